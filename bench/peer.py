@@ -1,0 +1,96 @@
+"""Time one peer on a saved workload: ``python bench/peer.py NAME FILE``. Prints one JSON line.
+
+Each peer gets every advantage that we know of: set-up and compilation outside the clock, its
+loosest tolerance at which 95% of draws reach a KKT residual of 1e-4, and the better of a cold and
+a warm start where it takes one.
+"""
+
+import json
+import sys
+import time
+import warnings
+
+import numpy as np
+from workloads import kkt_residual
+
+
+def adelie(X, groups, penalty):
+    import adelie as ad
+
+    first = np.flatnonzero(np.diff(groups, prepend=-1))
+    matrix = ad.matrix.dense(np.asfortranarray(X), method="naive", n_threads=1)
+
+    def solve(y, tol, start):
+        state = ad.grpnet(
+            matrix,
+            ad.glm.gaussian(y),
+            groups=first,
+            penalty=penalty,
+            lmda_path=np.array([1.0]),
+            intercept=False,
+            tol=tol,
+            early_exit=False,
+            progress_bar=False,
+        )
+        return state.betas[-1].toarray()[0]
+
+    return solve, 10.0 ** -np.arange(7, 17), [False]
+
+
+def skglm(X, groups, penalty):
+    from skglm.datafits import QuadraticGroup
+    from skglm.penalties import WeightedGroupL2
+    from skglm.solvers import GroupBCD
+    from skglm.utils.data import grp_converter
+    from skglm.utils.jit_compilation import compiled_clone
+
+    X = np.asfortranarray(X)
+    indices, pointers = grp_converter(np.bincount(groups).tolist(), X.shape[1])
+    loss = compiled_clone(QuadraticGroup(pointers, indices))
+    term = compiled_clone(WeightedGroupL2(1.0, penalty, pointers, indices))
+
+    def solve(y, tol, start):
+        solver = GroupBCD(tol=tol, fit_intercept=False, max_iter=1000)
+        return solver._solve(X, y, loss, term, start.copy(), X @ start)[0]
+
+    return solve, penalty.min() * 10.0 ** -np.arange(3.5, 8, 0.5), [False, True]
+
+
+def celer(X, groups, penalty):
+    from celer import celer_path
+
+    X = np.asfortranarray(X)
+    sizes = np.bincount(groups).tolist()
+
+    def solve(y, tol, start):
+        options = {"groups": sizes, "weights": penalty, "tol": tol, "max_iter": 200}
+        return celer_path(X, y, "grouplasso", alphas=[1.0], coef_init=start, **options)[1][:, 0]
+
+    return solve, 10.0 ** -np.arange(4, 14), [False, True]
+
+
+def main(name, path, seconds=2.0):
+    warnings.simplefilter("ignore")
+    saved = np.load(path)
+    X, groups, penalty, Y = (saved[key] for key in ("X", "groups", "penalty", "Y"))
+    solve, tolerances, starts = globals()[name](X, groups, penalty)
+    solve(Y[0], tolerances[0], 0 * saved["start"])
+
+    def timed(tol, start, seconds):
+        began, B = time.perf_counter(), []
+        while len(B) < len(Y) and (len(B) < 5 or time.perf_counter() - began < seconds):
+            B.append(solve(Y[len(B)], tol, start))
+        rate = len(B) / (time.perf_counter() - began)
+        return rate, np.quantile(kkt_residual(X, groups, penalty, Y[: len(B)], B), 0.95)
+
+    results = []
+    for warm in starts:
+        start = saved["start"] * warm
+        tol = next((t for t in tolerances if timed(t, start, seconds / 8)[1] <= 1e-4), None)
+        results += [timed(tol or tolerances[-1], start, seconds / 3) for _ in range(3)]
+    rate, kkt = max(results)
+    print(json.dumps({"rate": rate, "kkt": kkt}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

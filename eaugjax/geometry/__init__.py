@@ -1,0 +1,1 @@
+"""The KKT map, tangent bases, log-Jacobians and uniqueness."""

@@ -1,0 +1,98 @@
+"""The column space of a design, in which all of the geometry takes place."""
+
+import weakref
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from eaugjax._arrays import dot, traced
+from eaugjax._errors import InputError
+from eaugjax.solver.layout import Layout, Order, arrange
+from eaugjax.solver.model import BlockLasso
+from eaugjax.solver.norms import BlockNorm, block_norm
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A thin SVD, by the slower and surer routine where the fast one does not converge."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def column_basis(matrix: np.ndarray, cutoff: float = 1e-10) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the columns, whatever their units, and ``mix``: ``matrix @ mix``."""
+    length = np.linalg.norm(matrix, axis=0)
+    length = np.where(length > 0, length, 1)
+    left, values, right = svd(matrix / length)
+    rank = np.sum(values > cutoff * values.max(initial=0))
+    return left[:, :rank], right[:rank].T / values[:rank] / length[:, None]
+
+
+class Space(eqx.Module):
+    """A design in ``rank`` coordinates, where ``y = X b + n lam u`` and ``W s = X'u``."""
+
+    basis: Float[Array, "n rank"]
+    columns: Float[Array, "packed rank"]
+    lift: Float[Array, "packed rank"]  # u = (W s) @ lift
+    weights: Float[Array, " groups"]
+    lam: Float[Array, ""]
+    order: Order
+    layout: Layout = eqx.field(static=True)
+    norm: BlockNorm = eqx.field(static=True)
+    slack: float = eqx.field(static=True)  # how far off the sample space a computed point may be
+
+    @property
+    def n(self) -> int:
+        return self.basis.shape[0]
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    def dual_point(self, s: Array) -> Array:
+        return dot(self.layout.scale(s, self.weights), self.lift)
+
+    def subgradient(self, u: Array) -> Array:
+        return self.layout.scale(dot(self.columns, u), 1 / self.weights)
+
+    def response(self, b: Array, s: Array) -> Array:
+        """The coordinates of the response that has this solution."""
+        return dot(b, self.columns) + self.n * self.lam * self.dual_point(s)
+
+
+_FACTORS: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+
+def design_basis(model: BlockLasso) -> tuple[np.ndarray, np.ndarray]:
+    """``column_basis`` of the model's design, kept for as long as the design lives."""
+    X: Any = model.X
+    if traced(X):
+        raise InputError(
+            "The rank of X fixes array shapes, so X cannot be traced here. Close over the model "
+            "instead of passing it as an argument of the transformed function."
+        )
+    if id(X) not in _FACTORS:
+        _FACTORS[id(X)] = column_basis(np.asarray(X, np.float64))
+        weakref.finalize(X, _FACTORS.pop, id(X), None)
+    return _FACTORS[id(X)]
+
+
+def space_of(model: BlockLasso) -> Space:
+    if model.scaled:
+        raise InputError(
+            "The augmented estimator has a density at a fixed lam only. Build the model with "
+            "scaled=False and lam * sigma as its lam."
+        )
+    basis, mix = design_basis(model)
+    if basis.shape[1] == 0:
+        raise InputError("X is all zeros, so the estimator has no density.")
+    layout, order = arrange(model._groups.members)
+    columns, lift = order.pack(basis.T @ np.asarray(model.X)).T, order.pack(mix.T).T
+    weights, slack = model.weights[order.group], max(1e-3, 10 * model.tol)
+    return Space(
+        basis, columns, lift, weights, model.lam, order, layout, block_norm(model.norm), slack
+    )

@@ -1,0 +1,1 @@
+"""From data to a table: preparation, tuning, scores, tests, regions and multiplicity."""

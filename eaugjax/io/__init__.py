@@ -1,0 +1,1 @@
+"""Files and people: readers, writers and plots. No statistics."""

@@ -1,0 +1,1 @@
+"""Laws, the runner, the bootstrap, tail probabilities and MCMC."""

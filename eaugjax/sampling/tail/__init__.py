@@ -1,0 +1,1 @@
+"""Tail probabilities: a given proposal, or a method that adapts to the event."""

@@ -1,0 +1,116 @@
+"""The default method: the cheapest of three that suits the event.
+
+1. The plain bootstrap, if the event is common.
+2. Importance sampling of two lengths, if the event depends on few directions and is round in them.
+3. Annealing, for everything else.
+
+Whatever is learnt while choosing is frozen, and the estimate comes from new draws.
+"""
+
+import numpy as np
+
+from eaugjax._arrays import derive
+from eaugjax.sampling.checkpoint import State
+from eaugjax.sampling.runner import Job, draw_responses
+from eaugjax.sampling.statistic import measure
+from eaugjax.sampling.tail.annealing import Annealing
+from eaugjax.sampling.tail.directions import (
+    gradient_directions,
+    particle_directions,
+    search_inflation,
+)
+from eaugjax.sampling.tail.estimate import Estimate, add_draws, no_draws, plain_average
+from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.radial import Radial
+
+_SAFETY = 0.8  # aim below the error asked for, since the error is itself an estimate
+_LEAST_BUDGET = 2000  # with less, adaptation would eat it all
+_LEAST_EFFICIENCY = 0.1  # below this, the event is not round and weights have heavy tails
+
+
+def _bootstrap(event: Event, aim: float, size: int, label: int) -> Estimate:
+    runner, state = event.runner, no_draws()
+    job = Job(
+        draw_responses,
+        runner.place((event.law, derive(event.key, label))),
+        measure,
+        event.statistic,
+    )
+
+    def more(state: State, size: int) -> State:
+        indices = int(state["count"]) + np.arange(size, dtype=np.uint32)
+        hits = event.holds(runner.map(job, indices, event.start)).sum()
+        return add_draws(state, np.zeros(hits), size)
+
+    for turn in range(10**9):
+        size = min(size, event.left, 2**18)
+        state = event.once(f"plain{label}.{turn}", lambda s=state, size=size: more(s, size))  # type: ignore[misc]
+        found = plain_average(state, "bootstrap")
+        if (aim > 0 and found.relative_error <= aim) or event.left <= 0:
+            break
+        size = max(
+            1024,
+            int(state["count"] * (1.1 * min(found.relative_error / max(aim, 1e-9), 3) ** 2 - 1)),
+        )
+    return found
+
+
+def _explore(event: Event) -> State:
+    size = int(np.clip(event.budget // 80, 64, 384))
+    search = search_inflation(event, None, size, 6)
+    gradients = event.gradients(search["top"], event.start, 200)
+    basis = gradient_directions(search["top"], gradients)
+    return {
+        "factor": search["factor"],
+        "smooth": gradients.any(1).mean() > 0.5,
+        "basis": np.zeros((0, 0)) if basis is None else basis,
+    }
+
+
+def _within(
+    event: Event, basis: np.ndarray, aim: float, smooth: bool, factor: float = 1.0
+) -> Estimate:
+    """Estimate an event that is known to lie along a basis."""
+    size = int(np.clip(event.budget // 80, 64, 256))
+    search = event.once("within", lambda: search_inflation(event, basis, size // 2, 7, factor))
+    factor = float(search["factor"])
+    if search["reached"] and event.gaussian:
+        radial = Radial(event, basis)
+        shape = event.once("shape", lambda: radial.fit(factor, size, event.left // 3))
+        if shape["efficiency"] >= _LEAST_EFFICIENCY:
+            return radial.estimate(shape, aim, size)
+    method = Annealing(event, basis, smooth)
+    return method.estimate(
+        event.once("pilot within", lambda: method.pilot(factor, 1, event.left // 3)), aim
+    )
+
+
+def adapt(
+    event: Event, target: float, basis: np.ndarray | None = None, factor: float = 1.0
+) -> Estimate:
+    """Estimate to a relative error of ``target``; 0 spends the whole budget.
+
+    A caller that knows the event to be rare, and to lie along a ``basis`` of the noise at about
+    ``factor`` times its variance, saves the search for both.
+    """
+    aim = _SAFETY * target
+    if event.dimension is None or event.budget < _LEAST_BUDGET:
+        return _bootstrap(event, aim, 1024, 1)
+    if basis is not None:
+        return _within(
+            event, basis if event.basis is None else event.basis.T @ basis, aim, True, factor
+        )
+
+    first = _bootstrap(event, np.inf, min(2048, event.budget // 20), 0)
+    plain_cost = (np.exp(-first.log_p) - 1) / max(aim, 0.04) ** 2
+    if first.effective_draws >= 8 and plain_cost <= min(30_000, event.left / 2):
+        return _bootstrap(event, aim, max(1024, int(1.1 * plain_cost)), 1)
+
+    found = event.once("explore", lambda: _explore(event))
+    if found["basis"].size and event.gaussian:
+        return _within(event, found["basis"], aim, True, max(float(found["factor"]) / 2, 1))
+    method = Annealing(event, None, bool(found["smooth"]))
+    plan = event.once("pilot", lambda: method.pilot(float(found["factor"]), 0, event.left // 3))
+    if plan["done"] and event.gaussian and event.left > _LEAST_BUDGET:
+        basis = particle_directions(plan["particles"])
+    return method.estimate(plan, aim) if basis is None else _within(event, basis, aim, False)

@@ -1,0 +1,118 @@
+"""Importance sampling of lengths: of the noise within a basis, in the other columns of X, and beyond.
+
+Directions stay uniform, so no region within the basis is favoured and none can be lost. The law of
+the squared lengths, in logs, is a multivariate Student's t fitted by the cross-entropy method,
+with a wide copy of itself mixed in for safety.
+"""
+
+import numpy as np
+from scipy import stats
+from scipy.special import digamma, gammaln, polygamma
+
+from eaugjax.geometry.space import svd
+from eaugjax.sampling.checkpoint import State
+from eaugjax.sampling.tail.estimate import (
+    Estimate,
+    add_draws,
+    effective_size,
+    no_draws,
+    plain_average,
+)
+from eaugjax.sampling.tail.event import Event
+
+_DEGREES, _WIDE_SHARE, _WIDE_FACTOR = 5, 0.15, 9.0
+_ENOUGH = 0.25  # share of effective draws at which fitting stops
+
+
+class Radial:
+    def __init__(self, event: Event, basis: np.ndarray):
+        self.event, self.bases = event, [basis]
+        if event.columns is not None and event.columns.shape[1] > basis.shape[1]:
+            others = svd(event.columns - basis @ (basis.T @ event.columns))[0]
+            self.bases.append(others[:, : event.columns.shape[1] - basis.shape[1]])
+        sizes = [part.shape[1] for part in self.bases]
+        self.half = np.array([size for size in [*sizes, event.dimension - sum(sizes)] if size]) / 2
+
+    def draw(
+        self, shape: State, size: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log squared lengths of the draws that fall in the event, and their log-weights."""
+        centre, spread, half = shape["centre"], shape["spread"], self.half
+        scale = np.where(rng.random(size) < _WIDE_SHARE, _WIDE_FACTOR, 1) / rng.chisquare(
+            _DEGREES, size
+        )
+        steps = rng.standard_normal((size, len(half))) @ np.linalg.cholesky(spread).T
+        logs = centre + steps * np.sqrt(_DEGREES * scale)[:, None]
+        narrow, wide = (
+            stats.multivariate_t(centre, factor * spread, df=_DEGREES).logpdf(logs).reshape(size)
+            for factor in (1, _WIDE_FACTOR)
+        )
+        proposal = np.logaddexp(np.log1p(-_WIDE_SHARE) + narrow, np.log(_WIDE_SHARE) + wide)
+        # Lengths are clipped only where their probability is nil next to any that we can report.
+        squares = np.exp(np.clip(logs, -60, 14))
+        target = (half * (logs - np.log(2)) - squares / 2 - gammaln(half)).sum(1)
+
+        z = rng.standard_normal((size, self.event.dimension))
+        parts = [z @ basis @ basis.T for basis in self.bases]
+        parts = [*parts, z - sum(parts)][: len(half)]
+        lengths = np.sqrt(np.minimum(squares, 10 * np.exp(centre) + 100 * half + 100))
+        z = sum(
+            part * (lengths[:, [k]] / np.linalg.norm(part, axis=1, keepdims=True))
+            for k, part in enumerate(parts)
+        )
+        inside = self.event.holds(self.event.values(z))
+        return logs[inside], (target - proposal)[inside]
+
+    def fit(self, factor: float, size: int, allowance: int) -> State:
+        """Start from the variance inflated by ``factor``, and adapt within ``allowance`` solves.
+
+        ``efficiency`` is the share of effective draws, from the last draws made.
+        """
+        half = self.half
+        centre = digamma(half) + np.log(2) + np.log([factor, 1.0, 1.0])[: len(half)]
+        shape = {
+            "centre": centre,
+            "spread": np.diag(np.minimum(polygamma(1, half), 1)),
+            "efficiency": 0.0,
+        }
+        rng, settled = self.event.random(2), 0
+        for _ in range(min(allowance // size, 16)):
+            logs, log_weights = self.draw(shape, size, rng)
+            efficiency = effective_size(log_weights) / size
+            if len(logs) < 8:
+                return shape | {"efficiency": 0.0}
+            # Temper the weights until enough draws carry them.
+            power, wanted = 1.0, min(len(logs) / 2, max(12, size / 16))
+            while effective_size(power * log_weights) < wanted:
+                power *= 0.85
+            weights = np.exp(power * (log_weights - log_weights.max()))
+            centre = np.average(logs, axis=0, weights=weights)
+            spread = np.atleast_2d(np.cov(logs.T, aweights=weights))
+            if power < 1:  # still on the way, so keep room to move on
+                jump = centre - shape["centre"]
+                spread = spread + 0.1 * shape["spread"] + 0.1 * np.outer(jump, jump)
+            settled += power == 1
+            shape = {"centre": centre, "spread": spread, "efficiency": efficiency}
+            if efficiency >= _ENOUGH or settled == 2:
+                break
+        return shape
+
+    def estimate(self, shape: State, aim: float, least: int) -> Estimate:
+        """Sample afresh from the fitted law until the error is below ``aim``."""
+        event, state = self.event, no_draws()
+        # The less round the event, the more skewed the weights, and the later their error shows.
+        aim *= np.clip(float(shape["efficiency"]) / _ENOUGH, 0.5, 1)
+        size = max(least, 1.2 / max(float(shape["efficiency"]), 0.01) / max(aim, 0.01) ** 2)
+        for turn in range(10**9):
+            size = int(min(size, event.left, max(2**23 // event.dimension, least), 2**16))
+
+            def more(state: State = state, size: int = size, turn: int = turn) -> State:
+                return add_draws(state, self.draw(shape, size, event.random(3, turn))[1], size)
+
+            state = event.once(f"radial{turn}", more)
+            found = plain_average(state, "importance sampling")
+            if found.relative_error <= aim or event.left <= 0:
+                break
+            shortfall = min(found.relative_error / max(aim, 1e-9), 2) ** 2
+            size = max(least, int(state["count"]) * (1.1 * shortfall - 1))
+        return found

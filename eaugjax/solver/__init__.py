@@ -1,0 +1,1 @@
+"""Groups, block norms, FISTA and implicit derivatives."""

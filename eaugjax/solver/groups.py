@@ -1,0 +1,143 @@
+"""The user's groups: labels, members and weights."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eaugjax._arrays import as_array, positive, traced
+from eaugjax._errors import InputError, listing
+
+
+def column_names(X: Any) -> list | None:
+    """The column names of a pandas or polars table."""
+    return list(X.columns) if hasattr(X, "columns") else None
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def column_sets(sets: Mapping, p: int, names: Sequence | None, what: str) -> dict[Any, np.ndarray]:
+    """Turn a mapping from label to columns, given by name or position, into positions."""
+    position: dict[Any, int] = {}
+    for index, name in enumerate(names or ()):
+        position[name] = -1 if name in position else index
+
+    def find(label: Any, column: Any) -> int:
+        if position.get(column) == -1:
+            raise InputError(f"X has several columns named {column!r}. Rename them.")
+        if column in position:
+            return position[column]
+        if isinstance(column, int) and not isinstance(column, bool) and 0 <= column < p:
+            return column
+        raise InputError(
+            f"{what}[{label!r}] lists the column {column!r}, which X does not have. "
+            f"Give names from X's columns or positions from 0 to {p - 1}."
+        )
+
+    found = {}
+    for label, columns in sets.items():
+        columns = columns.tolist() if hasattr(columns, "tolist") else columns
+        if isinstance(columns, str) or not isinstance(columns, Iterable):
+            columns = [columns]
+        members = [find(label, _plain(column)) for column in columns]
+        if not members:
+            raise InputError(f"{what}[{label!r}] is empty. Give it a column or remove it.")
+        found[_plain(label)] = np.unique(members)
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """A partition of the columns. Hashable, so that it can be a static part of a model."""
+
+    labels: tuple[Hashable, ...]
+    packed_codes: bytes = dataclasses.field(repr=False)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """For each column, the position of its group in ``labels``."""
+        return np.frombuffer(self.packed_codes, dtype=np.int32)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.codes, minlength=len(self.labels))
+
+    @property
+    def members(self) -> list[np.ndarray]:
+        return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
+
+    @classmethod
+    def parse(cls, groups: Any, p: int, names: Sequence | None = None) -> "Groups":
+        """Read one label per column, or a mapping from label to columns."""
+        if isinstance(groups, Mapping):
+            return cls._from_mapping(column_sets(groups, p, names, "groups"), p, names)
+        if traced(groups):
+            raise InputError("groups fixes array shapes, so it cannot be traced. Pass a constant.")
+        if isinstance(groups, pd.Series) and names and groups.index.is_unique:
+            groups = groups.loc[names] if set(groups.index) == set(names) else groups
+        if isinstance(groups, str) or not isinstance(groups, Iterable):
+            raise InputError("groups must be one label per column, or a mapping label: columns.")
+        labels = groups.tolist() if hasattr(groups, "tolist") else [_plain(g) for g in groups]
+        if len(labels) != p:
+            raise InputError(f"groups has {len(labels)} labels, but X has {p} columns.")
+        seen: dict[Hashable, int] = {}
+        codes = []
+        for column, label in enumerate(labels):
+            if not isinstance(label, Hashable):
+                raise InputError(
+                    f"groups[{column}] is a {type(label).__name__}. Give one label per column, "
+                    "or a mapping from label to columns."
+                )
+            if pd.isna(label) is True:
+                raise InputError(f"groups[{column}] is missing. Give every column a label.")
+            codes.append(seen.setdefault(label, len(seen)))
+        return cls(tuple(seen), np.array(codes, dtype=np.int32).tobytes())
+
+    @classmethod
+    def _from_mapping(cls, sets: dict, p: int, names: Sequence | None) -> "Groups":
+        labels, shown = tuple(sets), names or range(p)
+        codes = np.full(p, -1, dtype=np.int32)
+        for code, members in enumerate(sets.values()):
+            for column in members[codes[members] >= 0][:1]:
+                raise InputError(
+                    f"Column {shown[column]!r} is in two groups, {labels[codes[column]]!r} and "
+                    f"{labels[code]!r}. Groups must not overlap; test overlapping sets of columns "
+                    "with group_test(..., sets=...)."
+                )
+            codes[members] = code
+        if (codes < 0).any():
+            lost = listing(repr(shown[column]) for column in np.flatnonzero(codes < 0))
+            raise InputError(
+                f"groups leaves out the column(s) {lost}. Add them, or drop them from X."
+            )
+        return cls(labels, codes.tobytes())
+
+    def weights(self, weights: Any) -> Any:
+        """One positive weight a group, in the order of ``labels``."""
+        count = len(self.labels)
+        if weights is None:
+            return np.sqrt(self.sizes)
+        if isinstance(weights, pd.Series) and set(weights.index) == set(self.labels):
+            weights = weights.to_dict()
+        if isinstance(weights, Mapping):
+            if odd := set(weights) ^ set(self.labels):
+                raise InputError(
+                    f"weights and groups must have the same labels: see {listing(odd)}."
+                )
+            weights = [weights[label] for label in self.labels]
+        values = as_array(weights, "weights", (0, 1))
+        if values.shape not in ((), (count,)):
+            raise InputError(f"weights has {len(values)} entries, but there are {count} groups.")
+        if traced(values):
+            return jnp.broadcast_to(values, (count,))
+        if (values == 0).any():
+            raise InputError(
+                "weights must be positive, but one is 0. To leave columns unpenalised, project "
+                "them out of X and y, or pass them to group_test as covariates."
+            )
+        return positive(values, "weights", (0, 1)) * np.ones(count)

@@ -1,0 +1,46 @@
+"""A second, more determined attempt at the draws that did not converge."""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from eaugjax._arrays import cast, precision, to_host
+from eaugjax._errors import warn
+from eaugjax.solver.problem import Problem, Solution
+from eaugjax.solver.rounds import solve_batch
+
+_SIZE = 16
+_solve = jax.jit(solve_batch)
+
+
+def failed(problem: Problem, solution: Solution) -> np.ndarray:
+    return ~(np.asarray(solution.kkt_residual) <= np.asarray(problem.tolerance))
+
+
+def solve_again(
+    exact: Problem, y: np.ndarray, penalty: np.ndarray, solution: Solution, rows: np.ndarray
+) -> Solution:
+    """Replace the chosen rows by solves of the float64 problem with ten times the steps."""
+    steps = np.asarray(min(10 * int(exact.max_steps), 2**30), np.int32)
+    exact = eqx.tree_at(lambda problem: problem.max_steps, exact, steps)
+    solution = Solution(*map(np.array, solution))
+    penalty = np.broadcast_to(penalty, (len(y), penalty.shape[-1]))
+    todo = np.flatnonzero(rows)
+    with precision(np.float64):
+        exact = jax.device_put(exact)
+        for first in range(0, len(todo), _SIZE):
+            some = np.resize(todo[first : first + _SIZE], _SIZE)
+            start = np.nan_to_num(solution.coefficients[some], nan=0, posinf=0, neginf=0)
+            better = to_host(_solve(exact, *cast((y[some], penalty[some], start), np.float64)))
+            for old, new in zip(solution, better, strict=True):
+                old[some] = new
+    return solution
+
+
+def warn_unconverged(count: int, total: int) -> None:
+    if count:
+        warn(
+            f"{count:,} of {total:,} solves did not converge, even in float64 with ten times the "
+            "steps. They are kept as they stand. Raise max_steps, tol or lam, or rescale the "
+            "columns within each group."
+        )

@@ -1,0 +1,229 @@
+"""The solver's outer loop: working sets, refilled slots and the full KKT check.
+
+A batch is solved in rounds. Each round moves the unfinished draws to the front, so that they
+refill the slots of finished ones, and takes them a few at a time. Those draws share a working
+set, which keeps every step a matrix product. After FISTA on that set, one product with the whole
+design gives each draw's true KKT residual and ranks the groups for its next round. Shapes are
+fixed, and nothing scatters or returns to Python.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from eaugjax._arrays import dot, einsum
+from eaugjax.solver.fista import Descent, Limits, Responses, fista
+from eaugjax.solver.layout import Layout, join
+from eaugjax.solver.problem import Problem, Solution
+
+_MARGIN = 0.95  # of the tolerance, so that a check in higher precision passes too
+_MAX_STRIKES = 5  # rounds without progress, after which rounding error is taken to have won
+_CHECKED = 32  # draws that share a product with the whole design, at the least
+
+
+class _Draws(NamedTuple):
+    """The state of each draw."""
+
+    b: Array
+    residual: Array
+    priority: Array  # of each group: above 1 if it violates KKT, infinite if it is non-zero
+    kkt: Array
+    settled: Array  # FISTA itself thinks that it has finished
+    best: Array
+    strikes: Array
+    steps: Array
+    work: Array
+
+
+def _finished(problem: Problem, draws: _Draws) -> Array:
+    gave_up = (draws.steps >= problem.max_steps) | (draws.strikes >= _MAX_STRIKES)
+    return ~(draws.kkt > _MARGIN * problem.tolerance) | gave_up
+
+
+def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _Draws:
+    """Update the priority of each group and the KKT residual of each draw."""
+    layout, b, penalty = run.layout, draws.b, data.penalty
+    if run.scaled:
+        sigma = jnp.sqrt((jnp.sum(draws.residual**2, axis=1) + data.outside) / run.n)
+        penalty = penalty * jnp.maximum(sigma, data.floor)[:, None]
+    s = layout.scale(einsum("br,pr->bp", draws.residual, run.columns), 1 / penalty)
+    nonzero = layout.reduce(run.norm.value, b) > 0
+    priority = jnp.where(nonzero, jnp.inf, layout.reduce(run.norm.dual, s))
+    kkt = layout.reduce(run.norm.distance, b, s).max(1)
+    kkt = jnp.where(jnp.isfinite(draws.residual.sum(1)), kkt, jnp.nan)
+    newcomer = ((priority > 1 + kkt[:, None] / 2) & ~nonzero).any(1)
+    stuck = draws.settled & (kkt > 0.9 * draws.best) & ~newcomer
+    return draws._replace(
+        priority=priority,
+        kkt=jnp.where(_finished(problem, draws), draws.kkt, kkt),
+        best=jnp.minimum(draws.best, kkt),
+        strikes=draws.strikes + stuck.astype(kkt.dtype),
+        work=draws.work + layout.width,
+    )
+
+
+def _capacity(layout: Layout, share: float) -> list[int]:
+    """Groups from each bucket in a working set of this share."""
+    return [min(count, max(math.ceil(share * count), 4)) for _, count in layout.buckets]
+
+
+def _on_working_set(
+    run: Descent, share: float, data: Responses, draws: _Draws, priority: Array, limits: Limits
+) -> tuple[Array, ...]:
+    """FISTA on the groups of highest priority."""
+    layout, capacity = run.layout, _capacity(run.layout, share)
+    if share == 1:
+        return *fista(run, data, draws.b, draws.residual, limits), jnp.asarray(layout.width)
+    small = Layout(tuple((s, c) for (s, _), c in zip(layout.buckets, capacity, strict=True)))
+    chosen = [lax.top_k(x[0], c)[1] for x, c in zip(layout.parts(priority), capacity, strict=True)]
+    hits = [
+        i[:, None] == jnp.arange(c)[None] for i, (_, c) in zip(chosen, layout.buckets, strict=True)
+    ]
+
+    def take(pieces: list[Array]) -> Array:
+        return join([piece[..., i] for piece, i in zip(pieces, chosen, strict=True)])
+
+    # Precision is wasted while a group that violates KKT waits outside.
+    inside = jnp.concatenate([hit.any(0) for hit in hits])
+    waiting = jnp.where(inside[None], 0, draws.priority).max(1) - 1
+    limits = limits._replace(
+        tolerance=jnp.maximum(limits.tolerance, jnp.minimum(0.3 * waiting, 0.03))
+    )
+
+    part = run._replace(
+        columns=run.columns[take(layout.blocks(jnp.arange(layout.width)))],
+        curvature=take(layout.parts(run.curvature)),
+        layout=small,
+    )
+    data = data._replace(penalty=take(layout.parts(data.penalty)))
+    b, *rest = fista(part, data, take(layout.blocks(draws.b)), draws.residual, limits)
+    spread = [
+        jnp.where(
+            hit.any(0)[None, None], block[..., (hit * jnp.arange(len(hit))[:, None]).sum(0)], 0
+        )
+        for block, hit in zip(small.blocks(b), hits, strict=True)
+    ]
+    return join(spread), *rest, jnp.asarray(small.width)
+
+
+def _advance(
+    problem: Problem, run: Descent, stragglers: Array, data: Responses, draws: _Draws
+) -> _Draws:
+    """Run FISTA for the draws that fill the slots."""
+    idle, shares = _finished(problem, draws), problem.plan.shares
+    priority = jnp.where(idle[:, None], 0, draws.priority).max(0)
+
+    # Take the smallest set that holds the non-zero groups and a fair share of the violators.
+    too_small = jnp.zeros(len(shares) - 1, bool)
+    for bucket, part in enumerate(run.layout.parts(priority)):
+        kept, wanted = jnp.sum(part == jnp.inf), jnp.sum(part > 1)
+        room = jnp.array([_capacity(run.layout, share)[bucket] for share in shares[:-1]], int)
+        too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, 4))
+
+    limits = Limits(
+        tolerance=0.8 * problem.tolerance * jnp.exp2(-draws.strikes),
+        done=idle,
+        stragglers=jnp.minimum(stragglers, jnp.sum(~idle) // 2),
+        first_step=jnp.where(idle, 0, draws.steps).max(),
+        last_step=problem.max_steps,
+    )
+    branches = [functools.partial(_on_working_set, run, share) for share in shares]
+    b, residual, settled, steps, width = lax.switch(
+        too_small.sum(), branches, data, draws, priority, limits
+    )
+    return draws._replace(
+        b=jnp.where(idle[:, None], draws.b, b),
+        residual=jnp.where(idle[:, None], draws.residual, residual),
+        settled=settled & ~idle,
+        steps=draws.steps + jnp.where(idle, 0, steps),
+        work=draws.work + 2 * steps.astype(b.dtype) * width.astype(b.dtype),
+    )
+
+
+def _in_turns(update: Callable, size: int, left: Array, data: Responses, draws: _Draws) -> _Draws:
+    """Apply ``update`` to the first ``left`` draws, ``size`` at a time."""
+    if size == len(draws.kkt):
+        return lax.cond(left > 0, update, lambda _, draws: draws, data, draws)
+
+    def turn(index: Array, draws: _Draws) -> _Draws:
+        def take(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, index * size, size)
+
+        def put(x: Array, new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(x, new, index * size, axis=0)
+
+        return jax.tree.map(put, draws, update(*jax.tree.map(take, (data, draws))))
+
+    return lax.fori_loop(0, (left + size - 1) // size, turn, draws)
+
+
+def solve_batch(
+    problem: Problem,
+    y: Float[Array, "batch n"],
+    penalty: Float[Array, "#batch groups"],
+    start: Float[Array, "#batch packed"],
+) -> Solution:
+    """Solve for each row of ``y``. ``penalty`` is ``lam * w``, and ``start`` a first guess."""
+    (count, n), plan = y.shape, problem.plan
+    slots = min(plan.slots, count)
+    checked = min(max(slots, _CHECKED), -(-count // slots) * slots)
+    size = -(-count // checked) * checked
+    run = Descent(
+        problem.columns,
+        n * problem.curvature,
+        problem.layout,
+        problem.norm,
+        n,
+        problem.scaled,
+        plan.lanes,
+    )
+
+    def pad(x: Array) -> Array:
+        x = jnp.broadcast_to(x, (count, *x.shape[1:]))
+        return jnp.pad(x, [(0, size - count)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+
+    reduced, beyond = y, jnp.zeros_like(y)
+    if problem.basis is not None:
+        reduced = dot(y, problem.basis)
+        beyond = y - dot(reduced, problem.basis.T)
+    data = Responses(
+        *map(pad, (reduced, n * penalty, jnp.sum(beyond**2, axis=1), problem.floor(y)))
+    )
+    zero, no = jnp.zeros(size, y.dtype), jnp.zeros(size, bool)
+    draws = _Draws(
+        b=pad(start),
+        residual=pad(reduced - dot(start, problem.columns)),
+        priority=jnp.zeros_like(data.penalty),
+        kkt=jnp.where(jnp.arange(size) < count, jnp.inf, zero),
+        settled=no,
+        best=zero + jnp.inf,
+        strikes=zero,
+        steps=jnp.zeros(size, problem.max_steps.dtype),
+        work=zero,
+    )
+
+    def one_round(state: tuple) -> tuple:
+        data, draws, origin, left = state
+        draws = _in_turns(functools.partial(_check, problem, run), checked, left, data, draws)
+        finished = _finished(problem, draws)
+        front, left = jnp.argsort(finished, stable=True), jnp.sum(~finished)
+        if size > slots:
+            data, draws, origin = jax.tree.map(lambda x: x[front], (data, draws, origin))
+        stragglers = jnp.where(left > slots, slots // 8, 0)
+        advance = functools.partial(_advance, problem, run, stragglers)
+        return data, _in_turns(advance, slots, left, data, draws), origin, left
+
+    first = (data, draws, jnp.arange(size), jnp.sum(~no))
+    _, draws, origin, _ = lax.while_loop(lambda state: state[3] > 0, one_round, first)
+    back = jnp.argsort(origin)[:count]
+    residual = draws.residual[back]
+    if problem.basis is not None:
+        residual = beyond + dot(residual, problem.basis.T)
+    sigma = problem.sigma(y, jnp.sum(residual**2, axis=1))
+    return Solution(draws.b[back], residual, sigma, draws.kkt[back], draws.work[back])
