@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -11,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from tqdm import tqdm
 
 from eaugjax._arrays import as_key, cast, has_float64, precision, staging, traced
 from eaugjax._errors import InputError
 from eaugjax.sampling.checkpoint import Checkpoint, State, digest
 from eaugjax.sampling.devices import Devices, require_agreement
+from eaugjax.sampling.progress import progress_bar
 from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs
 from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.retry import failed, solve_again, warn_unconverged
@@ -27,7 +26,8 @@ class Job(NamedTuple):
     """What happens before and after the solver. Each part is compiled apart from the solver.
 
     ``respond(before, rows)`` returns the responses and anything else to pass on.
-    ``measure((problem, penalty, after), (solution, y, passed_on))`` returns what is kept.
+    ``measure((problem, penalty, after), (solution, y, passed_on, live))`` returns what is kept;
+    rows that are not ``live`` only pad the batch.
     """
 
     respond: Callable
@@ -40,6 +40,11 @@ def draw_responses(before: tuple, indices: Array) -> tuple[Array, None]:
     """A draw depends on the key and its index alone."""
     law, key = before
     return jax.vmap(lambda index: law._draw(jax.random.fold_in(as_key(key), index)))(indices), None
+
+
+def as_given(_: None, y: Array) -> tuple[Array, None]:
+    """The rows are the responses."""
+    return y, None
 
 
 def _solve(shared: tuple, rows: tuple) -> Solution:
@@ -82,14 +87,7 @@ class Runner:
         self._dtype = np.float64 if has_float64() else model.dtype
         self._shared = self.place((self.problem, self.penalty))
         self._compiled: set = set()
-        self._bar = tqdm(
-            unit=" solves",
-            unit_scale=True,
-            delay=3,
-            leave=False,
-            disable=not progress or jax.process_index() != 0,
-            mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15,
-        )
+        self._bar = progress_bar(progress, " solves")
 
     def __enter__(self) -> "Runner":
         return self
@@ -138,7 +136,7 @@ class Runner:
                     raise InputError("The law gave a NaN or infinite response. Check its noise.")
                 found = solve_again(self._exact, responses, self.penalty * factor, found, bad)
                 solution, bad = devices.split(found), failed(self.problem, found)
-            kept = devices.call(job.measure, (*self._shared, job.after), (solution, y, passed))
+            kept = devices.call(job.measure, (*self._shared, job.after), (solution, y, passed, extras[1]))
             return jax.tree.map(lambda x: x[:count], devices.gather(kept)), solution, bad[:count]
 
     def _in_order(self, job: Job, batches: Iterable[tuple]) -> Iterator[tuple]:

@@ -122,9 +122,8 @@ def differentiable(
 
 
 def solve(
-    problem: Problem, y: Float[Array, "batch n"], penalty: Float[Array, " groups"]
+    problem: Problem, y: Float[Array, "batch n"], penalty: Float[Array, " groups"], start: Float[Array, "1 packed"]
 ) -> Solution:
-    """Solve from zero, under any of JAX's transformations."""
-    start = jnp.zeros((1, problem.layout.width), y.dtype)
+    """Solve under any of JAX's transformations."""
     found = _solve(*lax.stop_gradient((problem, y, penalty[None], start)))
     return differentiable(problem, y, penalty, found)

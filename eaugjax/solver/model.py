@@ -114,7 +114,8 @@ class BlockLasso(eqx.Module):
                     "jax.config.update('jax_enable_x64', True) first, or use float32."
                 )
             problem, penalty = kernel_inputs(self)
-            fit = _fit(problem, _solve(problem, rows.astype(self.dtype), penalty), penalty)
+            solution = _solve(problem, rows.astype(self.dtype), penalty, _origin(self))
+            fit = _fit(problem, solution, penalty)
         else:
             keep = self.dtype == np.float32 or has_float64()
             with precision(self.dtype):
@@ -132,6 +133,10 @@ def _dtype(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
+def _origin(model: BlockLasso) -> np.ndarray:
+    return np.zeros((1, model._problem.layout.width), model.dtype)
+
+
 def exact_problem(model: BlockLasso) -> Problem:
     """The model's design before it is rounded to the working precision."""
     X = model.X if traced(model.X) else np.asarray(model.X, np.float64)
@@ -146,11 +151,12 @@ def kernel_inputs(model: BlockLasso) -> tuple[Problem, Any]:
     return problem, penalty[problem.order.group].astype(model.dtype)
 
 
-def solve_now(model: BlockLasso, rows: np.ndarray) -> Solution:
+def solve_now(model: BlockLasso, rows: np.ndarray, start: np.ndarray | None = None) -> Solution:
     """Solve outside any transformation, where failures can be seen and mended."""
     with precision(model.dtype):
         problem, penalty = kernel_inputs(model)
-        solution = to_host(_solve(problem, rows.astype(model.dtype), penalty))
+        start = _origin(model) if start is None else start
+        solution = to_host(_solve(problem, rows.astype(model.dtype), penalty, start))
     if (bad := failed(problem, solution)).any():
         solution = solve_again(exact_problem(model), rows, penalty, solution, bad)
         warn_unconverged(failed(problem, solution).sum(), len(rows))

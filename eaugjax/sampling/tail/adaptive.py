@@ -1,23 +1,27 @@
 """The default method: the cheapest of three that suits the event.
 
 1. The plain bootstrap, if the event is common.
-2. Importance sampling of two lengths, if the event depends on few directions and is round in them.
+2. Importance sampling of lengths, if the event depends on few directions and is round in them.
 3. Annealing, for everything else.
 
 Whatever is learnt while choosing is frozen, and the estimate comes from new draws.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from eaugjax._arrays import derive
+from eaugjax.geometry.space import column_basis
 from eaugjax.sampling.checkpoint import State
 from eaugjax.sampling.runner import Job, draw_responses
 from eaugjax.sampling.statistic import measure
 from eaugjax.sampling.tail.annealing import Annealing
 from eaugjax.sampling.tail.directions import (
     gradient_directions,
-    particle_directions,
+    sampled_directions,
     search_inflation,
+    sharpen,
 )
 from eaugjax.sampling.tail.estimate import Estimate, add_draws, no_draws, plain_average
 from eaugjax.sampling.tail.event import Event
@@ -26,6 +30,16 @@ from eaugjax.sampling.tail.radial import Radial
 _SAFETY = 0.8  # aim below the error asked for, since the error is itself an estimate
 _LEAST_BUDGET = 2000  # with less, adaptation would eat it all
 _LEAST_EFFICIENCY = 0.1  # below this, the event is not round and weights have heavy tails
+
+
+class Hint(NamedTuple):
+    """What is known of a rare event, so that it need not be searched for."""
+
+    basis: np.ndarray  # the directions of the noise on which it mostly depends
+    factor: float  # about how many times their variance makes it common
+    ratio: bool  # the statistic is divided by an estimate of sigma
+    columns: np.ndarray | None  # directions that are left out of that estimate
+    rough: bool = False  # the event is one region, and the basis is only near its directions
 
 
 def _bootstrap(event: Event, aim: float, size: int, label: int) -> Estimate:
@@ -59,47 +73,39 @@ def _explore(event: Event) -> State:
     size = int(np.clip(event.budget // 80, 64, 384))
     search = search_inflation(event, None, size, 6)
     gradients = event.gradients(search["top"], event.start, 200)
-    basis = gradient_directions(search["top"], gradients)
-    return {
-        "factor": search["factor"],
-        "smooth": gradients.any(1).mean() > 0.5,
-        "basis": np.zeros((0, 0)) if basis is None else basis,
-    }
+    smooth, basis = gradients.any(1).mean() > 0.5, None
+    if smooth:
+        basis = gradient_directions(search["top"], gradients)
+    elif search["reached"] and event.gaussian:
+        basis = sampled_directions(event, float(search["factor"]))
+    return {"factor": search["factor"], "smooth": smooth, "basis": np.zeros((0, 0)) if basis is None else basis}
 
 
-def _within(
-    event: Event, basis: np.ndarray, aim: float, smooth: bool, factor: float = 1.0
-) -> Estimate:
+def _within(event: Event, hint: Hint, aim: float, smooth: bool) -> Estimate:
     """Estimate an event that is known to lie along a basis."""
-    size = int(np.clip(event.budget // 80, 64, 256))
-    search = event.once("within", lambda: search_inflation(event, basis, size // 2, 7, factor))
+    size, basis = int(np.clip(event.budget // 80, 64, 256)), hint.basis
+    search = event.once("within", lambda: search_inflation(event, basis, size // 2, 7, hint.factor))
     factor = float(search["factor"])
+    if hint.rough and basis.shape[1] < event.dimension:
+        basis = event.once("sharp", lambda: {"basis": sharpen(event, hint.basis, factor, size)})["basis"]
     if search["reached"] and event.gaussian:
-        radial = Radial(event, basis)
-        shape = event.once("shape", lambda: radial.fit(factor, size, event.left // 3))
-        if shape["efficiency"] >= _LEAST_EFFICIENCY:
+        radial = Radial(event, basis, hint.columns)
+        shape = event.once("shape", lambda: radial.fit(factor, hint.ratio, size, event.left // 3))
+        if shape["efficiency"] >= _LEAST_EFFICIENCY / (3 if hint.rough else 1):
             return radial.estimate(shape, aim, size)
     method = Annealing(event, basis, smooth)
-    return method.estimate(
-        event.once("pilot within", lambda: method.pilot(factor, 1, event.left // 3)), aim
-    )
+    plan = event.once("pilot within", lambda: method.pilot(factor, 1, event.left // 3))
+    return method.estimate(plan, aim)
 
 
-def adapt(
-    event: Event, target: float, basis: np.ndarray | None = None, factor: float = 1.0
-) -> Estimate:
-    """Estimate to a relative error of ``target``; 0 spends the whole budget.
-
-    A caller that knows the event to be rare, and to lie along a ``basis`` of the noise at about
-    ``factor`` times its variance, saves the search for both.
-    """
+def adapt(event: Event, target: float, hint: Hint | None = None) -> Estimate:
+    """Estimate to a relative error of ``target``; 0 spends the whole budget."""
     aim = _SAFETY * target
     if event.dimension is None or event.budget < _LEAST_BUDGET:
         return _bootstrap(event, aim, 1024, 1)
-    if basis is not None:
-        return _within(
-            event, basis if event.basis is None else event.basis.T @ basis, aim, True, factor
-        )
+    if hint is not None:
+        basis = hint.basis if event.basis is None else column_basis(event.basis.T @ hint.basis)[0]
+        return _within(event, hint._replace(basis=basis), aim, True)
 
     first = _bootstrap(event, np.inf, min(2048, event.budget // 20), 0)
     plain_cost = (np.exp(-first.log_p) - 1) / max(aim, 0.04) ** 2
@@ -107,10 +113,8 @@ def adapt(
         return _bootstrap(event, aim, max(1024, int(1.1 * plain_cost)), 1)
 
     found = event.once("explore", lambda: _explore(event))
+    factor = float(found["factor"])
     if found["basis"].size and event.gaussian:
-        return _within(event, found["basis"], aim, True, max(float(found["factor"]) / 2, 1))
+        return _within(event, Hint(found["basis"], max(factor / 2, 1), False, event.columns), aim, bool(found["smooth"]))
     method = Annealing(event, None, bool(found["smooth"]))
-    plan = event.once("pilot", lambda: method.pilot(float(found["factor"]), 0, event.left // 3))
-    if plan["done"] and event.gaussian and event.left > _LEAST_BUDGET:
-        basis = particle_directions(plan["particles"])
-    return method.estimate(plan, aim) if basis is None else _within(event, basis, aim, False)
+    return method.estimate(event.once("pilot", lambda: method.pilot(factor, 0, event.left // 3)), aim)

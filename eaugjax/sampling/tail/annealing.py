@@ -20,7 +20,7 @@ from eaugjax.sampling.tail.estimate import Estimate, effective_size
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.particles import Particles
 
-_RUNS, _PILOT_RUNS = 24, 8
+_RUNS = 24
 _CLIMB_SHARE = 0.35  # share of the particles above the next threshold
 
 
@@ -69,13 +69,9 @@ class Annealing:
         Each row holds a threshold, a variance factor, rounds of moves and two step angles.
         """
         event, kernel, floor = self.event, self.kernel, max(self.event.left - allowance, 0)
-        size = int(np.clip(allowance // (600 * _PILOT_RUNS), 8, 32))
-        # Runs are kept apart only where their agreement is to vouch for a basis.
-        runs = _PILOT_RUNS if size == 32 and kernel is _DIFFUSE and self.basis is None else 1
-        cloud = Particles(
-            event, self.basis, factor, runs, size * _PILOT_RUNS // runs, event.random(4, label)
-        )
-        angles, schedule, stalled, log_p = np.full(2, 0.4), [], 0, 0.0
+        size = int(np.clip(allowance // 600, 64, 256))
+        cloud = Particles(event, self.basis, factor, 1, size, event.random(4, label))
+        angles, schedule, stalled = np.full(2, 0.4), [], 0
         while (cloud.level, cloud.factor) != (event.threshold, 1) and stalled < 3:
             rounds = 3 if cloud.level < event.threshold and kernel is _BOUNCE else 1
             if event.left - floor < rounds * kernel.count * kernel.most_solves * len(cloud.z):
@@ -83,10 +79,6 @@ class Annealing:
             stage = self._next_stage(cloud)
             stalled = stalled + 1 if stage is None else 0
             if stage is not None:
-                weights = cloud.log_weights(*stage)
-                log_p += logsumexp(weights) - math.log(len(weights))
-                if not np.isfinite(weights.reshape(len(cloud.log_p), -1)).any(1).all():
-                    cloud.log_p = np.zeros(1)  # pool the runs, so that none dies
                 cloud.advance(*stage)
             for _ in range(rounds * kernel.count // 2):
                 surplus = kernel.move(cloud, angles, 2) - kernel.acceptance
@@ -94,6 +86,7 @@ class Annealing:
             if stage is not None:
                 schedule.append([*stage, rounds, *angles])
         done = (cloud.level, cloud.factor) == (event.threshold, 1)
+        log_p = cloud.log_p[0]
         if not done:  # bound the probability by that of the level reached
             log_p += logsumexp(cloud.log_weights(cloud.level, 1.0)) - math.log(len(cloud.z))
         return {
@@ -101,7 +94,6 @@ class Annealing:
             "schedule": np.reshape(schedule, (-1, 5)),
             "done": done,
             "log_p": min(log_p, 0.0) if schedule else 0.0,
-            "particles": cloud.z.reshape(len(cloud.log_p), -1, event.dimension),
         }
 
     def _replicates(self, plan: State, size: int, turn: int) -> State:
@@ -126,7 +118,7 @@ class Annealing:
         )
         most = max(2**25 // (_RUNS * (event.dimension + event.runner.problem.layout.width)), 16)
         size = min(
-            max(64, (3 if kernel is _BOUNCE else 10) * stages)
+            max(32, (3 if kernel is _BOUNCE else 10) * stages)
             * (0.08 / np.clip(aim, 0.02, 0.12)) ** 2,
             most,
         )

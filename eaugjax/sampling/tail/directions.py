@@ -7,7 +7,7 @@ from eaugjax.sampling.checkpoint import State
 from eaugjax.sampling.tail.event import Event
 
 _MOST_DIRECTIONS = 32
-_MOST_INFLATION = 3000.0
+_MOST_INFLATION = 5000.0  # times the first guess
 
 
 def inflate(z: np.ndarray, basis: np.ndarray | None, factor: float) -> np.ndarray:
@@ -25,8 +25,8 @@ def search_inflation(
     rng = event.random(label)
     z = rng.standard_normal((size, event.dimension))
     tried: list[tuple[float, np.ndarray]] = []
-    low, high = 0.0, np.inf
-    while event.left >= size and factor <= _MOST_INFLATION and len(tried) < 10:
+    low, high, most = 0.0, np.inf, _MOST_INFLATION * factor
+    while event.left >= size and factor <= most and len(tried) < 10:
         tried.append((factor, event.values(inflate(z, basis, factor))))
         share = event.holds(tried[-1][1]).mean()
         low, high = (factor, high) if share < 0.25 else (low, factor)
@@ -50,6 +50,25 @@ def unit_rows(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
 
 
+def _straighten(z: np.ndarray, g: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Take from each gradient the multiple of z that brings it closest to the basis."""
+    rest = unit_rows(z - z @ basis @ basis.T)
+    length = np.maximum(np.sum(z * rest, axis=1), 1e-3)
+    return unit_rows(g - (np.sum(g * rest, axis=1) / length)[:, None] * z)
+
+
+def _fit_basis(z: np.ndarray, g: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A basis of this size, and the share of each gradient that it misses."""
+    straight = g
+    for _ in range(25):
+        basis = svd(straight)[2][:size].T
+        straight = _straighten(z, g, basis)
+        missed = 1 - np.sum((straight @ basis) ** 2, axis=1)
+        if missed.max() < 1e-6:
+            break
+    return basis, missed
+
+
 def gradient_directions(z: np.ndarray, gradients: np.ndarray) -> np.ndarray | None:
     """A small basis such that the statistic depends on z within it, and on the length of the rest.
 
@@ -65,34 +84,45 @@ def gradient_directions(z: np.ndarray, gradients: np.ndarray) -> np.ndarray | No
     gaps = values[:most] / np.maximum(values[1 : most + 1], 1e-3 * values[0])
     candidates = sorted({int(d) + 1 for d in np.argsort(-gaps)[:2]})
     for size in candidates:
-        straight = g
-        for _ in range(25):
-            basis = svd(straight)[2][:size].T
-            rest = unit_rows(z - z @ basis @ basis.T)
-            length = np.maximum(np.sum(z * rest, axis=1), 1e-300)
-            straight = unit_rows(g - (np.sum(g * rest, axis=1) / length)[:, None] * z)
-            missed = 1 - np.sum((straight @ basis) ** 2, axis=1)
-            if missed.max() < 1e-6:
-                break
+        basis, missed = _fit_basis(z, g, size)
         if missed.mean() < 0.1 and missed.max() < 0.5:
             return basis
     return None
 
 
-def particle_directions(particles: np.ndarray) -> np.ndarray | None:
-    """The directions in which independent runs, (runs, particles, dimension), all spread out.
+def sharpen(event: Event, basis: np.ndarray, factor: float, size: int) -> np.ndarray:
+    """Turn a basis that is known roughly towards the statistic's gradients near the event."""
+    z = inflate(event.random(10).standard_normal((size, event.dimension)), basis, factor)
+    g = unit_rows(event.gradients(z, event.start, 8))
+    for _ in range(4):
+        straight = _straighten(z, g, basis)
+        turned = straight.T @ (straight @ basis)
+        basis = np.linalg.qr(turned + 0.02 * np.linalg.norm(turned, 2) * basis)[0] if turned.any() else basis
+    return basis
 
-    Each half of the runs must find the other's directions, lest a lost region pass for an
-    irrelevant one.
+
+def sampled_directions(event: Event, factor: float) -> np.ndarray | None:
+    """Without gradients: the few directions in which draws that hit the event are spread out.
+
+    Every direction is inflated alike, so no region is favoured. A first, rough basis is then
+    inflated alone, which sharpens it. Returns None if no few directions stand out.
     """
-    dimension = particles.shape[-1]
-    rows = particles.reshape(-1, dimension)
-    _, values, axes = svd(rows)
-    most = min(_MOST_DIRECTIONS, len(values) // 2)
-    if most < 1 or len(particles) < 2:
+    rng, dimension, basis = event.random(8), event.dimension, None
+    size = min(300 * dimension, event.left // 10, 2**23 // dimension)
+    if size < 40 * dimension:
         return None
-    gaps = values[:most] / np.maximum(values[1 : most + 1], 1e-12)
-    size = int(gaps.argmax()) + 1
-    halves = [svd(half)[2][:size] for half in np.array_split(rows, 2)]
-    agreement = svd(halves[0] @ halves[1].T)[1].min() ** 2
-    return axes[:size].T if gaps.max() > 1.7 and agreement > 0.7 else None
+    for turn in range(3):
+        noise = rng.standard_normal((size, dimension))
+        values = event.values(inflate(noise, basis, factor)).astype(float)
+        # The top of the statistic shows its directions more plainly than the whole event does.
+        top = noise[values >= np.quantile(values, 0.85, method="lower")]
+        if len(top) > 0.6 * size:
+            return basis
+        variances, axes = np.linalg.eigh(top.T @ top / len(top))
+        count = int(np.sum(variances > 1.05 * (1 + (dimension / len(top)) ** 0.5) ** 2))
+        if not 0 < count <= min(_MOST_DIRECTIONS, dimension // 2) or (turn and count != basis.shape[1]):  # type: ignore[union-attr]
+            return None
+        if turn == 0 and abs(variances[:-count].mean() - 1) > 0.02:  # the rest matter too
+            return None
+        basis = svd(inflate(top, basis, factor))[2][:count].T
+    return basis

@@ -1,5 +1,6 @@
 """A tail event as a set of standard normal vectors, which is how the adaptive methods see it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from eaugjax._arrays import derive, dot
@@ -17,6 +19,7 @@ from eaugjax.sampling.laws import Gaussian, Law
 from eaugjax.sampling.runner import Job, Runner
 from eaugjax.sampling.statistic import measure
 from eaugjax.solver.implicit import differentiable
+from eaugjax.solver.problem import Solution
 
 
 def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
@@ -51,14 +54,22 @@ def _with_solution(shared: tuple, rows: tuple) -> tuple[Array, Array]:
 
 
 def _with_gradient(shared: tuple, rows: tuple) -> Array:
-    (problem, penalty, (statistic, source, steps)), (solution, _, z) = shared, rows
+    (problem, penalty, (statistic, source, steps)), (solution, _, z, live) = shared, rows
 
-    moving, pull_back = jax.vjp(
-        lambda z: differentiable(problem, source(z), penalty, solution, steps), z
-    )
-    slope = jax.grad(lambda found: statistic(problem, penalty, found).astype(z.dtype).sum())(moving)
-    # A norm's gradient is NaN at an inactive group, which does not move anyway.
-    return pull_back(jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slope))[0]
+    def gradient(solution: Solution, z: Array) -> Array:
+        def moved(z: Array) -> Solution:
+            return differentiable(problem, source(z), penalty, solution, steps)
+
+        moving, pull_back = jax.vjp(moved, z)
+        slope = jax.grad(lambda at: statistic(problem, penalty, at).astype(z.dtype).sum())(moving)
+        # A norm's gradient is NaN at an inactive group, which does not move anyway.
+        return pull_back(jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slope))[0]
+
+    # In pieces, so that those which only pad the batch cost nothing.
+    size = math.gcd(len(z), max(problem.plan.slots, 64))
+    pieces = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (live, solution, z))
+    found = lax.map(lambda p: lax.cond(p[0][0], gradient, lambda _, z: z, *p[1:]), pieces)
+    return found.reshape(z.shape)
 
 
 class Event:
@@ -73,6 +84,7 @@ class Event:
         key: np.ndarray,
         budget: int,
         name: str,
+        uses_residual: bool = False,
     ):
         self.runner, self.threshold, self.key, self.name = runner, threshold, key, name
         self.law, self.budget, self._last = law, budget, runner.solves + budget
@@ -83,7 +95,7 @@ class Event:
         self.columns: np.ndarray | None = None
         if self.gaussian and runner.model.X.shape[1] < runner.model.X.shape[0]:
             columns = design_basis(runner.model)[0]
-            if runner.model.scaled:
+            if runner.model.scaled or uses_residual:
                 self.columns = columns
             elif columns.shape[1]:
                 basis, self.dimension = columns, columns.shape[1]

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from eaugjax.sampling.tail.directions import inflate, unit_rows
 from eaugjax.sampling.tail.event import Event, reaches
 
-_ROUGH_STEPS = 8  # a bounce is valid off any mirror that depends on the point alone
+_ROUGH_STEPS = 5  # a bounce is valid off any mirror that depends on the point alone
 
 
 class Particles:

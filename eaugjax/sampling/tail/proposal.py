@@ -28,7 +28,7 @@ from eaugjax.solver.model import BlockLasso
 
 
 def _measure(shared: tuple, rows: tuple) -> tuple:
-    (problem, penalty, (statistic, whole)), (solution, y, _) = shared, rows
+    (problem, penalty, (statistic, whole)), (solution, y, *_) = shared, rows
     fit = problem.fit(solution, penalty)
     return statistic(problem, penalty, solution), (fit.beta, fit.subgradient) if whole else y
 

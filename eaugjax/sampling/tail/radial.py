@@ -25,11 +25,11 @@ _ENOUGH = 0.25  # share of effective draws at which fitting stops
 
 
 class Radial:
-    def __init__(self, event: Event, basis: np.ndarray):
+    def __init__(self, event: Event, basis: np.ndarray, columns: np.ndarray | None):
         self.event, self.bases = event, [basis]
-        if event.columns is not None and event.columns.shape[1] > basis.shape[1]:
-            others = svd(event.columns - basis @ (basis.T @ event.columns))[0]
-            self.bases.append(others[:, : event.columns.shape[1] - basis.shape[1]])
+        if columns is not None and columns.shape[1] > basis.shape[1]:
+            others = svd(columns - basis @ (basis.T @ columns))[0]
+            self.bases.append(others[:, : columns.shape[1] - basis.shape[1]])
         sizes = [part.shape[1] for part in self.bases]
         self.half = np.array([size for size in [*sizes, event.dimension - sum(sizes)] if size]) / 2
 
@@ -49,7 +49,7 @@ class Radial:
         )
         proposal = np.logaddexp(np.log1p(-_WIDE_SHARE) + narrow, np.log(_WIDE_SHARE) + wide)
         # Lengths are clipped only where their probability is nil next to any that we can report.
-        squares = np.exp(np.clip(logs, -60, 14))
+        squares = np.exp(np.clip(logs, -60, 40))
         target = (half * (logs - np.log(2)) - squares / 2 - gammaln(half)).sum(1)
 
         z = rng.standard_normal((size, self.event.dimension))
@@ -63,46 +63,50 @@ class Radial:
         inside = self.event.holds(self.event.values(z))
         return logs[inside], (target - proposal)[inside]
 
-    def fit(self, factor: float, size: int, allowance: int) -> State:
+    def fit(self, factor: float, ratio: bool, size: int, allowance: int) -> State:
         """Start from the variance inflated by ``factor``, and adapt within ``allowance`` solves.
 
         ``efficiency`` is the share of effective draws, from the last draws made.
         """
         half = self.half
         centre = digamma(half) + np.log(2) + np.log([factor, 1.0, 1.0])[: len(half)]
+        if ratio:  # scaling all the noise changes little, so start at its likeliest length
+            ends = [0, -1][: len(half)]
+            centre[ends] -= np.log(np.exp(centre[ends]).sum() / (2 * half[ends].sum()))
         shape = {
             "centre": centre,
             "spread": np.diag(np.minimum(polygamma(1, half), 1)),
             "efficiency": 0.0,
         }
-        rng, settled = self.event.random(2), 0
+        rng, settled = self.event.random(2), list[tuple[np.ndarray, np.ndarray]]()
         for _ in range(min(allowance // size, 16)):
             logs, log_weights = self.draw(shape, size, rng)
-            efficiency = effective_size(log_weights) / size
             if len(logs) < 8:
                 return shape | {"efficiency": 0.0}
             # Temper the weights until enough draws carry them.
             power, wanted = 1.0, min(len(logs) / 2, max(12, size / 16))
             while effective_size(power * log_weights) < wanted:
                 power *= 0.85
+            efficiency = effective_size(log_weights) / size
+            if power > 0.6 and efficiency < _ENOUGH:  # it has arrived, so its draws are pooled
+                settled.append((logs, log_weights))
+                logs, log_weights = map(np.concatenate, zip(*settled, strict=True))
+                efficiency = effective_size(log_weights) / size / len(settled)
             weights = np.exp(power * (log_weights - log_weights.max()))
             centre = np.average(logs, axis=0, weights=weights)
             spread = np.atleast_2d(np.cov(logs.T, aweights=weights))
-            if power < 1:  # still on the way, so keep room to move on
+            if power < 1:  # keep room to move on
                 jump = centre - shape["centre"]
                 spread = spread + 0.1 * shape["spread"] + 0.1 * np.outer(jump, jump)
-            settled += power == 1
             shape = {"centre": centre, "spread": spread, "efficiency": efficiency}
-            if efficiency >= _ENOUGH or settled == 2:
+            if efficiency >= _ENOUGH or len(settled) == 3:
                 break
         return shape
 
     def estimate(self, shape: State, aim: float, least: int) -> Estimate:
         """Sample afresh from the fitted law until the error is below ``aim``."""
         event, state = self.event, no_draws()
-        # The less round the event, the more skewed the weights, and the later their error shows.
-        aim *= np.clip(float(shape["efficiency"]) / _ENOUGH, 0.5, 1)
-        size = max(least, 1.2 / max(float(shape["efficiency"]), 0.01) / max(aim, 0.01) ** 2)
+        size = max(least, 0.6 / float(shape["efficiency"]) / max(aim, 0.01) ** 2)
         for turn in range(10**9):
             size = int(min(size, event.left, max(2**23 // event.dimension, least), 2**16))
 
@@ -111,8 +115,12 @@ class Radial:
 
             state = event.once(f"radial{turn}", more)
             found = plain_average(state, "importance sampling")
+            # The less round the event, the more skewed the weights, and the more their sample
+            # variance falls short. So the error is widened, by up to half.
+            skew = np.clip(_ENOUGH / 2 * state["count"] / max(found.effective_draws, 1), 1, 2.25)
+            found = found._replace(relative_error=found.relative_error * skew**0.5)
             if found.relative_error <= aim or event.left <= 0:
                 break
-            shortfall = min(found.relative_error / max(aim, 1e-9), 2) ** 2
+            shortfall = min(found.relative_error / max(aim, 1e-9), 1.5) ** 2
             size = max(least, int(state["count"]) * (1.1 * shortfall - 1))
         return found

@@ -1,0 +1,3 @@
+from eaugjax.cli import main
+
+raise SystemExit(main())

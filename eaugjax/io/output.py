@@ -1,0 +1,65 @@
+"""Writing a result table, whole or not at all, with labels that stay text."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from eaugjax._display import printable
+from eaugjax._errors import InputError
+from eaugjax._extras import require
+from eaugjax._files import check_writable, replacing
+
+_EXTRAS = {".xlsx": ("openpyxl", "Writing Excel files"), ".parquet": ("pyarrow", "Writing Parquet files")}
+
+
+def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work, a file that cannot be written or that would replace another."""
+    taken = [path for path in inputs if path is not None]
+    for option, path in outputs.items():
+        if path is None:
+            continue
+        for other in taken:
+            if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+                raise InputError(f"{option} {path} would overwrite {other}. Choose another name.")
+        check_writable(path)
+        if path.suffix.lower() in (".xls", ".ods", ".json", ".zst"):
+            raise InputError(f"{option} cannot write {path.suffix} files. Use .csv, .tsv, .xlsx, .parquet or .html.")
+        if path.suffix.lower() in _EXTRAS:
+            require(*_EXTRAS[path.suffix.lower()])
+        taken.append(path)
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula; a leading quote stops it."""
+    formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if formula and not re.fullmatch(r"-\d+(\.\d+)?", value) else value
+
+
+def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    book = require(*_EXTRAS[".xlsx"]).Workbook()
+    for row, values in enumerate([list(frame), *frame.itertuples(index=False)], 1):
+        for column, value in enumerate(values, 1):
+            if isinstance(value, float) and not abs(value) < float("inf"):
+                value = str(value)
+            cell = book.active.cell(row, column, printable(value) if isinstance(value, str) else value)
+            if isinstance(value, str):
+                cell.data_type = "s"
+    book.save(path)
+
+
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    """The file's ending chooses the format; CSV is the default."""
+    endings = [ending.lower() for ending in path.suffixes]
+    with replacing(path) as draft:
+        if endings[-1:] == [".xlsx"]:
+            _write_workbook(frame, draft)
+        elif endings[-1:] == [".parquet"]:
+            frame.to_parquet(draft, index=False)
+        elif endings[-1:] in ([".html"], [".htm"]):
+            table = frame.to_html(index=False, escape=True, float_format="{:.4g}".format)
+            draft.write_text(f'<!doctype html>\n<meta charset="utf-8">\n{table}\n', encoding="utf-8")
+        else:
+            frame.map(_as_text).to_csv(draft, index=False, sep="\t" if ".tsv" in endings else ",")

@@ -1,0 +1,1 @@
+"""Markov chains on the augmented space, with no solve inside a step."""

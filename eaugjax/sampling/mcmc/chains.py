@@ -1,0 +1,147 @@
+"""``sample_conditional`` and ``sample_unconditional``, and what they return."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from eaugjax._arrays import Seed, key_data, one_of, precision, to_host, whole
+from eaugjax._errors import warn
+from eaugjax._extras import require
+from eaugjax._memory import require_memory
+from eaugjax.sampling.laws import Law
+from eaugjax.sampling.mcmc import kernels
+from eaugjax.sampling.mcmc.diagnostics import mixing
+from eaugjax.sampling.mcmc.driver import Kernel, run_chains
+from eaugjax.sampling.mcmc.target import Target, build_target
+from eaugjax.solver.model import BlockLasso
+
+_MOST_R_HAT, _LEAST_SIZE = 1.02, 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Chains:
+    """Draws of the estimate and its subgradient, each of shape (chains, draws per chain, p).
+
+    Attributes:
+        r_hat: the largest rank-normalised split R-hat over the chain's coordinates.
+        effective_size: the smallest bulk effective sample size over them, all chains together.
+        acceptance: each chain's mean acceptance probability.
+        mixed: whether R-hat is at most 1.02 and the effective size at least 100.
+        kernel: the kernel that ran. ``message`` says why, if it is not the one asked for.
+    """
+
+    beta: np.ndarray = dataclasses.field(repr=False)
+    subgradient: np.ndarray = dataclasses.field(repr=False)
+    r_hat: float
+    effective_size: float
+    acceptance: np.ndarray
+    mixed: bool
+    kernel: str
+    message: str
+
+    def __str__(self) -> str:
+        chains, length, _ = self.beta.shape
+        return (
+            f"{chains} chains of {length:,} draws by {self.kernel}: R-hat {self.r_hat:.3f}, effective "
+            f"size {self.effective_size:,.0f}, acceptance {self.acceptance.mean():.2f}. {self.message}"
+        ).rstrip()
+
+    def to_arviz(self) -> Any:
+        """The draws as the posterior group of ArviZ's container."""
+        arviz = require("arviz", "Exporting chains")
+        posterior = {"beta": self.beta, "subgradient": self.subgradient}
+        dims = {name: ["column"] for name in posterior}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior, dims=dims)
+        return arviz.from_dict({"posterior": posterior}, dims=dims)
+
+
+def _choose(model: BlockLasso, target: Target, kernel: str) -> tuple[Kernel, str]:
+    kinked, dimension = model.norm in (1, math.inf), len(target.initial_position)
+    jumps = min(2 * len(target._step), 4) if target._conditional else 0
+    if len(target._equations):
+        if kernel == "gradient" and not kinked:
+            return Kernel("manifold MALA", kernels.manifold_mala, 0.45, min(4 + dimension // 4, 24), jumps), ""
+        note = f"With dependent active columns, norm {model.norm:g} puts kinks in the space itself, so a random walk ran."
+        walk = Kernel("manifold random walk", kernels.manifold_walk, 0.3, min(4 + dimension, 48), jumps)
+        return walk, note * (kernel == "gradient")
+    if kernel == "random_walk":
+        return Kernel("random walk", kernels.random_walk, 0.25, min(4 + dimension, 64), jumps), ""
+    note = f"The Jacobian of norm {model.norm:g} jumps, so a Metropolis step stands in for its gradient."
+    return Kernel("reflective HMC", kernels.reflective_hmc, 0.7, 2, jumps), note * kinked
+
+
+def _sample(
+    model: BlockLasso, law: Law, y: Any, num_draws: int, seed: Seed, num_chains: int, warmup: int, kernel: str, progress: bool
+) -> Chains:
+    chains, key = whole(num_chains, "num_chains"), key_data(seed)
+    length, warmup = max(-(-whole(num_draws, "num_draws") // chains), 4), whole(warmup, "warmup")
+    one_of(kernel, "kernel", ("gradient", "random_walk"))
+    require_memory(48 * chains * length * model.X.shape[1], f"Keeping {num_draws:,} draws", "Make fewer.")
+    with precision(np.float64):
+        target = build_target(model, law, y)
+        chosen, message = _choose(model, target, kernel)
+        positions, acceptance = run_chains(chosen, target, chains, warmup, length, key, progress)
+        draws = to_host(eqx.filter_jit(Target.to_estimate)(target, positions))
+    # On a curved space a coordinate can be pinned, and its rounding errors need not mix.
+    moving = positions.std((0, 1)) > 1e-6 * positions.std((0, 1)).max()
+    r_hat, size = mixing(positions[..., moving]) if moving.any() else (np.array(np.inf), np.array(0.0))
+    mixed = bool(r_hat.max() <= _MOST_R_HAT and size.min() >= _LEAST_SIZE)
+    if not mixed:
+        trouble = (
+            f"The chains have not mixed (R-hat {r_hat.max():.3f}, effective size {size.min():.0f}). "
+            "Raise num_draws and warmup."
+        )
+        warn(trouble)
+        message = f"{trouble} {message}".rstrip()
+    return Chains(*draws, float(r_hat.max()), float(size.min()), acceptance, mixed, chosen.name, message)
+
+
+def sample_conditional(
+    model: BlockLasso,
+    law: Law,
+    y: Any,
+    num_draws: int,
+    *,
+    seed: Seed = 0,
+    num_chains: int = 4,
+    warmup: int = 500,
+    kernel: str = "gradient",
+    progress: bool = True,
+) -> Chains:
+    """Draw from ``law``, given that the active groups are those of ``model.solve(y)``.
+
+    Args:
+        model: a block Lasso at a fixed lam.
+        law: a law with a density.
+        y: a response with the wanted active groups. The chains start from its solution.
+        num_draws: draws to keep from all chains together, rounded up to a whole number each.
+        seed: an integer or a JAX key.
+        num_chains: chains, which run as one batch, in float64.
+        warmup: draws of each chain that tune the kernel and are discarded.
+        kernel: "gradient", or "random_walk" as a baseline.
+        progress: show a progress bar on long work.
+    """
+    y = np.nan if y is None else y
+    return _sample(model, law, y, num_draws, seed, num_chains, warmup, kernel, progress)
+
+
+def sample_unconditional(
+    model: BlockLasso,
+    law: Law,
+    num_draws: int,
+    *,
+    seed: Seed = 0,
+    num_chains: int = 4,
+    warmup: int = 500,
+    kernel: str = "gradient",
+    progress: bool = True,
+) -> Chains:
+    """Draw from ``law`` across active sets with no solve at all. X needs full column rank.
+
+    The arguments are those of ``sample_conditional``.
+    """
+    return _sample(model, law, None, num_draws, seed, num_chains, warmup, kernel, progress)

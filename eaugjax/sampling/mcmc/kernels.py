@@ -1,0 +1,179 @@
+"""Markov kernels for one chain: pure functions from a key and a state to a state and a rate.
+
+Positions are whitened: a position is ``root @ w`` for the lower-triangular ``root`` of the
+covariance learnt in warm-up. Failure is data: a move that goes wrong is rejected.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from eaugjax._arrays import dot
+from eaugjax.sampling.mcmc.target import Target
+
+_NEWTON_STEPS, _NEWTON_ERROR = 12, 1e-9
+
+
+class State(NamedTuple):
+    position: Array
+    log_law: Array
+    log_volume: Array
+
+
+class Tuning(NamedTuple):
+    step: Array
+    root: Array
+    count: Array  # leapfrog steps
+
+
+def _log_law_inside(target: Target, position: Array) -> Array:
+    value = target._log_law(position)
+    return jnp.where((target._excess(position).max() <= 0) & ~jnp.isnan(value), value, -jnp.inf)
+
+
+def state_at(target: Target, position: Array) -> State:
+    return State(position, _log_law_inside(target, position), target._log_volume(position))
+
+
+def _metropolis(key: Array, old: State, new: State, correction: Array | float) -> tuple[State, Array]:
+    log_ratio = new.log_law + new.log_volume - old.log_law - old.log_volume + correction
+    chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
+    accept = jax.random.uniform(key) < chance
+    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), chance
+
+
+def random_walk(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+    move, accept = jax.random.split(key)
+    shift = dot(tuning.root, jax.random.normal(move, state.position.shape))
+    return _metropolis(accept, state, state_at(target, state.position + tuning.step * shift), 0.0)
+
+
+def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+    """Hamiltonian Monte Carlo that bounces off the inactive groups' constraints.
+
+    The force is the gradient of the law at y, which is continuous for every norm. The Jacobian,
+    which is slow to change but jumps for norms 1 and infinity, enters by a Metropolis step at the
+    end. The candidate is drawn from the whole trajectory, so one that ends outside is not lost.
+    """
+    speed, back, jitter, choose, accept = jax.random.split(key, 5)
+    root, step = tuning.root, tuning.step * jax.random.uniform(jitter, minval=0.7, maxval=1.3)
+    first = jax.random.normal(speed, state.position.shape)
+
+    def survey(position: Array) -> tuple[Array, Array, Array]:
+        value, force = jax.value_and_grad(target._log_law)(position)
+        excess, wall = jax.value_and_grad(lambda x: jnp.maximum(target._excess(x), 0).sum())(position)
+        wall = jnp.where(excess > 0, dot(wall, root), 0)
+        return jnp.where(excess > 0, -jnp.inf, value), dot(force, root), wall / (jnp.linalg.norm(wall) + 1e-300)
+
+    def leapfrog(index: Array, carry: tuple) -> tuple:
+        position, momentum, pick, total, rate = carry
+        # Steps before ``turn`` run backwards, so the start is anywhere along the trajectory.
+        position = jnp.where(index == turn, state.position, position)
+        momentum = jnp.where(index == turn, first + step / 2 * pushed, momentum)
+        position = position + step * dot(root, momentum)
+        value, force, wall = survey(position)
+        arrival = momentum + step / 2 * force
+        weight = jnp.nan_to_num(value - jnp.sum(arrival**2) / 2 - start, nan=-jnp.inf)
+        total = jnp.logaddexp(total, weight)
+        take = jnp.log(jax.random.uniform(jax.random.fold_in(choose, index))) < weight - total
+        pick = jnp.where(take, position, pick)
+        momentum = arrival - 2 * dot(arrival, wall) * wall + step / 2 * force
+        return position, momentum, pick, total, rate + jnp.exp(jnp.minimum(weight, 0))
+
+    turn = jax.random.randint(back, (), 0, tuning.count + 1)
+    pushed, start = survey(state.position)[1], state.log_law - jnp.sum(first**2) / 2
+    carry = (state.position, -first + step / 2 * pushed, state.position, jnp.zeros(()), jnp.zeros(()))
+    _, _, pick, _, rate = lax.fori_loop(0, tuning.count, leapfrog, carry)
+    new = state_at(target, pick)
+    return _metropolis(accept, state, new, state.log_law - new.log_law)[0], rate / tuning.count
+
+
+def _project(target: Target, position: Array, along: Array) -> tuple[Array, Array]:
+    """Newton's method for the point of the curved space on ``position + span(along)``."""
+
+    def newton(carry: tuple) -> tuple:
+        position, _, count = carry
+        value, slope = jax.linearize(target._curve, position)
+        change = dot(along, jnp.linalg.solve(jax.vmap(slope, 1, 1)(along), value))
+        return position - change, jnp.abs(change).max(), count + 1
+
+    position, change, _ = lax.while_loop(
+        lambda c: (c[1] > _NEWTON_ERROR**0.5 / 10) & (c[2] < _NEWTON_STEPS), newton, (position, jnp.inf, 0)
+    )
+    return position, (change < 1) & (jnp.abs(target._curve(position)).max() < _NEWTON_ERROR * 10)
+
+
+def _returns(target: Target, start: Array, along: Array, home: Array) -> Array:
+    position, found = _project(target, start, along)
+    return found & (jnp.abs(position - home).max() < 1e-6)
+
+
+def _on_manifold(key: Array, target: Target, state: State, tuning: Tuning, drift: float) -> tuple[State, Array]:
+    """A tangent step, projected back, and checked for reversibility (Zappa et al. 2018)."""
+    move, jitter, accept = jax.random.split(key, 3)
+    root, step = tuning.root, tuning.step * jax.random.uniform(jitter, minval=0.4, maxval=1.4)
+
+    def frame(position: Array) -> tuple[Array, Array, Array]:
+        normals, r = jnp.linalg.qr(dot(jax.jacrev(target._curve)(position), root).T)
+        force = dot(jax.grad(target._log_law)(position), root) if drift else jnp.zeros_like(position)
+        return normals, -jnp.log(jnp.abs(jnp.diag(r))).sum(), step**2 / 2 * force
+
+    def tangent(normals: Array, w: Array) -> Array:
+        return w - dot(normals, dot(w, normals))
+
+    normals, area, pushed = frame(state.position)
+    noise = tangent(normals, jax.random.normal(move, state.position.shape))
+    ahead = state.position + dot(root, step * noise + tangent(normals, pushed))
+    position, found = _project(target, ahead, dot(root, normals))
+    normals, new_area, pushed = frame(position)
+    home = tangent(normals, jax.scipy.linalg.solve_triangular(root, state.position - position, lower=True))
+    found &= _returns(target, position + dot(root, home), dot(root, normals), state.position)
+    reverse = (home - tangent(normals, pushed)) / step
+    correction = new_area - area + (jnp.sum(noise**2) - jnp.sum(reverse**2)) / 2
+    return _metropolis(accept, state, state_at(target, position), jnp.where(found, correction, -jnp.inf))
+
+
+def manifold_mala(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+    return _on_manifold(key, target, state, tuning, 1.0)
+
+
+def manifold_walk(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+    return _on_manifold(key, target, state, tuning, 0.0)
+
+
+def jump(key: Array, target: Target, state: State) -> State:
+    """Mirror one active group at random, or negate everything.
+
+    This changes the sign of a group of one column, and joins pieces of the space that the
+    constraints cut apart. On a curved space the result is projected back along directions whose
+    law the mirror leaves unchanged.
+    """
+    which, direction, whole, spread, accept = jax.random.split(key, 5)
+    position, count = state.position, len(target._chosen)
+    layout, groups = target._layout, len(target._step)
+    member = layout.scale(jnp.ones(layout.width), jnp.arange(groups) == jax.random.randint(which, (), 0, groups))
+    member = jnp.pad(member[target._order.slot], (0, len(position) - count))
+    mirror = member * jax.random.normal(direction, position.shape)
+    mirror = mirror / jnp.linalg.norm(mirror)
+    negate = jax.random.uniform(whole) < 0.1
+
+    def reflect(x: Array) -> Array:
+        return jnp.where(negate, -x, x - 2 * dot(x, mirror) * mirror)
+
+    if len(target._equations) == 0:
+        return _metropolis(accept, state, state_at(target, reflect(position)), 0.0)[0]
+    along = jnp.pad(target._equations, [(0, 0), (0, len(position) - count)])
+    noise = jax.random.normal(spread, along.shape) * jnp.sqrt(jnp.mean(along**2)) * (member.sum() > 1)
+    along = jnp.where(member[None] > 0, noise, along).T
+    mirrored = jax.vmap(reflect, 1, 1)(along)
+    new, found = _project(target, reflect(position), along)
+    found &= _returns(target, reflect(new), mirrored, position)
+
+    def log_slope(position: Array, along: Array) -> Array:
+        return jnp.linalg.slogdet(dot(jax.jacrev(target._curve)(position), along))[1]
+
+    correction = log_slope(position, mirrored) - log_slope(new, along)
+    return _metropolis(accept, state, state_at(target, new), jnp.where(found, correction, -jnp.inf))[0]
