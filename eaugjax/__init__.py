@@ -22,4 +22,35 @@ from eaugjax.sampling.tail.probability import tail_probability
 from eaugjax.solver.model import BlockLasso
 from eaugjax.solver.problem import Fit
 
-__all__ = ['ActiveGroups', 'BlockLasso', 'EaugjaxWarning', 'Fit', 'Gaussian', 'InputError', 'KernelDensity', 'Laplace', 'Law', 'Mixture', 'StudentT', 'Wild', '__version__', 'augmented_target', 'bootstrap', 'complete_null_test', 'group_test', 'group_tests', 'hierarchical_test', 'is_unique', 'kkt_map', 'log_density', 'log_jacobian', 'plot', 'post_selection', 'recover_noise', 'sample_conditional', 'sample_unconditional', 'tail_probability', 'tangent_basis']
+__all__ = [
+    "ActiveGroups",
+    "BlockLasso",
+    "EaugjaxWarning",
+    "Fit",
+    "Gaussian",
+    "InputError",
+    "KernelDensity",
+    "Laplace",
+    "Law",
+    "Mixture",
+    "StudentT",
+    "Wild",
+    "__version__",
+    "augmented_target",
+    "bootstrap",
+    "complete_null_test",
+    "group_test",
+    "group_tests",
+    "hierarchical_test",
+    "is_unique",
+    "kkt_map",
+    "log_density",
+    "log_jacobian",
+    "plot",
+    "post_selection",
+    "recover_noise",
+    "sample_conditional",
+    "sample_unconditional",
+    "tail_probability",
+    "tangent_basis",
+]

@@ -27,7 +27,10 @@ def _cells(frame: pd.DataFrame) -> pd.DataFrame:
     def show(value: Any) -> str:
         return f"{value:.3g}" if isinstance(value, float) else str(value)
 
-    shown = {name: [printable(show(v) if name != "group" else str(v)) for v in frame[name]] for name in frame}
+    shown = {
+        name: [printable(show(v) if name != "group" else str(v)) for v in frame[name]]
+        for name in frame
+    }
     if "log10_p" in frame:
         shown["p_value"] = [format_p(value) for value in frame["log10_p"]]
         shown["log10_p"] = [f"{value:.2f}" for value in frame["log10_p"]]
@@ -64,7 +67,10 @@ class Table(abc.ABC):
         if len(frame) <= _MOST_ROWS:
             return frame, self._title()
         top = frame.sort_values("log10_p", kind="stable").head(_MOST_ROWS)
-        return top, f"{self._title()}\nThe {_MOST_ROWS} smallest of {len(frame)} p-values; to_frame() has them all."
+        return (
+            top,
+            f"{self._title()}\nThe {_MOST_ROWS} smallest of {len(frame)} p-values; to_frame() has them all.",
+        )
 
     def __str__(self) -> str:
         return f"{self._title()}\n\n{text_table(self.to_frame())}\n\n{self._footer()}"

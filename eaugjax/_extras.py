@@ -13,4 +13,6 @@ def require(module: str, purpose: str, package: str | None = None) -> ModuleType
         return importlib.import_module(module)
     except ImportError as error:
         package = package or module.split(".")[0]
-        raise MissingExtra(f"{purpose} needs {package}. Install it with: pip install {package}") from error
+        raise MissingExtra(
+            f"{purpose} needs {package}. Install it with: pip install {package}"
+        ) from error

@@ -19,7 +19,9 @@ _SIGNIFICANCE = r"$-\log_{10}\,p$"
 
 def _axes(ax: Any, size: tuple[float, float] = (7.5, 3.8)) -> Any:
     if ax is None:
-        ax = require("matplotlib.pyplot", "Plotting").subplots(figsize=size, layout="constrained")[1]
+        ax = require("matplotlib.pyplot", "Plotting").subplots(figsize=size, layout="constrained")[
+            1
+        ]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -33,7 +35,12 @@ def _text(label: Any) -> str:
 def _name_ticks(ax: Any, labels: Sequence) -> None:
     step = -(-len(labels) // _MOST_LABELS) if len(labels) <= 2 * _MOST_LABELS else len(labels) // 12
     turn = 90 if sum(len(_text(label)) for label in labels[:: max(step, 1)]) > 60 else 0
-    ax.set_xticks(range(0, len(labels), max(step, 1)), [_text(x) for x in labels[:: max(step, 1)]], rotation=turn, fontsize=8)
+    ax.set_xticks(
+        range(0, len(labels), max(step, 1)),
+        [_text(x) for x in labels[:: max(step, 1)]],
+        rotation=turn,
+        fontsize=8,
+    )
 
 
 def p_values(result: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
@@ -42,13 +49,34 @@ def p_values(result: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
     height, place = -frame["log10_p"].to_numpy(), np.arange(len(frame))
     error = 2 * np.asarray(frame.get("relative_error", 0 * height)) / np.log(10)
     found = np.asarray(frame.get("p_fwer", frame["p_value"])) <= alpha
-    for rows, colour, label in ((~found, _BLUE, None), (found, _RED, "family-wise significant" if "p_fwer" in frame else None)):
+    for rows, colour, label in (
+        (~found, _BLUE, None),
+        (found, _RED, "family-wise significant" if "p_fwer" in frame else None),
+    ):
         if rows.any():
-            ax.errorbar(place[rows], height[rows], error[rows], fmt="o", ms=3.5, lw=1, color=colour, label=label)
+            ax.errorbar(
+                place[rows],
+                height[rows],
+                error[rows],
+                fmt="o",
+                ms=3.5,
+                lw=1,
+                color=colour,
+                label=label,
+            )
     ax.axhline(-np.log10(alpha), color=_GREY, lw=1, ls=":", label=f"p = {alpha:g}")
-    ax.axhline(-np.log10(alpha / max(len(frame), 1)), color=_GREY, lw=1, ls="--", label="Bonferroni")
+    ax.axhline(
+        -np.log10(alpha / max(len(frame), 1)), color=_GREY, lw=1, ls="--", label="Bonferroni"
+    )
     for row in [k for k in np.argsort(-height)[:5] if found[k] and len(frame) > _MOST_LABELS]:
-        ax.annotate(_text(frame["group"].iloc[row]), (row, height[row]), (5, 0), textcoords="offset points", fontsize=8, va="center")
+        ax.annotate(
+            _text(frame["group"].iloc[row]),
+            (row, height[row]),
+            (5, 0),
+            textcoords="offset points",
+            fontsize=8,
+            va="center",
+        )
     _name_ticks(ax, list(frame["group"]))
     ax.set(xlabel="group", ylabel=_SIGNIFICANCE, ylim=(0, None))
     ax.legend(frameon=False, fontsize=8, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
@@ -87,11 +115,26 @@ def tree(result: Any, *, ax: Any = None) -> Any:
         if name in children:
             place[name] = float(np.mean([place[child] for child in children[name]]))
         for child in children.get(name, []):
-            style = {"color": _RED, "lw": 1.6, "zorder": 3} if significant[child] else {"color": _GREY, "lw": 0.7}
-            ax.plot([place[child], place[child], place[name]], [len(result.members[child]), size, size], **style)
+            style = (
+                {"color": _RED, "lw": 1.6, "zorder": 3}
+                if significant[child]
+                else {"color": _GREY, "lw": 0.7}
+            )
+            ax.plot(
+                [place[child], place[child], place[name]],
+                [len(result.members[child]), size, size],
+                **style,
+            )
         if smallest:
             ax.plot(place[name], size, "o", color=_RED, zorder=4)
-            ax.annotate(_text(name), (place[name], size), (6, 3), textcoords="offset points", fontsize=8, color=_RED)
+            ax.annotate(
+                _text(name),
+                (place[name], size),
+                (6, 3),
+                textcoords="offset points",
+                fontsize=8,
+                color=_RED,
+            )
     _name_ticks(ax, leaves)
     ax.set(yscale="log", ylabel="groups in the cluster", xlabel="group")
     ax.yaxis.set_major_formatter("{x:g}")
@@ -100,11 +143,20 @@ def tree(result: Any, *, ax: Any = None) -> Any:
 
 def estimates(result: Any, *, level: float = 0.95, ax: Any = None) -> Any:
     """Estimates with intervals, from a result or from rows of its ``coefficients()``."""
-    ax, frame = _axes(ax), result if isinstance(result, pd.DataFrame) else result.coefficients(level)
+    ax, frame = (
+        _axes(ax),
+        result if isinstance(result, pd.DataFrame) else result.coefficients(level),
+    )
     place, low, high = np.arange(len(frame)), frame["lower"].to_numpy(), frame["upper"].to_numpy()
     sizes = np.abs(np.concatenate([low, high]))
     # Intervals without end, or nearly so, run off the picture.
-    edge = max(1.5 * np.quantile(np.append(sizes[np.isfinite(sizes)], 0), 0.9), 1.5 * frame["estimate"].abs().fillna(0).max()) or 1
+    edge = (
+        max(
+            1.5 * np.quantile(np.append(sizes[np.isfinite(sizes)], 0), 0.9),
+            1.5 * frame["estimate"].abs().fillna(0).max(),
+        )
+        or 1
+    )
     colours = np.where((low > 0) | (high < 0), _RED, _BLUE)
     ax.vlines(place, np.maximum(low, -2 * edge), np.minimum(high, 2 * edge), colors=colours, lw=1)
     ax.scatter(place, frame["estimate"], c=colours, s=12, zorder=3)
@@ -120,7 +172,14 @@ def tail_curve(results: Sequence, *, ax: Any = None) -> Any:
     ax.plot([r.threshold for r in results], [r.log10_p for r in results], color=_BLUE, lw=1)
     for r in results:
         error = 2 * min(r.relative_error, 1) / np.log(10)
-        ax.errorbar(r.threshold, r.log10_p, error, fmt="o", color=_BLUE, mfc=_BLUE if r.reliable else "white")
+        ax.errorbar(
+            r.threshold,
+            r.log10_p,
+            error,
+            fmt="o",
+            color=_BLUE,
+            mfc=_BLUE if r.reliable else "white",
+        )
     ax.set(xlabel="threshold", ylabel=r"$\log_{10}\,P(\mathrm{statistic} \geq \mathrm{threshold})$")
     return ax.figure
 
@@ -132,7 +191,11 @@ def weights(result: Any, *, ax: Any = None) -> Any:
         raise InputError("No draw reached the tail, so there are no weights to show.")
     ax, carried = _axes(ax, (4.8, 4)), np.cumsum(np.append(0, np.exp(logs - logs[0])))
     ax.plot([0, 1], [0, 1], color=_GREY, lw=1, ls=":")
-    ax.plot(np.linspace(0, 1, len(carried)), carried / carried[-1], color=_BLUE if result.reliable else _RED)
+    ax.plot(
+        np.linspace(0, 1, len(carried)),
+        carried / carried[-1],
+        color=_BLUE if result.reliable else _RED,
+    )
     unit = "runs" if result.method == "annealing" else "draws in the tail"
     ax.set(xlabel=f"share of {len(logs):,} {unit}, heaviest first", ylabel="share of the estimate")
     ax.set_title(f"{result.method}: {result.effective_draws:,.0f} effective draws", fontsize=10)
@@ -141,14 +204,29 @@ def weights(result: Any, *, ax: Any = None) -> Any:
 
 def traces(chains: Any, *, columns: Sequence[int] | None = None) -> Any:
     """Each chain's path for some coefficients: by default the three that vary most."""
-    name, draws = ("beta", chains.beta) if chains.beta.any() else ("subgradient", chains.subgradient)
+    name, draws = (
+        ("beta", chains.beta) if chains.beta.any() else ("subgradient", chains.subgradient)
+    )
     spread = draws.std((0, 1))
-    columns = [int(k) for k in np.argsort(-spread)[:3] if spread[k]] or [0] if columns is None else columns
+    columns = (
+        [int(k) for k in np.argsort(-spread)[:3] if spread[k]] or [0]
+        if columns is None
+        else columns
+    )
     pyplot = require("matplotlib.pyplot", "Plotting")
-    figure, axes = pyplot.subplots(len(columns), figsize=(7.5, 0.8 + 1.4 * len(columns)), sharex=True, squeeze=False, layout="constrained")
+    figure, axes = pyplot.subplots(
+        len(columns),
+        figsize=(7.5, 0.8 + 1.4 * len(columns)),
+        sharex=True,
+        squeeze=False,
+        layout="constrained",
+    )
     for ax, column in zip(axes[:, 0], columns, strict=True):
         _axes(ax).plot(draws[..., column].T, lw=0.5, alpha=0.7)
         ax.set_ylabel(f"{name}[{column}]")
-    axes[0, 0].set_title(f"{chains.kernel}: R-hat {chains.r_hat:.3f}, effective size {chains.effective_size:,.0f}", fontsize=10)
+    axes[0, 0].set_title(
+        f"{chains.kernel}: R-hat {chains.r_hat:.3f}, effective size {chains.effective_size:,.0f}",
+        fontsize=10,
+    )
     axes[-1, 0].set_xlabel("draw")
     return figure

@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 NORMS = [1, 1.5, 2, 3, math.inf]
 GROUPS = np.array([0, 1, 2, 3] * 3)
@@ -43,3 +45,45 @@ def kkt_residual(X, groups, penalties, y, beta):
         gap = np.linalg.norm(s - beta[member] / size) if size else np.linalg.norm(s) - 1
         worst = max(worst, gap)
     return worst
+
+
+def tall(seed=0):
+    """Data with room for least squares. Only group 0 matters."""
+    X = design(40, seed=seed)
+    return X, 3 + responses(X, 1, seed + 1)[0], GROUPS
+
+
+def wide(seed=0, copy=0.0):
+    """Twenty groups of three in forty rows. Only group 2 matters, and group 3 may resemble it."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 60))
+    X[:, 9:12] = copy * X[:, 6:9] + np.sqrt(1 - copy**2) * X[:, 9:12]
+    y = X @ WIDE_BETA + np.random.default_rng(seed + 1).standard_normal(40)
+    return X, y, np.arange(60) // 3
+
+
+WIDE_BETA = np.pad([1.0, -0.8, 0.6], (6, 51))
+
+
+def f_test(X, y, columns):
+    """The classical p-value for dropping some columns, with an intercept."""
+    full, less = (np.column_stack([np.ones(len(y)), x]) for x in (X, np.delete(X, columns, axis=1)))
+    rss, more = (np.sum((y - x @ np.linalg.lstsq(x, y)[0]) ** 2) for x in (full, less))
+    lost, left = (
+        np.linalg.matrix_rank(full) - np.linalg.matrix_rank(less),
+        len(y) - np.linalg.matrix_rank(full),
+    )
+    return stats.f.sf((more - rss) / lost / (rss / left), lost, left)
+
+
+def assert_p_values(frame, expected, errors=0.0):
+    """Agreement within four Monte Carlo errors."""
+    gap = np.abs(np.log(frame["p_value"].to_numpy() / np.asarray(expected)))
+    assert (gap <= 4 * np.hypot(frame["relative_error"].to_numpy(), errors) + 1e-3).all(), gap
+
+
+def table():
+    """A small table as a user might have it: a response, numbers and a factor."""
+    X, y, _ = tall()
+    frame = pd.DataFrame(X[:, :5].round(4), columns=["Größe", "b", "c", "d", "age"])
+    return frame.assign(site=np.resize(["north", "south", "east"], 40), y=y.round(4))

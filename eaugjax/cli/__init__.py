@@ -34,6 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 2
         except KeyboardInterrupt:
             saved = getattr(arguments, "checkpoint", None)
-            _say("interrupted", "run the same command to resume." if saved else "with --checkpoint FILE, a run can be resumed.")
+            _say(
+                "interrupted",
+                "run the same command to resume."
+                if saved
+                else "with --checkpoint FILE, a run can be resumed.",
+            )
             return 130
     return 0

@@ -16,7 +16,9 @@ from eaugjax.solver.model import BlockLasso
 
 def _measure(n: int, p: int, seconds: float) -> dict:
     X = np.random.default_rng(0).standard_normal((n, p))
-    model = BlockLasso(X, np.arange(p) // 10, (10**0.5 + np.log(p / 10) ** 0.5 / 2) / n**0.5, weights=1.0)
+    model = BlockLasso(
+        X, np.arange(p) // 10, (10**0.5 + np.log(p / 10) ** 0.5 / 2) / n**0.5, weights=1.0
+    )
     law = Gaussian(0.2 * (np.arange(p) < 20))
 
     def timed(count: int) -> float:
@@ -27,10 +29,18 @@ def _measure(n: int, p: int, seconds: float) -> dict:
     count = 4 * model._problem.plan.batch * jax.device_count()
     first, second = timed(count), timed(count)
     count *= max(round(seconds / second), 1)
-    return {"rows": n, "columns": p, "solves a second": round(count / timed(count)), "compile seconds": max(first - second, 0.0)}
+    return {
+        "rows": n,
+        "columns": p,
+        "solves a second": round(count / timed(count)),
+        "compile seconds": max(first - second, 0.0),
+    }
 
 
 def run(arguments: argparse.Namespace) -> None:
     seconds = float(positive(arguments.seconds, "--seconds"))
-    print(f"{jax.device_count()} x {jax.devices()[0].device_kind}, jax {jax.__version__}, KKT residual 1e-4\n", flush=True)
+    print(
+        f"{jax.device_count()} x {jax.devices()[0].device_kind}, jax {jax.__version__}, KKT residual 1e-4\n",
+        flush=True,
+    )
     print(text_table(pd.DataFrame([_measure(n, p, seconds) for n, p in ((30, 100), (200, 2000))])))

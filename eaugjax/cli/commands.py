@@ -34,11 +34,17 @@ def _join_cluster(arguments: argparse.Namespace) -> None:
         try:
             jax.distributed.initialize(*given, cluster_detection_method=method)
         except (KeyError, ValueError) as error:
-            raise InputError(f"--cluster {arguments.cluster}: start the command with srun or mpirun ({error}).") from None
+            raise InputError(
+                f"--cluster {arguments.cluster}: start the command with srun or mpirun ({error})."
+            ) from None
     elif given != [None] * 3:
         if None in given or ":" not in given[0] or not 0 <= given[2] < given[1]:
-            raise InputError("Give --coordinator HOST:PORT, --num-processes N and --process-id from 0 to N - 1 together.")
-        jax.distributed.initialize(*given, cluster_detection_method="deactivate", coordinator_bind_address=given[0])
+            raise InputError(
+                "Give --coordinator HOST:PORT, --num-processes N and --process-id from 0 to N - 1 together."
+            )
+        jax.distributed.initialize(
+            *given, cluster_detection_method="deactivate", coordinator_bind_address=given[0]
+        )
 
 
 def _load(arguments: argparse.Namespace, tree: Path | None = None) -> Dataset:
@@ -50,8 +56,20 @@ def _load(arguments: argparse.Namespace, tree: Path | None = None) -> Dataset:
         if arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise InputError(f"--plot {arguments.plot} must end in .png, .pdf or .svg.")
         require("matplotlib", "--plot").use("Agg")
-    outputs = {f"--{name}": getattr(arguments, name, None) for name in ("out", "coefficients", "plot", "checkpoint")}
-    check_outputs(outputs, [arguments.data, arguments.groups, arguments.phenotypes, tree, *plink_files(arguments.data)])
+    outputs = {
+        f"--{name}": getattr(arguments, name, None)
+        for name in ("out", "coefficients", "plot", "checkpoint")
+    }
+    check_outputs(
+        outputs,
+        [
+            arguments.data,
+            arguments.groups,
+            arguments.phenotypes,
+            tree,
+            *plink_files(arguments.data),
+        ],
+    )
     return load(Request(**_fields(Request, arguments)))
 
 
@@ -86,20 +104,40 @@ def test(arguments: argparse.Namespace) -> None:
         _report(arguments, result, lambda result: plot.p_values(result, alpha=alpha))
         return
     if data.sets is not None:
-        raise InputError("--tree needs groups that do not overlap. Give a two-column table, not a GMT file.")
-    tree = arguments.tree if tree_file is None else read_tree(tree_file, arguments.encoding, data.groups)
-    _report(arguments, hierarchical_test(data.X, data.y, data.groups, tree=tree, alpha=alpha, **options), plot.tree)
+        raise InputError(
+            "--tree needs groups that do not overlap. Give a two-column table, not a GMT file."
+        )
+    tree = (
+        arguments.tree
+        if tree_file is None
+        else read_tree(tree_file, arguments.encoding, data.groups)
+    )
+    _report(
+        arguments,
+        hierarchical_test(data.X, data.y, data.groups, tree=tree, alpha=alpha, **options),
+        plot.tree,
+    )
 
 
 def select(arguments: argparse.Namespace) -> None:
     data = _load(arguments)
-    result = post_selection(data.X, data.y, data.groups, covariates=data.covariates, sigma=arguments.sigma, lam=arguments.lam)
+    result = post_selection(
+        data.X,
+        data.y,
+        data.groups,
+        covariates=data.covariates,
+        sigma=arguments.sigma,
+        lam=arguments.lam,
+    )
     _report(arguments, result, lambda result: plot.estimates(result, level=arguments.level))
 
 
 def demo(_: argparse.Namespace) -> None:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, 150)) + np.repeat(rng.standard_normal((100, 30)), 5, axis=1)
-    y = 0.15 * X[:, 10:15].sum(1) - 0.1 * X[:, 80:85].sum(1) + rng.standard_normal(100)
-    print("Simulated data: 30 genes of 5 correlated columns each. Only gene3 and gene17 matter.\n", flush=True)
+    y = 0.25 * X[:, 10:15].sum(1) - 0.15 * X[:, 80:85].sum(1) + rng.standard_normal(100)
+    print(
+        "Simulated data: 30 genes of 5 correlated columns each. Only gene3 and gene17 matter.\n",
+        flush=True,
+    )
     print(group_test(X, y, [f"gene{column // 5 + 1}" for column in range(150)]))

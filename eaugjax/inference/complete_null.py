@@ -28,7 +28,9 @@ class _SumOfNorms(eqx.Module):
         return total if fit.sigma is None else total / fit.sigma
 
 
-def complete_null_test(model: BlockLasso, y: Any, *, sigma: float | None = None, **options: Any) -> TailResult:
+def complete_null_test(
+    model: BlockLasso, y: Any, *, sigma: float | None = None, **options: Any
+) -> TailResult:
     """Test that all coefficients are zero, by the sum of the block norms of ``model``'s estimate.
 
     Like the model, it neither centres nor scales. Give ``sigma``, or use a scaled model, for which

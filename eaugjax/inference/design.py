@@ -67,8 +67,15 @@ def _centre(matrix: np.ndarray) -> np.ndarray:
 def _check_rows(value: Any, X: Any, name: str) -> None:
     """Two pandas objects that hold the same rows in different orders are surely a mistake."""
     mine, theirs = getattr(value, "index", None), getattr(X, "index", None)
-    if hasattr(mine, "equals") and hasattr(theirs, "equals") and not mine.equals(theirs) and set(mine) == set(theirs):  # type: ignore[union-attr,arg-type]
-        raise InputError(f"{name} and X list their rows in different orders. Use {name}.loc[X.index].")
+    if (
+        hasattr(mine, "equals")
+        and hasattr(theirs, "equals")
+        and not mine.equals(theirs)
+        and set(mine) == set(theirs)
+    ):  # type: ignore[union-attr,arg-type]
+        raise InputError(
+            f"{name} and X list their rows in different orders. Use {name}.loc[X.index]."
+        )
 
 
 def rows_like(value: Any, X: Any, name: str, n: int) -> np.ndarray:
@@ -88,8 +95,12 @@ def covariate_matrix(covariates: Any, X: Any, n: int) -> np.ndarray:
     if isinstance(covariates, pd.DataFrame | pd.Series):
         table = pd.DataFrame(covariates)
         for row, column in np.argwhere(table.isna().to_numpy())[:1]:
-            raise InputError(f"covariates has no value for {table.columns[column]!r} in row {row}. Remove or impute it.")
-        covariates = pd.get_dummies(table, dtype=float) if table.shape[1] else np.zeros((len(table), 1))
+            raise InputError(
+                f"covariates has no value for {table.columns[column]!r} in row {row}. Remove or impute it."
+            )
+        covariates = (
+            pd.get_dummies(table, dtype=float) if table.shape[1] else np.zeros((len(table), 1))
+        )
     return rows_like(covariates, None, "covariates", n)
 
 
@@ -119,7 +130,9 @@ class Design:
         nuisance = column_basis(np.column_stack([np.ones(rows), _centre(extra)]), RANK_CUTOFF)[0]
         self.rows, self.n = rows, rows - nuisance.shape[1]
         if self.n < 3:
-            raise InputError(f"The covariates leave {self.n} of {rows} degrees of freedom. Use fewer.")
+            raise InputError(
+                f"The covariates leave {self.n} of {rows} degrees of freedom. Use fewer."
+            )
         self.rotate, self.leverage = Rotation.away_from(nuisance), np.sum(nuisance**2, axis=1)
 
         matrix = _centre(matrix)
@@ -141,14 +154,18 @@ class Design:
         bases, start, root = [], 0, self.n**0.5
         for group, members in enumerate(self.groups.members):
             members = members[~self.empty[members]]
-            pieces = [(members, *column_basis(matrix[:, members], RANK_CUTOFF))] if len(members) else []
+            pieces = (
+                [(members, *column_basis(matrix[:, members], RANK_CUTOFF))] if len(members) else []
+            )
             if split and pieces and pieces[0][1].shape[1] > self.n / 2:
                 self.split.add(group)
                 parts = np.array_split(members, -(-len(members) // min(_PIECE, self.n // 2)))
                 pieces = [(part, *column_basis(matrix[:, part], RANK_CUTOFF)) for part in parts]
             for columns, basis, mix in pieces:
                 span = slice(start, start := start + basis.shape[1])
-                self.blocks.append(Block(group, columns, span, root * mix, basis.T @ matrix[:, columns] / root))
+                self.blocks.append(
+                    Block(group, columns, span, root * mix, basis.T @ matrix[:, columns] / root)
+                )
                 bases.append(root * basis)
         self.U = np.concatenate(bases, axis=1)
         self.ranks = np.array([basis.shape[1] for basis in bases])
@@ -171,7 +188,9 @@ class Design:
 
     def _noise_levels(self, false_entries: float) -> np.ndarray:
         """Values of ``|U_j' noise| / (n sigma)`` that so many blocks exceed, on average."""
-        return np.sqrt(stats.chi2.isf(min(false_entries / len(self.blocks), 0.25), self.ranks) / self.n)
+        return np.sqrt(
+            stats.chi2.isf(min(false_entries / len(self.blocks), 0.25), self.ranks) / self.n
+        )
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
@@ -223,5 +242,7 @@ class Design:
         found = np.zeros((self.n, len(columns)))
         for index in set(self.block_of[columns]) - {-1}:
             block, here = self.blocks[index], self.block_of[columns] == index
-            found[:, here] = self.U[:, block.span] @ block.load[:, np.searchsorted(block.columns, columns[here])]
+            found[:, here] = (
+                self.U[:, block.span] @ block.load[:, np.searchsorted(block.columns, columns[here])]
+            )
         return found

@@ -67,7 +67,19 @@ def group_test(
         checkpoint: a file in which to save the work, and from which to resume it.
         progress: show a progress bar on long work.
     """
-    settings = Settings(sigma, lam, num_draws, seed, errors, statistic, refine, relative_error, max_solves, checkpoint, progress)
+    settings = Settings(
+        sigma,
+        lam,
+        num_draws,
+        seed,
+        errors,
+        statistic,
+        refine,
+        relative_error,
+        max_solves,
+        checkpoint,
+        progress,
+    )
     response = one_response(y, X)
     prepared = prepare(X, groups, covariates, scores, theta)
     design = prepared.design
@@ -87,7 +99,9 @@ def group_tests(X: Any, Y: Any, groups: Any, **options: Any) -> dict[Any, GroupT
     Returns the results by column name or position. Each is adjusted for its own groups only. A
     ``checkpoint`` is the stem of one file for each response.
     """
-    responses = rows_like(as_array(Y, "Y", (2,)) if column_names(Y) is None else Y, X, "Y", np.shape(X)[0])
+    responses = rows_like(
+        as_array(Y, "Y", (2,)) if column_names(Y) is None else Y, X, "Y", np.shape(X)[0]
+    )
     names = column_names(Y) or list(range(responses.shape[1]))
     if len(set(names)) < len(names):
         raise InputError("Y has several columns of the same name. Rename them.")

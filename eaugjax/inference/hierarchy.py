@@ -29,8 +29,14 @@ class HierarchyResult(GroupTestResult):
         super().__init__(outcome)
         nodes, names, self._parents = tree
         labels = outcome.scores.design.groups.labels
-        self.members = {name: tuple(labels[g] for g in sorted(node)) for name, node in zip(names, nodes, strict=True)}
-        self.parents = {name: names[up] if up >= 0 else None for name, up in zip(names, self._parents, strict=True)}
+        self.members = {
+            name: tuple(labels[g] for g in sorted(node))
+            for name, node in zip(names, nodes, strict=True)
+        }
+        self.parents = {
+            name: names[up] if up >= 0 else None
+            for name, up in zip(names, self._parents, strict=True)
+        }
         self.settings = {"tree": kind, "alpha": alpha, **self.settings}
         self._sizes = [int(outcome.scores.design.groups.sizes[list(node)].sum()) for node in nodes]
 
@@ -48,11 +54,20 @@ class HierarchyResult(GroupTestResult):
             if row is None:
                 assert part is not None
                 log10_p = math.log10(part["p_fwer"])
-                row = part | {"p_value": from_log(math.log(part["p_fwer"])), "log10_p": log10_p, "p_fdr": part["p_fwer"]}
-                row |= {"note": "too large to test whole; shows the adjusted p-value of its best part"}
+                row = part | {
+                    "p_value": from_log(math.log(part["p_fwer"])),
+                    "log10_p": log10_p,
+                    "p_fdr": part["p_fwer"],
+                }
+                row |= {
+                    "note": "too large to test whole; shows the adjusted p-value of its best part"
+                }
             inherited = 2.0 if part is None else part["p_fwer"]
             row |= {"group": name, "size": self._sizes[index], "groups": len(members)}
-            row |= {"smallest": row["p_fwer"] <= alpha < inherited, "p_fwer": min(row["p_fwer"], inherited)}
+            row |= {
+                "smallest": row["p_fwer"] <= alpha < inherited,
+                "p_fwer": min(row["p_fwer"], inherited),
+            }
             rows.append(row)
             if (up := self._parents[index]) >= 0:
                 below[up] = min(below[up] or row, row, key=lambda r: r["p_fwer"])
@@ -62,7 +77,11 @@ class HierarchyResult(GroupTestResult):
     @property
     def clusters(self) -> list[tuple]:
         """The smallest significant clusters, each as the labels of its groups."""
-        return [groups for groups, mark in zip(self.members.values(), self.to_frame()["smallest"], strict=True) if mark]
+        return [
+            groups
+            for groups, mark in zip(self.members.values(), self.to_frame()["smallest"], strict=True)
+            if mark
+        ]
 
     def _title(self) -> str:
         found = "".join(f"\n  {printable(', '.join(map(str, groups)))}" for groups in self.clusters)
@@ -106,4 +125,6 @@ def hierarchical_test(
         if len(node) <= _MOST_GROUPS or (design.classical and len(members) <= 4 * _MOST_GROUPS):
             sets[name] = np.sort(np.concatenate([members[group] for group in node]))
     outcome = run_tests(prepared.for_sets(sets), response, settings)
-    return HierarchyResult(outcome, (nodes, names, parents), alpha, tree if isinstance(tree, str) else "given")
+    return HierarchyResult(
+        outcome, (nodes, names, parents), alpha, tree if isinstance(tree, str) else "given"
+    )

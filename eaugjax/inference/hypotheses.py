@@ -1,6 +1,7 @@
 """A prepared design with scores for the sets to be tested: all that does not depend on y."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,22 @@ class Scores:
             items = scores_from_theta(self.design, columns, self.theta)
         return dataclasses.replace(self, sets=sets, items=items)
 
+    @functools.cached_property
+    def careful(self) -> "Scores":
+        """Scores of the same sets for confidence regions."""
+        return self._careful(self.sets)
+
+    @functools.cached_property
+    def singles(self) -> "Scores":
+        """Scores of each column alone, for confidence intervals."""
+        return self._careful({column: np.array([column]) for column in range(self.design.p)})
+
+    def _careful(self, sets: dict[Any, np.ndarray]) -> "Scores":
+        if self.theta is not None or self.exact:
+            return self.for_sets(sets)
+        items = choose_scores(self.design, list(sets.values()), self.method, careful=True)
+        return dataclasses.replace(self, sets=sets, items=items)
+
     def note(self, index: int) -> str:
         """What the design alone says against a set's test."""
         design, score = self.design, self.items[index]
@@ -57,9 +74,13 @@ class Scores:
         elif score.kept < 0.1 and score.rivals:
             notes.append(f"hard to tell apart from {rivals}, so the test has little power")
         elif score.copied:
-            notes.append(f"partly a copy of {listing(labels[group] for group in score.copied)}; only the rest is tested")
+            notes.append(
+                f"partly a copy of {listing(labels[group] for group in score.copied)}; only the rest is tested"
+            )
         if design.split & set(design.groups.codes[score.columns].tolist()):
-            notes.append("too wide to fit whole, so its effect is taken to lie in few of its columns")
+            notes.append(
+                "too wide to fit whole, so its effect is taken to lie in few of its columns"
+            )
         return "; ".join(notes)
 
 
@@ -70,14 +91,24 @@ def prepare(X: Any, groups: Any, covariates: Any, scores: Any, theta: Any = None
     extra = () if covariates is None else covariate_matrix(covariates, X, len(matrix))
     theta = None if theta is None else as_array(theta, "theta", (2,))
     if theta is not None and theta.shape != (matrix.shape[1],) * 2:
-        raise InputError(f"theta must be {matrix.shape[1]} by {matrix.shape[1]}, not {theta.shape}.")
-    identity = {"X": digest(matrix), "groups": digest((parsed.codes, repr(parsed.labels))), "covariates": digest(extra)}
+        raise InputError(
+            f"theta must be {matrix.shape[1]} by {matrix.shape[1]}, not {theta.shape}."
+        )
+    identity = {
+        "X": digest(matrix),
+        "groups": digest((parsed.codes, repr(parsed.labels))),
+        "covariates": digest(extra),
+    }
     del matrix
     if isinstance(scores, Scores):
         if changed := [name for name in identity if identity[name] != scores.identity[name]]:
-            raise InputError(f"These scores were made for different {listing(changed)}. Leave scores out.")
+            raise InputError(
+                f"These scores were made for different {listing(changed)}. Leave scores out."
+            )
         if theta is not None:
             raise InputError("Give either theta or earlier scores, not both.")
         return scores
     method = one_of(scores, "scores", ("ridge", "nodewise")) if theta is None else "theta"
-    return Scores(Design(X, groups, covariates), {}, [], method, theta, identity | {"theta": digest(theta)})
+    return Scores(
+        Design(X, groups, covariates), {}, [], method, theta, identity | {"theta": digest(theta)}
+    )

@@ -13,7 +13,9 @@ def _residual(_: tuple, rows: tuple) -> Array:
     return rows[0].residual
 
 
-def nodewise_residuals(design: Design, signal: np.ndarray, excluded: list[list[int]], level: float) -> np.ndarray:
+def nodewise_residuals(
+    design: Design, signal: np.ndarray, excluded: list[list[int]], level: float
+) -> np.ndarray:
     """Residuals of each column of ``signal`` from a group Lasso on all but its ``excluded`` blocks.
 
     The penalty is ``level`` for a block of the median weight.

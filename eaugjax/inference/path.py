@@ -36,7 +36,9 @@ def cross_validate(design: Design, y: np.ndarray, key: np.ndarray) -> tuple[floa
         # Zeroing the held-out rows keeps the shape, so that the folds share one compiled solver.
         held = folds == fold
         keep = ~held / np.sqrt(1 - held.mean())
-        model = BlockLasso(design.U * keep[:, None], design.codes, 1.0, weights=design.weights, dtype="float32")
+        model = BlockLasso(
+            design.U * keep[:, None], design.codes, 1.0, weights=design.weights, dtype="float32"
+        )
         for step, (_, b) in zip(range(length), _path(model, y * keep, top), strict=False):
             beta = b[0][model._problem.order.slot]
             errors[fold, step] = np.mean((y[held] - design.U[held] @ beta) ** 2)
@@ -52,7 +54,9 @@ def lam_for_active(design: Design, y: np.ndarray, count: int) -> float:
     """The smallest lam before the number of active groups first exceeds ``count``."""
     model = design.model(scaled=False)
     if count >= len(design.blocks):
-        raise InputError(f"ActiveGroups({count}) needs more than {len(design.blocks)} usable groups.")
+        raise InputError(
+            f"ActiveGroups({count}) needs more than {len(design.blocks)} usable groups."
+        )
 
     def active(b: np.ndarray) -> int:
         return len(np.unique(design.codes[b[0][model._problem.order.slot] != 0]))
@@ -65,7 +69,9 @@ def lam_for_active(design: Design, y: np.ndarray, count: int) -> float:
     for _ in range(12 if low < high else 0):
         middle = (low * high) ** 0.5
         b = solve_now(with_lam(model, middle), y[None], b).coefficients
-        low, high, reached = (middle, high, reached) if active(b) > count else (low, middle, active(b))
+        low, high, reached = (
+            (middle, high, reached) if active(b) > count else (low, middle, active(b))
+        )
     if reached != count:
         warn(f"No lam gives exactly {count} active groups; the one chosen gives {reached}.")
     return high

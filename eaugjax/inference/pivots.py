@@ -51,7 +51,9 @@ class Pivots(eqx.Module):
         residual, shift = solution.residual, solution.coefficients - self.centre[None]
         squares = []
         for scores, own, slots in self.buckets:
-            moved = einsum("bn,sdn->bsd", residual, scores) + einsum("bsw,sdw->bsd", shift[:, slots], own)
+            moved = einsum("bn,sdn->bsd", residual, scores) + einsum(
+                "bsw,sdw->bsd", shift[:, slots], own
+            )
             squares.append(jnp.sum(moved**2, axis=2))
         if self.sigma is not None:
             variance = jnp.full_like(solution.sigma, 1) * self.sigma**2
@@ -75,7 +77,13 @@ class Pivots(eqx.Module):
 
 
 def build_pivots(
-    design: Design, scores: list[Score], metrics: list[np.ndarray], problem: Problem, centre: np.ndarray, sigma: Any, columns: Any
+    design: Design,
+    scores: list[Score],
+    metrics: list[np.ndarray],
+    problem: Problem,
+    centre: np.ndarray,
+    sigma: Any,
+    columns: Any,
 ) -> Pivots:
     """``centre`` is in working order; ``problem`` gives the packed one."""
     widths = np.array([max(len(score.working), 1) for score in scores])
@@ -88,7 +96,10 @@ def build_pivots(
         slots = np.zeros((len(chosen), width), np.int32)
         for row, index in enumerate(chosen):
             score, M = scores[index], metrics[index]
-            Q[row, : len(M)], own[row, : len(M), : len(score.working)] = M @ score.Q.T, M @ score.own
+            Q[row, : len(M)], own[row, : len(M), : len(score.working)] = (
+                M @ score.Q.T,
+                M @ score.own,
+            )
             slots[row, : len(score.working)] = problem.order.slot[score.working]
         buckets.append(_Bucket(Q, own, slots))  # type: ignore[arg-type]
     place = np.argsort(np.argsort(padded, kind="stable")).astype(np.int32)

@@ -41,21 +41,47 @@ class Outcome:
     num_solves: int
 
 
-def _shared(runner: Runner, law: Law, pivots: Pivots, observed: np.ndarray, total: int, key: np.ndarray) -> State:
+def _shared(
+    runner: Runner, law: Law, pivots: Pivots, observed: np.ndarray, total: int, key: np.ndarray
+) -> State:
     def update(state: State, values: np.ndarray, first: int) -> State:
         kept = state["draws"]
-        kept = np.concatenate([kept, values[: _KEPT_DRAWS - first]]) if first < _KEPT_DRAWS else kept
+        kept = (
+            np.concatenate([kept, values[: _KEPT_DRAWS - first]]) if first < _KEPT_DRAWS else kept
+        )
         return {"hits": state["hits"] + np.sum(values >= observed[None], axis=0), "draws": kept}
 
-    start = {"hits": np.zeros(len(observed), int), "draws": np.zeros((0, len(observed)), np.float32)}
-    return runner.stream(runner.job(draw_responses, (law, key), measure, pivots), total, "bootstrap", update, start)
+    start = {
+        "hits": np.zeros(len(observed), int),
+        "draws": np.zeros((0, len(observed)), np.float32),
+    }
+    return runner.stream(
+        runner.job(draw_responses, (law, key), measure, pivots), total, "bootstrap", update, start
+    )
 
 
-def _refine(runner: Runner, law: Law, pivots: Pivots, index: int, observed: float, hint: Hint | None, settings: Settings) -> State:
+def _refine(
+    runner: Runner,
+    law: Law,
+    pivots: Pivots,
+    index: int,
+    observed: float,
+    hint: Hint | None,
+    settings: Settings,
+) -> State:
     name, key = f"set{index}", derive(settings.key, 1, index)
 
     def compute() -> State:
-        event = Event(runner, law, pivots.only(index), observed, key, settings.max_solves or 0, name, settings.sigma is None)
+        event = Event(
+            runner,
+            law,
+            pivots.only(index),
+            observed,
+            key,
+            settings.max_solves or 0,
+            name,
+            settings.sigma is None,
+        )
         event.start = pivots.centre[None]
         found = adapt(event, settings.relative_error, hint)
         return {"log_p": min(found.log_p, 0.0), "error": found.relative_error}
@@ -73,20 +99,34 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
         max_solves=settings.max_solves or int(np.clip(round(4e10 / design.U.size, -4), 2e4, 1e6)),
     )
     total, target = settings.num_draws or 0, settings.relative_error
-    facts = {"function": "group test", "y": y, "sets": list(scores.sets.values()), "scores": scores.method}
-    checkpoint = Checkpoint(settings.checkpoint, lambda: facts | scores.identity | settings.shaping())
+    facts = {
+        "function": "group test",
+        "y": y,
+        "sets": list(scores.sets.values()),
+        "scores": scores.method,
+    }
+    checkpoint = Checkpoint(
+        settings.checkpoint, lambda: facts | scores.identity | settings.shaping()
+    )
 
     working, scale = design.response(y)
     fit = tune(design, working, scale, settings.lam, settings.sigma, settings.key, scores.exact)
-    estimates = [score.Q.T @ fit.residual + score.own @ fit.b[score.working] for score in scores.items]
+    estimates = [
+        score.Q.T @ fit.residual + score.own @ fit.b[score.working] for score in scores.items
+    ]
     metrics = [metric(design, score, settings.statistic) for score in scores.items]
-    observed = np.array([np.linalg.norm(M @ x) for M, x in zip(metrics, estimates, strict=True)]) / fit.sigma
+    observed = (
+        np.array([np.linalg.norm(M @ x) for M, x in zip(metrics, estimates, strict=True)])
+        / fit.sigma
+    )
     law = error_law(design, working, fit, settings.errors)
     known = None if settings.sigma is None else np.asarray(fit.sigma)
     columns = design.vectors if design.classical and known is None else None
 
     with Runner(fit.model, settings.progress, checkpoint) as runner:
-        pivots = build_pivots(design, scores.items, metrics, runner.problem, fit.centre, known, columns)
+        pivots = build_pivots(
+            design, scores.items, metrics, runner.problem, fit.centre, known, columns
+        )
         shared = _shared(runner, law, pivots, observed, total, derive(settings.key, 0))
         hits = shared["hits"]
         log_p = np.log((hits + 1) / (total + 1))
@@ -97,7 +137,11 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
             runner.announce(f"refining {done} of {len(todo)}")
             basis = noise_directions(law, column_basis(scores.items[index].Q)[0])
             factor = max(observed[index] ** 2 / np.sum(metrics[index] ** 2), 1)
-            hint = None if basis is None else Hint(basis, factor, known is None, columns, not scores.exact)
+            hint = (
+                None
+                if basis is None
+                else Hint(basis, factor, known is None, columns, not scores.exact)
+            )
             found = _refine(runner, law, pivots, index, observed[index], hint, settings)
             if found["error"] < min(error[index], 0.5):
                 log_p[index], error[index], bound[index] = found["log_p"], found["error"], False
@@ -105,9 +149,31 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
     remedy = "max_solves" if settings.refine else "num_draws"
     notes, labels = [], list(scores.sets)
     for index in range(count):
-        precision = f"Monte Carlo error above {target:.0%}; raise {remedy}" * bool(error[index] > target)
-        precision = f"beyond the draws, so p is an upper bound; raise {remedy}" if bound[index] else precision
+        precision = f"Monte Carlo error above {target:.0%}; raise {remedy}" * bool(
+            error[index] > target
+        )
+        precision = (
+            f"beyond the draws, so p is an upper bound; raise {remedy}"
+            if bound[index]
+            else precision
+        )
         notes.append("; ".join(filter(None, (fit.caution, scores.note(index), precision))))
     if missed := [labels[index] for index in todo if error[index] > target]:
-        warn(f"The p-value of {listing(missed)} did not reach a relative error of {target:.0%}. Raise max_solves.")
-    return Outcome(scores, settings, y, scale, fit, estimates, metrics, observed, shared["draws"], log_p, error, notes, runner.solves)
+        warn(
+            f"The p-value of {listing(missed)} did not reach a relative error of {target:.0%}. Raise max_solves."
+        )
+    return Outcome(
+        scores,
+        settings,
+        y,
+        scale,
+        fit,
+        estimates,
+        metrics,
+        observed,
+        shared["draws"],
+        log_p,
+        error,
+        notes,
+        runner.solves,
+    )

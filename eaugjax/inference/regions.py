@@ -8,6 +8,7 @@ import pandas as pd
 
 from eaugjax._arrays import as_array, probability
 from eaugjax._errors import InputError
+from eaugjax.inference.hypotheses import Scores
 from eaugjax.inference.pivots import solver_of
 from eaugjax.inference.pvalues import Outcome, run_tests
 
@@ -43,25 +44,42 @@ def region(outcome: Outcome, index: int, level: float) -> Region:
     draws, score = np.sort(outcome.draws[:, index]), outcome.scores.items[index]
     rank = int(np.ceil(probability(level, "level") * (len(draws) + 1)))
     if len(draws) - rank < 4:
-        raise InputError(f"{len(draws):,} draws are too few for level {level}. Raise num_draws or lower the level.")
+        raise InputError(
+            f"{len(draws):,} draws are too few for level {level}. Raise num_draws or lower the level."
+        )
     centre = solver_of(outcome.scores.design, score) @ outcome.estimates[index] * outcome.scale
     shape = outcome.metrics[index] @ score.seen / (outcome.fit.sigma * outcome.scale)
-    return Region(score.columns, centre, shape, float(draws[rank - 1]), level, len(score.seen) == len(centre))
+    return Region(
+        score.columns, centre, shape, float(draws[rank - 1]), level, len(score.seen) == len(centre)
+    )
 
 
-def single_columns(outcome: Outcome) -> Outcome:
-    """The same test for each column alone, with scores of its own."""
-    sets = {column: np.array([column]) for column in range(outcome.scores.design.p)}
-    draws = min(outcome.settings.num_draws or 0, 4000)
-    settings = dataclasses.replace(outcome.settings, refine=False, checkpoint=None, statistic="wald", num_draws=draws)
-    return run_tests(outcome.scores.for_sets(sets), outcome.y, settings)
+def with_scores(outcome: Outcome, scores: Scores) -> Outcome:
+    """The same fit and the same draws, seen through other scores."""
+    if scores is outcome.scores:
+        return outcome
+    draws = min(outcome.settings.num_draws or 0, len(outcome.draws), 2**26 // len(scores.sets))
+    settings = dataclasses.replace(outcome.settings, refine=False, checkpoint=None, num_draws=draws)
+    return run_tests(scores, outcome.y, settings)
 
 
 def interval_table(singles: Outcome, level: float) -> pd.DataFrame:
     design, rows = singles.scores.design, []
     for column in range(design.p):
         found = region(singles, column, level)
-        centre, half = (found.centre[0], found.radius / abs(found.shape[0, 0])) if found.bounded else (0.0, np.inf)
+        centre, half = (
+            (found.centre[0], found.radius / abs(found.shape[0, 0]))
+            if found.bounded
+            else (0.0, np.inf)
+        )
         note = "; ".join(filter(None, (singles.fit.caution, singles.scores.note(column))))
-        rows.append((*design.describe(column), centre if found.bounded else np.nan, centre - half, centre + half, note))
+        rows.append(
+            (
+                *design.describe(column),
+                centre if found.bounded else np.nan,
+                centre - half,
+                centre + half,
+                note,
+            )
+        )
     return pd.DataFrame(rows, columns=["column", "group", "estimate", "lower", "upper", "note"])

@@ -12,7 +12,7 @@ from eaugjax._errors import InputError, listing
 from eaugjax.inference.hypotheses import Scores
 from eaugjax.inference.multiplicity import false_discovery, family_wise
 from eaugjax.inference.pvalues import Outcome
-from eaugjax.inference.regions import Region, interval_table, region, single_columns
+from eaugjax.inference.regions import Region, interval_table, region, with_scores
 from eaugjax.inference.settings import versions
 from eaugjax.sampling.tail.probability import from_log
 
@@ -61,15 +61,25 @@ class GroupTestResult(Table):
         )
 
     def region(self, group: Any, level: float = 0.95) -> Region:
-        """The confidence region for one group's coefficients, with their de-biased estimate."""
+        """The confidence region for one group's coefficients, with their de-biased estimate.
+
+        Outside least squares, regions need more cautious scores than tests do, so the first call
+        runs a bootstrap, and a region may hold 0 although the group's test rejects it.
+        """
         labels = list(self.scores.sets)
         if group not in labels:
-            raise InputError(f"No tested group is called {group!r}. The groups are {listing(labels)}.")
-        return region(self._outcome, labels.index(group), level)
+            raise InputError(
+                f"No tested group is called {group!r}. The groups are {listing(labels)}."
+            )
+        return region(self._careful, labels.index(group), level)
+
+    @functools.cached_property
+    def _careful(self) -> Outcome:
+        return with_scores(self._outcome, self.scores.careful)
 
     @functools.cached_property
     def _singles(self) -> Outcome:
-        return single_columns(self._outcome)
+        return with_scores(self._outcome, self.scores.singles)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """A de-biased estimate and an interval for each column, in your units.

@@ -22,7 +22,10 @@ from eaugjax.inference.targets import Score, Target
 _RIDGES = (3.0, 1.0, 0.3, 0.1, 0.02)  # in units of the mean eigenvalue of U U' / n
 _NODEWISE = (0.2, 0.1, 0.04)
 _AT_ONCE = 1024  # columns whose leaks are found by one matrix product
-C1, FLOOR, CAP, DF, TWIN, POW = 1.0, 0.3, 0.85, 3, 0.8, 1
+# The constants below were chosen by simulation; bench/calibration.py measures their effect.
+_SPARE_DEGREES = 30  # the more, the less a further direction is thought to cost in power
+_TRIMMED = 0.5  # a candidate that had to give up directions still leaks near the bound
+_CAREFUL_TWINS = 0.88
 
 
 def leak_bound(design: Design, rank: int) -> float:
@@ -35,7 +38,18 @@ def leak_bound(design: Design, rank: int) -> float:
         return 1e-5
     sizes = min(rank, design.ranks.max()) ** 0.5 + np.median(design.ranks) ** 0.5
     chance = (sizes + (2 * np.log(len(design.blocks))) ** 0.5) / design.n**0.5
-    return float(np.clip(C1 * chance, FLOOR, CAP))
+    return float(np.clip(1.05 * chance, 0.3, 0.9))
+
+
+def _twin_level(design: Design, rank: int, careful: bool) -> float:
+    """The correlation above which another group's direction is avoided outright.
+
+    When the Lasso credits part of a set's effect to a near twin, the set's estimate shrinks. A test
+    only loses power by that, but a region misses, so ``careful`` scores avoid more.
+    """
+    if design.classical:
+        return _CAREFUL_TWINS
+    return _CAREFUL_TWINS if careful else 1 - 0.06 * (1 - leak_bound(design, rank))
 
 
 class _Candidate(NamedTuple):
@@ -50,7 +64,7 @@ def _best_part(target: Target, Q: np.ndarray) -> tuple[float, np.ndarray]:
     left, shares = target.merits(Q)
     if target.design.classical or len(shares) == 0:
         return 0.0, np.eye(Q.shape[1])
-    merits = np.cumsum(shares) / np.sqrt(np.arange(1, len(shares) + 1) + DF)
+    merits = np.cumsum(shares) / np.sqrt(np.arange(1, len(shares) + 1) + _SPARE_DEGREES)
     return float(merits.max()), left[:, : merits.argmax() + 1]
 
 
@@ -69,23 +83,31 @@ def _confine(target: Target, Q: np.ndarray, leaks: np.ndarray, to_beat: float) -
         left, values, _ = np.linalg.svd(blocks[worst])
         keep = left[:, max(np.sum(values > bound), 1) :]
         turn, near, blocks = turn @ keep, near[over], keep.T @ blocks[over]
-        if _best_part(target, Q @ turn)[0] * POW < to_beat:
+        if _best_part(target, Q @ turn)[0] * _TRIMMED < to_beat:
             return None
     merit, part = _best_part(target, Q @ turn)
-    return _Candidate(merit * (POW if rivals else 1), Q @ turn @ part, bound, tuple(rivals))
+    return _Candidate(merit * (_TRIMMED if rivals else 1), Q @ turn @ part, bound, tuple(rivals))
 
 
 def _ridge(design: Design, targets: list[Target]) -> Iterator[list[np.ndarray]]:
     """``(U U' / n + tau)^-1`` times each set's columns, constrained to avoid its twins."""
     both = [np.concatenate([target.axes, target.avoid], axis=1) for target in targets]
-    rotated = np.split(design.vectors.T @ np.concatenate(both, axis=1), np.cumsum([x.shape[1] for x in both])[:-1], axis=1)
+    rotated = np.split(
+        design.vectors.T @ np.concatenate(both, axis=1),
+        np.cumsum([x.shape[1] for x in both])[:-1],
+        axis=1,
+    )
     for ridge in (0.0,) if design.classical else _RIDGES:
         root, raw = (design.values + ridge * design.values.mean())[:, None] ** -0.5, []
         for target, columns in zip(targets, rotated, strict=True):
             own, avoid = np.split(root * columns, [target.axes.shape[1]], axis=1)
             own, avoid = np.linalg.qr(own)[0], np.linalg.qr(avoid)[0]
             raw.append(root * _beyond(own, avoid))
-        yield np.split(design.vectors @ np.concatenate(raw, axis=1), np.cumsum([x.shape[1] for x in raw])[:-1], axis=1)
+        yield np.split(
+            design.vectors @ np.concatenate(raw, axis=1),
+            np.cumsum([x.shape[1] for x in raw])[:-1],
+            axis=1,
+        )
 
 
 def _beyond(basis: np.ndarray, avoid: np.ndarray) -> np.ndarray:
@@ -101,8 +123,13 @@ def _nodewise(design: Design, targets: list[Target]) -> Iterator[list[np.ndarray
     excluded = [target.touched for target in targets for _ in range(target.axes.shape[1])]
     for level in _NODEWISE:
         residuals = nodewise_residuals(design, axes, excluded, level)
-        parts = np.split(residuals, np.cumsum([target.axes.shape[1] for target in targets])[:-1], axis=1)
-        yield [_beyond(np.linalg.qr(Z)[0], target.avoid) for Z, target in zip(parts, targets, strict=True)]
+        parts = np.split(
+            residuals, np.cumsum([target.axes.shape[1] for target in targets])[:-1], axis=1
+        )
+        yield [
+            _beyond(np.linalg.qr(Z)[0], target.avoid)
+            for Z, target in zip(parts, targets, strict=True)
+        ]
 
 
 def _correlations(bases: list[np.ndarray], U: np.ndarray) -> list[np.ndarray]:
@@ -110,21 +137,27 @@ def _correlations(bases: list[np.ndarray], U: np.ndarray) -> list[np.ndarray]:
     return np.split(stacked.T @ U, np.cumsum([Q.shape[1] for Q in bases], dtype=int))[:-1]
 
 
-def _choose(design: Design, U: np.ndarray, targets: list[Target], method: str) -> list[Score]:
+def _choose(
+    design: Design, U: np.ndarray, targets: list[Target], method: str, careful: bool
+) -> list[Score]:
     for target, leaks in zip(targets, _correlations([t.axes for t in targets], U), strict=True):
-        target.find_twins(leaks, TWIN)
+        target.find_twins(leaks, _twin_level(design, target.rank, careful))
     best = [_Candidate(-1.0, np.zeros((design.n, 0)), 0.0, ())] * len(targets)
     for raw in (_ridge if method == "ridge" or design.classical else _nodewise)(design, targets):
         bases = {index: np.linalg.qr(Z)[0] for index, Z in enumerate(raw) if Z.shape[1]}
         bases = {i: Q for i, Q in bases.items() if _best_part(targets[i], Q)[0] > best[i].merit}
         if not design.classical:
             bases = {i: Q @ _best_part(targets[i], Q)[1] for i, Q in bases.items()}
-        for (index, Q), leaks in zip(bases.items(), _correlations(list(bases.values()), U), strict=True):
+        for (index, Q), leaks in zip(
+            bases.items(), _correlations(list(bases.values()), U), strict=True
+        ):
             best[index] = _confine(targets[index], Q, leaks, best[index].merit) or best[index]
     return [target.score(*found[1:]) for target, found in zip(targets, best, strict=True)]
 
 
-def choose_scores(design: Design, sets: list[np.ndarray], method: str) -> list[Score]:
+def choose_scores(
+    design: Design, sets: list[np.ndarray], method: str, careful: bool = False
+) -> list[Score]:
     """Scores for each set of columns, from the design alone."""
     U = (design.U / design.n**0.5).astype(float if design.classical else np.float32)
     scores: list[Score] = []
@@ -132,7 +165,7 @@ def choose_scores(design: Design, sets: list[np.ndarray], method: str) -> list[S
     for index, columns in enumerate(sets, 1):
         waiting.append(Target(design, columns))
         if index == len(sets) or sum(target.axes.shape[1] for target in waiting) >= _AT_ONCE:
-            scores += _choose(design, U, waiting, method)
+            scores += _choose(design, U, waiting, method, careful)
             waiting = []
     return scores
 
@@ -147,5 +180,7 @@ def scores_from_theta(design: Design, sets: list[np.ndarray], theta: np.ndarray)
         for block in (design.blocks[index] for index in target.touched):
             mine = np.isin(block.columns, columns)
             own.append(mix[np.searchsorted(columns, block.columns[mine])].T @ block.mix[mine])
-        scores.append(dataclasses.replace(target.score(Q), own=np.concatenate(own, axis=1), seen=mix.T))
+        scores.append(
+            dataclasses.replace(target.score(Q), own=np.concatenate(own, axis=1), seen=mix.T)
+        )
     return scores

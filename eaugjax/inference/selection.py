@@ -42,16 +42,26 @@ class _Selection:
     def own_basis(self, group: int) -> np.ndarray:
         """The directions that a group adds to the other selected ones."""
         design = self.design
-        owner, used = np.array([block.group for block in design.blocks])[design.codes], self.active[design.codes]
-        others, mine = column_basis(design.U[:, used & (owner != group)])[0], design.U[:, used & (owner == group)]
+        owner, used = (
+            np.array([block.group for block in design.blocks])[design.codes],
+            self.active[design.codes],
+        )
+        others, mine = (
+            column_basis(design.U[:, used & (owner != group)])[0],
+            design.U[:, used & (owner == group)],
+        )
         return column_basis(mine - others @ (others.T @ mine))[0]
 
     def log_p(self, bases: list[np.ndarray], means: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Chi statistics and conditional log p-values for ``basis' E(y) = basis' mean``."""
         gaps = np.array([Q @ (Q.T @ (self.y - mean)) for Q, mean in zip(bases, means, strict=True)])
         radii = np.linalg.norm(gaps, axis=1) / self.sigma
-        found = stretches(self.model, self.y, self.active, gaps / np.maximum(radii, 1e-30)[:, None], radii)
-        return radii, np.array([chi_log_p(r, Q.shape[1], s) for r, Q, s in zip(radii, bases, found, strict=True)])
+        found = stretches(
+            self.model, self.y, self.active, gaps / np.maximum(radii, 1e-30)[:, None], radii
+        )
+        return radii, np.array(
+            [chi_log_p(r, Q.shape[1], s) for r, Q, s in zip(radii, bases, found, strict=True)]
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +78,11 @@ class SelectiveRegion:
         theta, found = as_array(theta, "theta", (0, 1, 2)), self._selection
         if theta.ndim and theta.shape[-1] != len(self.columns):
             raise InputError(f"theta must have {len(self.columns)} entries, not {theta.shape[-1]}.")
-        means = np.atleast_2d(theta * np.ones(len(self.columns))) @ found.design.column(self.columns).T / found.scale
+        means = (
+            np.atleast_2d(theta * np.ones(len(self.columns)))
+            @ found.design.column(self.columns).T
+            / found.scale
+        )
         log_p = found.log_p([found.own_basis(self._group)] * len(means), list(means))[1]
         return (log_p > math.log(1 - self.level)).reshape(theta.shape[:-1])[()]
 
@@ -83,7 +97,9 @@ class SelectionResult(Table):
         self._groups = list(dict.fromkeys(block.group for block in self._blocks))
         self.selected = [design.groups.labels[group] for group in self._groups]
         bases = [found.own_basis(group) for group in self._groups]
-        self._radii, self._log_p = found.log_p(bases, [0.0] * len(bases)) if bases else np.zeros((2, 0))
+        self._radii, self._log_p = (
+            found.log_p(bases, [0.0] * len(bases)) if bases else np.zeros((2, 0))
+        )
 
     def _title(self) -> str:
         return f"{len(self.selected)} group(s) selected; p-values are conditional on that. sigma {self.sigma:.4g}, lam {self.lam:.4g}"
@@ -103,7 +119,9 @@ class SelectionResult(Table):
     def region(self, group: Any, level: float = 0.95) -> SelectiveRegion:
         """The joint region for one selected group's coefficients."""
         if group not in self.selected:
-            raise InputError(f"{group!r} was not selected. The selected groups are {listing(self.selected)}.")
+            raise InputError(
+                f"{group!r} was not selected. The selected groups are {listing(self.selected)}."
+            )
         index = self._groups[self.selected.index(group)]
         members = self._found.design.groups.members[index]
         return SelectiveRegion(members, probability(level, "level"), self._found, index)
@@ -114,21 +132,37 @@ class SelectionResult(Table):
         duals = np.zeros((design.U.shape[1], design.n))
         duals[found.active[design.codes]] = np.linalg.pinv(design.U[:, found.active[design.codes]])
         columns = [column for block in self._blocks for column in block.columns]
-        contrasts = np.concatenate([duals[:0], *(block.mix @ duals[block.span] for block in self._blocks)])
-        known = [abs(x - 1) < 1e-6 for block in self._blocks for x in np.diag(block.mix @ block.load)]
+        contrasts = np.concatenate(
+            [duals[:0], *(block.mix @ duals[block.span] for block in self._blocks)]
+        )
+        known = [
+            abs(x - 1) < 1e-6 for block in self._blocks for x in np.diag(block.mix @ block.load)
+        ]
         errors, rows = found.sigma * np.linalg.norm(contrasts, axis=1), []
         steps = contrasts * (found.sigma**2 / errors)[:, None]
         sets = stretches(found.model, found.y, found.active, steps, 0 * errors) if columns else []
-        for column, estimate, error, intervals, good in zip(columns, contrasts @ found.y, errors, sets, known, strict=True):
+        for column, estimate, error, intervals, good in zip(
+            columns, contrasts @ found.y, errors, sets, known, strict=True
+        ):
             low, high = normal_interval(intervals, level) if good else (-np.inf, np.inf)
-            values = found.scale * np.array([estimate if good else np.nan, estimate + low * error, estimate + high * error])
-            note = "" if good else "a combination of its group's other columns, so it has no estimate"
+            values = found.scale * np.array(
+                [estimate if good else np.nan, estimate + low * error, estimate + high * error]
+            )
+            note = (
+                "" if good else "a combination of its group's other columns, so it has no estimate"
+            )
             rows.append((*design.describe(column), *values, note))
         return pd.DataFrame(rows, columns=["column", "group", "estimate", "lower", "upper", "note"])
 
 
 def post_selection(
-    X: Any, y: Any, groups: Any, *, covariates: Any = None, sigma: float | None = None, lam: float | None = None
+    X: Any,
+    y: Any,
+    groups: Any,
+    *,
+    covariates: Any = None,
+    sigma: float | None = None,
+    lam: float | None = None,
 ) -> SelectionResult:
     """Select groups by the group Lasso, then infer about them given that selection.
 
@@ -143,10 +177,14 @@ def post_selection(
     scaled = with_lam(design.model(scaled=True), design.lam_for(_FALSE_ENTRIES))
     spread = known or max(float(scaled.solve(y).sigma), COLLAPSED / 10)  # type: ignore[arg-type]
     penalty = float(scaled.lam) * spread if lam is None else float(positive(lam, "lam")) / scale
-    model = scaled if lam is None and known is None else with_lam(design.model(scaled=False), penalty)
+    model = (
+        scaled if lam is None and known is None else with_lam(design.model(scaled=False), penalty)
+    )
     noise = known or (design.residual_sigma(y) if design.classical else spread)
     if noise < COLLAPSED and known is None:
-        raise InputError("The response is fitted exactly, so sigma cannot be estimated. Pass sigma.")
+        raise InputError(
+            "The response is fitted exactly, so sigma cannot be estimated. Pass sigma."
+        )
     active = selections(model, y[None])[0]
     columns = design.U[:, active[design.codes]]
     if column_basis(columns, RANK_CUTOFF)[0].shape[1] < columns.shape[1]:

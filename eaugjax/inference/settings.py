@@ -17,7 +17,11 @@ from eaugjax.inference.tuning import check_lam
 def versions() -> dict[str, str]:
     """What a repeat of a run depends on, besides its data and settings."""
     packages = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")}
-    return {"eaugjax": __version__, **packages, "devices": f"{jax.device_count()} {jax.default_backend()}"}
+    return {
+        "eaugjax": __version__,
+        **packages,
+        "devices": f"{jax.device_count()} {jax.default_backend()}",
+    }
 
 
 @dataclasses.dataclass

@@ -77,7 +77,9 @@ class Target:
                 found.append((square[k], block, turn[: design.ranks[index], k]))
         found = sorted(found, key=lambda twin: -twin[0])[: design.n // 3]
         self.twins = list(dict.fromkeys(block.group for _, block, _ in found))
-        self.copied = list(dict.fromkeys(block.group for square, block, _ in found if square > 0.9999))
+        self.copied = list(
+            dict.fromkeys(block.group for square, block, _ in found if square > 0.9999)
+        )
         if found and not design.classical:  # least squares avoids every other group anyway
             directions = [design.U[:, block.span] @ turn for _, block, turn in found]
             self.avoid = column_basis(np.column_stack(directions), 1e-4)[0]
@@ -91,4 +93,15 @@ class Target:
         spans = [self.design.blocks[index].span for index in self.touched]
         working = np.array([k for span in spans for k in range(span.start, span.stop)], int)
         rivals, kept = tuple(dict.fromkeys([*self.twins, *rivals])), float(self.merits(Q)[1].sum())
-        return Score(self.columns, Q, working, Q.T @ self.share, Q.T @ self.X, self.rank, leak, rivals, tuple(self.copied), kept)
+        return Score(
+            self.columns,
+            Q,
+            working,
+            Q.T @ self.share,
+            Q.T @ self.X,
+            self.rank,
+            leak,
+            rivals,
+            tuple(self.copied),
+            kept,
+        )

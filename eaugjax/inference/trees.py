@@ -20,11 +20,16 @@ def _similarity(design: Design) -> np.ndarray:
     require_memory(32 * count**2, f"Clustering {count:,} groups", "Pass a tree of your own.")
     owner = np.array([block.group for block in design.blocks])[design.codes]
     present, starts, ranks = np.unique(owner, return_index=True, return_counts=True)
-    U, energy = (design.U / design.n**0.5).astype(np.float32), np.zeros((len(present), len(present)))
+    U, energy = (
+        (design.U / design.n**0.5).astype(np.float32),
+        np.zeros((len(present), len(present))),
+    )
     for some in np.array_split(np.arange(len(present)), -(-U.shape[1] // 1024)):
         if len(some):
             rows = U[:, starts[some[0]] : starts[some[-1]] + ranks[some[-1]]].T @ U
-            energy[some] = np.add.reduceat(np.add.reduceat(rows**2, starts, axis=1), starts[some] - starts[some[0]])
+            energy[some] = np.add.reduceat(
+                np.add.reduceat(rows**2, starts, axis=1), starts[some] - starts[some[0]]
+            )
     sizes, found = np.outer(ranks, ranks), np.zeros((count, count))
     found[np.ix_(present, present)] = np.clip((energy - sizes / design.n) / np.sqrt(sizes), 0, 1)
     return (found + found.T) / 2
@@ -53,14 +58,18 @@ def _given(tree: Any, labels: tuple) -> Clusters:
     def members(node: Any, name: Any = None) -> frozenset[int]:
         if isinstance(node, Mapping):
             parts = [members(child, key) for key, child in node.items()]
-        elif isinstance(node, list | set | np.ndarray | range) or (isinstance(node, tuple) and not _is_label(node, position)):
+        elif isinstance(node, list | set | np.ndarray | range) or (
+            isinstance(node, tuple) and not _is_label(node, position)
+        ):
             parts = [members(child) for child in node]
         elif _is_label(node, position):
             parts = [frozenset([position[node]])]
         else:
             raise InputError(f"The tree names {node!r}, which is not a group.")
         if not parts:
-            raise InputError(f"The tree has an empty cluster{'' if name is None else f', {name!r}'}.")
+            raise InputError(
+                f"The tree has an empty cluster{'' if name is None else f', {name!r}'}."
+            )
         inside = frozenset[int]().union(*parts)
         found[inside] = found.get(inside) if name is None else name
         return inside
@@ -81,22 +90,30 @@ def build_tree(design: Design, tree: Any) -> tuple[list[frozenset[int]], list[An
     labels = design.groups.labels
     if isinstance(tree, str):
         if tree not in ("cluster", "adjacent"):
-            raise InputError(f"tree must be 'cluster', 'adjacent', nested lists or a mapping, not {tree!r}.")
+            raise InputError(
+                f"tree must be 'cluster', 'adjacent', nested lists or a mapping, not {tree!r}."
+            )
         clusters = _merges(_similarity(design), tree == "adjacent")
     else:
         clusters = _given(tree, labels)
     clusters.setdefault(frozenset(range(len(labels))))
-    inner = sorted((node for node in clusters if len(node) > 1), key=lambda node: (len(node), min(node)))
+    inner = sorted(
+        (node for node in clusters if len(node) > 1), key=lambda node: (len(node), min(node))
+    )
     nodes, names = [frozenset([group]) for group in range(len(labels))] + inner, list(labels)
     parents, top = [-1] * len(nodes), list(range(len(labels)))
     for index, node in enumerate(inner, len(labels)):
         first, last = min(node), max(node)
         name = f"{labels[first]} to {labels[last]}" if last - first + 1 == len(node) else None
-        name = name or " + ".join(str(labels[g]) for g in sorted(node)[:3]) + f" + {len(node) - 3} more" * (len(node) > 3)
+        name = name or " + ".join(
+            str(labels[g]) for g in sorted(node)[:3]
+        ) + f" + {len(node) - 3} more" * (len(node) > 3)
         names.append(name if clusters[node] is None else clusters[node])
         for child in {top[group] for group in node}:
             if not nodes[child] <= node:
-                raise InputError(f"The clusters {names[child]!r} and {names[index]!r} overlap, but neither holds the other.")
+                raise InputError(
+                    f"The clusters {names[child]!r} and {names[index]!r} overlap, but neither holds the other."
+                )
             parents[child] = index
         for group in node:
             top[group] = index

@@ -23,18 +23,30 @@ def selections(model: BlockLasso, Y: np.ndarray) -> np.ndarray:
         return runner.map(Job(as_given, None, _selected, None), Y)
 
 
-def stretches(model: BlockLasso, y: np.ndarray, active: np.ndarray, steps: np.ndarray, reach: np.ndarray) -> list[np.ndarray]:
+def stretches(
+    model: BlockLasso, y: np.ndarray, active: np.ndarray, steps: np.ndarray, reach: np.ndarray
+) -> list[np.ndarray]:
     """For each row of ``steps``, the intervals of t in which ``y + t step`` selects ``active``.
 
     A grid that is finest near 0, and extends at least to ``reach``, is refined by bisection.
     """
-    grids = np.sinh(np.linspace(-1, 1, 2 * _POINTS + 1)[None] * np.arcsinh(2 * np.maximum(reach, _REACH))[:, None]) / 2
+    grids = (
+        np.sinh(
+            np.linspace(-1, 1, 2 * _POINTS + 1)[None]
+            * np.arcsinh(2 * np.maximum(reach, _REACH))[:, None]
+        )
+        / 2
+    )
 
     def same(lines: np.ndarray, t: np.ndarray) -> np.ndarray:
         pieces = np.array_split(np.arange(len(t)), -(-len(t) * len(y) // 2**23))
-        return np.concatenate([(selections(model, y + t[i, None] * steps[lines[i]]) == active).all(1) for i in pieces])
+        return np.concatenate(
+            [(selections(model, y + t[i, None] * steps[lines[i]]) == active).all(1) for i in pieces]
+        )
 
-    inside = same(np.repeat(np.arange(len(steps)), grids.shape[1]), grids.ravel()).reshape(grids.shape)
+    inside = same(np.repeat(np.arange(len(steps)), grids.shape[1]), grids.ravel()).reshape(
+        grids.shape
+    )
     inside[:, _POINTS] = True
     lines, cells = np.nonzero(inside[:, 1:] != inside[:, :-1])
     low, high = grids[lines, cells], grids[lines, cells + 1]
@@ -44,7 +56,9 @@ def stretches(model: BlockLasso, y: np.ndarray, active: np.ndarray, steps: np.nd
         low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
     edges = (low + high) / 2
     return [
-        np.concatenate([grid[:1][flags[:1]], edges[lines == line], grid[-1:][flags[-1:]]]).reshape(-1, 2)
+        np.concatenate([grid[:1][flags[:1]], edges[lines == line], grid[-1:][flags[-1:]]]).reshape(
+            -1, 2
+        )
         for line, (grid, flags) in enumerate(zip(grids, inside, strict=True))
     ]
 

@@ -40,10 +40,16 @@ class Tuned:
 
 
 def check_lam(lam: Any) -> Any:
-    if lam is None or isinstance(lam, ActiveGroups) or (isinstance(lam, str) and lam in ("scaled", "cv", "cv1se")):
+    if (
+        lam is None
+        or isinstance(lam, ActiveGroups)
+        or (isinstance(lam, str) and lam in ("scaled", "cv", "cv1se"))
+    ):
         return lam
     if isinstance(lam, str):
-        raise InputError(f"lam must be a number, 'scaled', 'cv', 'cv1se' or ActiveGroups(k), not {lam!r}.")
+        raise InputError(
+            f"lam must be a number, 'scaled', 'cv', 'cv1se' or ActiveGroups(k), not {lam!r}."
+        )
     return float(positive(lam, "lam"))
 
 
@@ -54,7 +60,15 @@ def _solve(design: Design, y: np.ndarray, lam: float, scaled: bool, dtype: str) 
     return b, y - design.U @ b
 
 
-def tune(design: Design, y: np.ndarray, scale: float, lam: Any, sigma: float | None, key: np.ndarray, exact: bool) -> Tuned:
+def tune(
+    design: Design,
+    y: np.ndarray,
+    scale: float,
+    lam: Any,
+    sigma: float | None,
+    key: np.ndarray,
+    exact: bool,
+) -> Tuned:
     """Fit the group Lasso. ``lam`` and ``sigma`` are in the user's units, ``scale`` times ours.
 
     An ``exact`` test is the same at every lam, so it is made at one that leaves nothing to solve.
@@ -75,7 +89,9 @@ def tune(design: Design, y: np.ndarray, scale: float, lam: Any, sigma: float | N
     if exact:
         assert fixed is not None and known is not None
         zero, model = np.zeros(design.U.shape[1]), with_lam(design.model(scaled=False), 1e9 * known)
-        return Tuned(model, zero, zero, y, fixed, known, _caution(design, zero, known, sigma is None))
+        return Tuned(
+            model, zero, zero, y, fixed, known, _caution(design, zero, known, sigma is None)
+        )
 
     b, residual = _solve(design, y, fixed or rule, fixed is None, "float32")
     spread = max(float(np.sqrt(np.mean(residual**2))), COLLAPSED / 10)
@@ -91,9 +107,13 @@ def tune(design: Design, y: np.ndarray, scale: float, lam: Any, sigma: float | N
     # Drawing from the shrunken fit would understate how much a true effect leaks. So give each
     # group back what the penalty took from it, up to doubling it.
     sizes = np.sqrt(np.bincount(design.codes, b**2))
-    centre = b * (1 + np.minimum(1, fixed * design.weights / np.maximum(sizes, 1e-30)))[design.codes]
+    centre = (
+        b * (1 + np.minimum(1, fixed * design.weights / np.maximum(sizes, 1e-30)))[design.codes]
+    )
     found = known or spread
-    return Tuned(model, b, centre, residual, fixed, found, _caution(design, b, found, sigma is None))
+    return Tuned(
+        model, b, centre, residual, fixed, found, _caution(design, b, found, sigma is None)
+    )
 
 
 def _caution(design: Design, b: np.ndarray, sigma: float, estimated: bool) -> str:

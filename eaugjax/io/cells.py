@@ -16,7 +16,9 @@ _STYLES = {
     ".": re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}([, ']\d{{3}})+)(\.\d*)?|\.\d+){_EXPONENT}"),
     ",": re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}([. ']\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}"),
 }
-_ID_NAME = re.compile(r"#?(.*[ _.-])?(f|i|sample|subject|patient|row)?id|index|row ?(names?|number)", re.IGNORECASE)
+_ID_NAME = re.compile(
+    r"#?(.*[ _.-])?(f|i|sample|subject|patient|row)?id|index|row ?(names?|number)", re.IGNORECASE
+)
 
 
 def _number(text: str, mark: str) -> float | None:
@@ -46,7 +48,9 @@ class Cells:
 
     def _where(self, name: str, rows: np.ndarray) -> str:
         values = self.sheet.columns[name]
-        return listing((f"{values[row]!r} on line {self.sheet.lines[row]}" for row in np.flatnonzero(rows)), 3)
+        return listing(
+            (f"{values[row]!r} on line {self.sheet.lines[row]}" for row in np.flatnonzero(rows)), 3
+        )
 
     def _numbers(self, name: str, texts: list[str], codes: np.ndarray) -> list[float | None]:
         point, comma = ([_number(text, mark) for text in texts] for mark in ".,")
@@ -56,7 +60,11 @@ class Cells:
             return comma
         # Every cell can be read both ways, as 1.234 can.
         plain = self.sheet.delimiter != ";" and not any("," in text for text in texts)
-        mark = self._given or ("." if plain and self.sheet.delimiter in ",\0" else self._mark or ("." if plain else None))
+        mark = self._given or (
+            "."
+            if plain and self.sheet.delimiter in ",\0"
+            else self._mark or ("." if plain else None)
+        )
         if mark is None:
             rows = np.array([a != b for a, b in zip(point, comma, strict=True)])[codes]
             raise InputError(
@@ -65,12 +73,16 @@ class Cells:
             )
         return point if mark == "." else comma
 
-    def read(self, name: str, as_factor: bool = False, number: bool = False) -> np.ndarray | pd.Categorical:
+    def read(
+        self, name: str, as_factor: bool = False, number: bool = False
+    ) -> np.ndarray | pd.Categorical:
         """Floats with NaN for what is missing, or a factor. ``number`` forbids the latter."""
         values = self.sheet.columns[name]
         if values.dtype != object and not as_factor:
             if np.isinf(values).any():
-                raise InputError(f"Column {name!r} has {self._where(name, np.isinf(values))}. Correct or clear it.")
+                raise InputError(
+                    f"Column {name!r} has {self._where(name, np.isinf(values))}. Correct or clear it."
+                )
             return values.astype(float)
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         texts = [tidy(text) for text in distinct]
@@ -87,9 +99,13 @@ class Cells:
                     f"Column {name!r} of {self.sheet.path} {'must hold' if number else 'mostly holds'} numbers, "
                     f"but has {self._where(name, words)}. Correct or clear the cell.{remedy}"
                 )
-        factor = pd.Categorical(np.array([None if t.lower() in _MISSING else t for t in texts], object)[codes])
+        factor = pd.Categorical(
+            np.array([None if t.lower() in _MISSING else t for t in texts], object)[codes]
+        )
         if len({level.casefold() for level in factor.categories}) < len(factor.categories):
-            warn(f"Column {name!r} has levels that differ only in letter case; they are kept apart: {listing(factor.categories)}.")
+            warn(
+                f"Column {name!r} has levels that differ only in letter case; they are kept apart: {listing(factor.categories)}."
+            )
         return factor
 
 
@@ -97,4 +113,8 @@ def is_id(name: str, values: np.ndarray | pd.Categorical) -> bool:
     """Text that differs in every row, or whole numbers that do so under a name such as "id"."""
     if isinstance(values, pd.Categorical):
         return len(values.categories) == values.notna().sum() > 3
-    return bool(_ID_NAME.fullmatch(name)) and len(set(values)) == len(values) and not (values % 1).any()
+    return (
+        bool(_ID_NAME.fullmatch(name))
+        and len(set(values)) == len(values)
+        and not (values % 1).any()
+    )

@@ -17,7 +17,9 @@ def is_gmt(path: Path) -> bool:
     return ".gmt" in path.name.lower()
 
 
-def read_pairs(path: Path, encoding: str | None, find: Finder, what: str) -> list[tuple[int, list[str]]]:
+def read_pairs(
+    path: Path, encoding: str | None, find: Finder, what: str
+) -> list[tuple[int, list[str]]]:
     """Rows whose first cell should name something known. A header and titles are optional."""
     rows = [(line, [tidy(cell) for cell in row]) for line, row in read_rows(path, encoding)[0]]
     # Unnamed index columns and empty ones lie beside the names; a header may put them second.
@@ -28,16 +30,32 @@ def read_pairs(path: Path, encoding: str | None, find: Finder, what: str) -> lis
     rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
     matches = [len({find(row[k]) for _, row in rows if row[k]} - {None}) for k in range(width)]
     if not any(matches):
-        raise InputError(f"{path} names no {what}. It needs one in each row, with its group beside it.")
+        raise InputError(
+            f"{path} names no {what}. It needs one in each row, with its group beside it."
+        )
     key = int(np.argmax(matches))
     first = next(k for k, (_, row) in enumerate(rows) if row[key] and find(row[key]))
-    headers = [k for k in range(first) if sum(map(bool, rows[k][1])) >= 2 and not rows[k][1][0].startswith("#")]
+    headers = [
+        k
+        for k in range(first)
+        if sum(map(bool, rows[k][1])) >= 2 and not rows[k][1][0].startswith("#")
+    ]
     header = rows[headers[0]][1] if headers else None
     rows = rows[headers[0] + 1 if headers else first :]
-    others = [k for k in range(width) if k != key and any(row[k] for _, row in rows) and (header is None or header[k] not in ("", "Unnamed: 0"))]
+    others = [
+        k
+        for k in range(width)
+        if k != key
+        and any(row[k] for _, row in rows)
+        and (header is None or header[k] not in ("", "Unnamed: 0"))
+    ]
     if not others:
         raise InputError(f"{path} needs a second column that gives the group of each {what}.")
-    if header and header[key].casefold() not in ("column", "group") and header[others[0]] in {row[others[0]] for _, row in rows}:
+    if (
+        header
+        and header[key].casefold() not in ("column", "group")
+        and header[others[0]] in {row[others[0]] for _, row in rows}
+    ):
         rows.insert(0, (rows[0][0] - 1, header))  # no header after all
     return [(line, [row[key], *(row[k] for k in others)]) for line, row in rows]
 
@@ -48,9 +66,13 @@ def read_map(path: Path, encoding: str | None, find: Finder, lenient: bool) -> d
     unknown = []
     for line, (name, label, *more) in read_pairs(path, encoding, find, "column of the data"):
         if more:
-            raise InputError(f"{path} must have two columns, column and group, but has {2 + len(more)}.")
+            raise InputError(
+                f"{path} must have two columns, column and group, but has {2 + len(more)}."
+            )
         if not label or label == "NA":
-            raise InputError(f"Line {line} of {path} gives {name!r} no group. Add one, or remove the line.")
+            raise InputError(
+                f"Line {line} of {path} gives {name!r} no group. Add one, or remove the line."
+            )
         if (column := find(name)) is None:
             unknown.append(f"{name!r} (line {line})")
         elif groups.setdefault(column, label) != label:
@@ -59,9 +81,13 @@ def read_map(path: Path, encoding: str | None, find: Finder, lenient: bool) -> d
                 "Keep one, or give overlapping sets in a GMT file."
             )
     if unknown and not lenient:
-        raise InputError(f"{path} names columns that the data lack: {listing(unknown)}. Correct or remove them.")
+        raise InputError(
+            f"{path} names columns that the data lack: {listing(unknown)}. Correct or remove them."
+        )
     if unknown:
-        warn(f"{len(unknown):,} name(s) in {path} are not in the data and are skipped: {listing(unknown, 3)}.")
+        warn(
+            f"{len(unknown):,} name(s) in {path} are not in the data and are skipped: {listing(unknown, 3)}."
+        )
     labels = set(groups.values())
     if len({label.casefold() for label in labels}) < len(labels):
         warn(f"{path} has group labels that differ only in letter case; they are kept apart.")
@@ -77,7 +103,9 @@ def read_gmt(path: Path, encoding: str | None, find: Finder) -> dict[str, list[s
             continue
         name, *rest = (tidy(cell).strip('"') for cell in line.split("\t"))
         if len(rest) < 2 or name in sets:
-            raise InputError(f"Line {number} of {path} needs a new set's name, a description and members, parted by tabs.")
+            raise InputError(
+                f"Line {number} of {path} needs a new set's name, a description and members, parted by tabs."
+            )
         members = {member: find(member) for member in rest[1:] if member}
         unknown |= {member for member, column in members.items() if column is None}
         sets[name] = [column for column in members.values() if column is not None]
@@ -86,25 +114,37 @@ def read_gmt(path: Path, encoding: str | None, find: Finder) -> dict[str, list[s
     if unknown:
         empty = [name for name, members in sets.items() if not members]
         lost = f" That empties {len(empty)} set(s): {listing(empty, 3)}." * bool(empty)
-        warn(f"{len(unknown):,} member(s) in {path} are not in the data and are skipped: {listing(sorted(unknown), 3)}.{lost}")
+        warn(
+            f"{len(unknown):,} member(s) in {path} are not in the data and are skipped: {listing(sorted(unknown), 3)}.{lost}"
+        )
     return {name: members for name, members in sets.items() if members}
 
 
-def windows(window: str, names: list[str], places: tuple[np.ndarray, np.ndarray] | None) -> list[str]:
+def windows(
+    window: str, names: list[str], places: tuple[np.ndarray, np.ndarray] | None
+) -> list[str]:
     """Labels for runs of so many columns, or of so many kilobases, within chromosomes if known."""
     match = re.fullmatch(r"([1-9]\d*) ?(kb)?", window.strip().lower())
     if match is None or (match.group(2) and places is None):
-        raise InputError(f"--window must be a number of columns, or for PLINK data a length such as 100kb, not {window!r}.")
+        raise InputError(
+            f"--window must be a number of columns, or for PLINK data a length such as 100kb, not {window!r}."
+        )
     size = int(match.group(1))
     if places is None:
-        return [f"{names[k - k % size]}..{names[min(k - k % size + size, len(names)) - 1]}" for k in range(len(names))]
+        return [
+            f"{names[k - k % size]}..{names[min(k - k % size + size, len(names)) - 1]}"
+            for k in range(len(names))
+        ]
     chromosomes, positions = places
     index = positions // (1000 * size)
     if not match.group(2):
         for chromosome in set(chromosomes):
             here = chromosomes == chromosome
             index[here] = np.argsort(np.argsort(positions[here], kind="stable")) // size
-    return [f"chr{chromosome.removeprefix('chr')}_w{k + 1}" for chromosome, k in zip(chromosomes, index, strict=True)]
+    return [
+        f"chr{chromosome.removeprefix('chr')}_w{k + 1}"
+        for chromosome, k in zip(chromosomes, index, strict=True)
+    ]
 
 
 def read_tree(path: Path, encoding: str | None, labels: list[str]) -> dict[str, list[str]]:
@@ -121,4 +161,8 @@ def read_tree(path: Path, encoding: str | None, labels: list[str]) -> dict[str, 
         for key in enumerate(above, 1):
             levels.setdefault(key, []).append(label)
     repeated = len({name for _, name in levels}) < len(levels)
-    return {f"{name} (level {level})" if repeated else name: members for (level, name), members in levels.items() if name}
+    return {
+        f"{name} (level {level})" if repeated else name: members
+        for (level, name), members in levels.items()
+        if name
+    }

@@ -12,7 +12,10 @@ from eaugjax._errors import InputError
 from eaugjax._extras import require
 from eaugjax._files import check_writable, replacing
 
-_EXTRAS = {".xlsx": ("openpyxl", "Writing Excel files"), ".parquet": ("pyarrow", "Writing Parquet files")}
+_EXTRAS = {
+    ".xlsx": ("openpyxl", "Writing Excel files"),
+    ".parquet": ("pyarrow", "Writing Parquet files"),
+}
 
 
 def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[Path | None]) -> None:
@@ -22,11 +25,15 @@ def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[Path | None]
         if path is None:
             continue
         for other in taken:
-            if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            if path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
                 raise InputError(f"{option} {path} would overwrite {other}. Choose another name.")
         check_writable(path)
         if path.suffix.lower() in (".xls", ".ods", ".json", ".zst"):
-            raise InputError(f"{option} cannot write {path.suffix} files. Use .csv, .tsv, .xlsx, .parquet or .html.")
+            raise InputError(
+                f"{option} cannot write {path.suffix} files. Use .csv, .tsv, .xlsx, .parquet or .html."
+            )
         if path.suffix.lower() in _EXTRAS:
             require(*_EXTRAS[path.suffix.lower()])
         taken.append(path)
@@ -44,7 +51,9 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         for column, value in enumerate(values, 1):
             if isinstance(value, float) and not abs(value) < float("inf"):
                 value = str(value)
-            cell = book.active.cell(row, column, printable(value) if isinstance(value, str) else value)
+            cell = book.active.cell(
+                row, column, printable(value) if isinstance(value, str) else value
+            )
             if isinstance(value, str):
                 cell.data_type = "s"
     book.save(path)
@@ -60,6 +69,8 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
             frame.to_parquet(draft, index=False)
         elif endings[-1:] in ([".html"], [".htm"]):
             table = frame.to_html(index=False, escape=True, float_format="{:.4g}".format)
-            draft.write_text(f'<!doctype html>\n<meta charset="utf-8">\n{table}\n', encoding="utf-8")
+            draft.write_text(
+                f'<!doctype html>\n<meta charset="utf-8">\n{table}\n', encoding="utf-8"
+            )
         else:
             frame.map(_as_text).to_csv(draft, index=False, sep="\t" if ".tsv" in endings else ",")

@@ -19,20 +19,30 @@ def plink_files(path: Path) -> list[Path]:
 
 
 def _sample_ids(sheet: Sheet, column: str | None) -> list[str]:
-    name = sheet.require(column, "--id") if column else next(filter(None, map(sheet.find, _ID_COLUMNS)), None)
+    name = (
+        sheet.require(column, "--id")
+        if column
+        else next(filter(None, map(sheet.find, _ID_COLUMNS)), None)
+    )
     values = sheet.row_names if name is None else sheet.columns[name]
     if values is None:
-        raise InputError(f"{sheet.path} has no column of sample ids such as IID. Name it with --id.")
+        raise InputError(
+            f"{sheet.path} has no column of sample ids such as IID. Name it with --id."
+        )
     return [tidy(value) for value in values]
 
 
 def _no_repeats(ids: list[str], path: Path, what: str) -> None:
     distinct, counts = np.unique(ids, return_counts=True)
     if (counts > 1).any():
-        raise InputError(f"{path} repeats the {what} {listing(distinct[counts > 1])}. Make them unique.")
+        raise InputError(
+            f"{path} repeats the {what} {listing(distinct[counts > 1])}. Make them unique."
+        )
 
 
-def read_plink(files: list[Path], phenotypes: Sheet, id_column: str | None) -> tuple[Sheet, Sheet, tuple[np.ndarray, np.ndarray]]:
+def read_plink(
+    files: list[Path], phenotypes: Sheet, id_column: str | None
+) -> tuple[Sheet, Sheet, tuple[np.ndarray, np.ndarray]]:
     """Genotypes and phenotypes of the samples that both have, and each variant's place."""
     bed_reader = require("bed_reader", "Reading PLINK files", "bed-reader")
     if lost := [file for file in files if not file.is_file()]:
@@ -44,22 +54,35 @@ def read_plink(files: list[Path], phenotypes: Sheet, id_column: str | None) -> t
             family = phenotypes.find("FID") or phenotypes.find("#FID")
             if family and len(set(samples)) < len(samples):
                 samples = [f"{tidy(f)} {i}" for f, i in zip(bed.fid, samples, strict=True)]
-                ids = [f"{tidy(f)} {i}" for f, i in zip(phenotypes.columns[family], ids, strict=True)]
+                ids = [
+                    f"{tidy(f)} {i}" for f, i in zip(phenotypes.columns[family], ids, strict=True)
+                ]
             _no_repeats(samples, files[2], "sample ids")
             _no_repeats(ids, phenotypes.path, "sample ids")
             row_of = {sample: row for row, sample in enumerate(ids)}
             shared = [k for k, sample in enumerate(samples) if sample in row_of]
             if not shared:
-                raise InputError(f"No id in {phenotypes.path} ({listing(ids, 2)}) is in {files[2]} ({listing(samples, 2)}). Check --id.")
+                raise InputError(
+                    f"No id in {phenotypes.path} ({listing(ids, 2)}) is in {files[2]} ({listing(samples, 2)}). Check --id."
+                )
             check_size(len(shared), len(names), files[0])
-            genotypes, places = bed.read(np.s_[shared, :], dtype="float32"), (bed.chromosome, bed.bp_position.astype(int))
+            genotypes, places = (
+                bed.read(np.s_[shared, :], dtype="float32"),
+                (bed.chromosome, bed.bp_position.astype(int)),
+            )
     except InputError:
         raise
     except (ValueError, OSError, IndexError) as error:
-        raise InputError(f"{files[0]} and its bim and fam files are damaged or do not belong together ({error}).") from None
+        raise InputError(
+            f"{files[0]} and its bim and fam files are damaged or do not belong together ({error})."
+        ) from None
     if len(shared) < max(len(samples), len(ids)):
-        warn(f"Left out: {len(samples) - len(shared)} sample(s) without a phenotype row and {len(ids) - len(shared)} without genotypes.")
-    names = [f"{c}:{at}" if name == "." else name for name, c, at in zip(names, *places, strict=True)]
+        warn(
+            f"Left out: {len(samples) - len(shared)} sample(s) without a phenotype row and {len(ids) - len(shared)} without genotypes."
+        )
+    names = [
+        f"{c}:{at}" if name == "." else name for name, c, at in zip(names, *places, strict=True)
+    ]
     _no_repeats(names, files[1], "variant names")
     rows = [row_of[samples[k]] for k in shared]
     matched = {name: values[rows] for name, values in phenotypes.columns.items()}

@@ -57,12 +57,16 @@ class Sheet:
                 self._folded[column.casefold()].append(column)
         matches = self._folded.get(name.casefold(), [])
         if len(matches) > 1:
-            raise InputError(f"{name!r} could be any of the columns {listing(matches)} of {self.path}. Match its case.")
+            raise InputError(
+                f"{name!r} could be any of the columns {listing(matches)} of {self.path}. Match its case."
+            )
         return matches[0] if matches else None
 
     def require(self, name: str, option: str) -> str:
         if (found := self.find(name)) is None:
-            raise InputError(f"{option}: {self.path} has no column {name!r}. Its columns are {listing(self.columns, 8)}.")
+            raise InputError(
+                f"{option}: {self.path} has no column {name!r}. Its columns are {listing(self.columns, 8)}."
+            )
         return found
 
 
@@ -74,7 +78,9 @@ def _workbook_rows(data: bytes, path: Path) -> Rows:
     except Exception as error:
         raise InputError(f"{path} is a damaged Excel file ({error}). Save it again.") from None
     if len(book.worksheets) > 1:
-        warn(f"{path} has {len(book.worksheets)} sheets; only the first, {book.worksheets[0].title!r}, is read.")
+        warn(
+            f"{path} has {len(book.worksheets)} sheets; only the first, {book.worksheets[0].title!r}, is read."
+        )
     book.worksheets[0].reset_dimensions()
     for line, values in enumerate(book.worksheets[0].iter_rows(values_only=True), 1):
         row = ["" if value is None else str(value) for value in values]
@@ -93,13 +99,25 @@ def _parquet(data: bytes, path: Path) -> Sheet:
     columns = []
     for values in (column.to_pandas() for column in table.columns):
         number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
-        columns.append(values.to_numpy() if number else np.array(["" if pd.isna(v) is True else str(v) for v in values], object))
+        columns.append(
+            values.to_numpy()
+            if number
+            else np.array(["" if pd.isna(v) is True else str(v) for v in values], object)
+        )
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
     order = sorted(range(len(names)), key=lambda k: bool(names[k]))
-    return _named(path, [names[k] for k in order], [columns[k] for k in order], np.arange(table.num_rows) + 1, "")
+    return _named(
+        path,
+        [names[k] for k in order],
+        [columns[k] for k in order],
+        np.arange(table.num_rows) + 1,
+        "",
+    )
 
 
-def _named(path: Path, header: list[str], columns: list[np.ndarray], lines: np.ndarray, delimiter: str) -> Sheet:
+def _named(
+    path: Path, header: list[str], columns: list[np.ndarray], lines: np.ndarray, delimiter: str
+) -> Sheet:
     sheet = Sheet(path, {}, lines, delimiter)
     for position, (name, values) in enumerate(zip(map(tidy, header), columns, strict=True), 1):
         if name in sheet.columns:
@@ -108,7 +126,9 @@ def _named(path: Path, header: list[str], columns: list[np.ndarray], lines: np.n
             sheet.columns[name] = values
         elif any(map(tidy, values)):
             if sheet.columns or sheet.row_names is not None or len(set(values)) < len(values):
-                raise InputError(f"Column {position} of {path} has values but no name. Name it in the header.")
+                raise InputError(
+                    f"Column {position} of {path} has values but no name. Name it in the header."
+                )
             sheet.row_names = values
     return sheet
 
@@ -123,15 +143,28 @@ def _under_header(path: Path, rows: Rows, delimiter: str) -> Sheet:
     if len(top) < 2:
         raise InputError(f"{path} needs a header and at least one row below it.")
     usual = sorted(_filled(row) for _, row in top)[len(top) // 2]
-    first = next(k for k, (_, row) in enumerate(top) if _filled(row) >= min(max(usual - 1, 2), usual))
-    while first + 2 < len(top) and top[first][1][0].startswith("#") and _filled(top[first][1]) != usual:
+    first = next(
+        k for k, (_, row) in enumerate(top) if _filled(row) >= min(max(usual - 1, 2), usual)
+    )
+    while (
+        first + 2 < len(top)
+        and top[first][1][0].startswith("#")
+        and _filled(top[first][1]) != usual
+    ):
         first += 1
     header, body = top[first][1], top[first + 1 :]
-    if delimiter and body and all(len(row) == len(header) + 1 for _, row in body) and any(row[-1].strip() for _, row in body):
+    if (
+        delimiter
+        and body
+        and all(len(row) == len(header) + 1 for _, row in body)
+        and any(row[-1].strip() for _, row in body)
+    ):
         header = ["", *header]  # R's write.table gives the row names no cell in the header
     lines, cells, width = [], [], len(header)
     named = max(k for k, name in enumerate(header, 1) if name.strip())
-    known: dict[str, str] = {}  # one copy of each text, since genotypes repeat a few millions of times
+    known: dict[
+        str, str
+    ] = {}  # one copy of each text, since genotypes repeat a few millions of times
     for line, row in itertools.chain(body, rows):
         if any(map(str.strip, row[width:])) or (len(row) < named and delimiter):
             raise InputError(
@@ -158,10 +191,16 @@ def read_rows(path: Path, encoding: str | None, data: bytes | None = None) -> tu
     if data.startswith(b"PK\x03\x04"):
         return _workbook_rows(data, path), ""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
+        raise InputError(
+            f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV."
+        )
     return split_rows(decode(data, path, encoding), path)
 
 
 def read_sheet(path: Path, encoding: str | None = None) -> Sheet:
     data = read_bytes(path)
-    return _parquet(data, path) if data.startswith(b"PAR1") else _under_header(path, *read_rows(path, encoding, data))
+    return (
+        _parquet(data, path)
+        if data.startswith(b"PAR1")
+        else _under_header(path, *read_rows(path, encoding, data))
+    )

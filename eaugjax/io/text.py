@@ -19,7 +19,12 @@ from eaugjax._errors import InputError, warn
 
 MOST_BYTES = 4 * 2**30  # of a table, after decompression
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def _limited(file: IO[bytes], path: Path) -> bytes:
@@ -27,7 +32,9 @@ def _limited(file: IO[bytes], path: Path) -> bytes:
     while piece := file.read(2**24):
         pieces.append(piece)
         if (size := size + len(piece)) > MOST_BYTES:
-            raise InputError(f"{path} holds more than {MOST_BYTES / 2**30:g} GiB. Split it, or use PLINK files.")
+            raise InputError(
+                f"{path} holds more than {MOST_BYTES / 2**30:g} GiB. Split it, or use PLINK files."
+            )
     return b"".join(pieces)
 
 
@@ -35,7 +42,9 @@ def read_bytes(path: Path) -> bytes:
     """The contents of a file, decompressed. An Excel workbook is returned as it is."""
     try:
         if path.is_file() and path.stat().st_size > MOST_BYTES:
-            raise InputError(f"{path} is larger than {MOST_BYTES / 2**30:g} GiB. Split it, or use PLINK files.")
+            raise InputError(
+                f"{path} is larger than {MOST_BYTES / 2**30:g} GiB. Split it, or use PLINK files."
+            )
         with path.open("rb") as file:
             data = _limited(file, path)
         for magic, opener in _OPENERS.items():
@@ -44,15 +53,32 @@ def read_bytes(path: Path) -> bytes:
         if data.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(io.BytesIO(data))
             if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
-                raise InputError(f"{path} unpacks to more than {MOST_BYTES / 2**30:g} GiB. Split it.")
-            names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+                raise InputError(
+                    f"{path} unpacks to more than {MOST_BYTES / 2**30:g} GiB. Split it."
+                )
+            names = [
+                n
+                for n in archive.namelist()
+                if not n.endswith("/") and not n.startswith("__MACOSX")
+            ]
             if "xl/workbook.xml" not in names:
                 if len(names) != 1:
-                    raise InputError(f"{path} holds {len(names)} files. Unpack it and give one table.")
+                    raise InputError(
+                        f"{path} holds {len(names)} files. Unpack it and give one table."
+                    )
                 return _limited(archive.open(names[0]), path)
         return data
-    except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+    except (
+        OSError,
+        EOFError,
+        lzma.LZMAError,
+        zlib.error,
+        zipfile.BadZipFile,
+        RuntimeError,
+    ) as error:
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None
 
 
 def decode(data: bytes, path: Path, encoding: str | None) -> str:
@@ -64,12 +90,18 @@ def decode(data: bytes, path: Path, encoding: str | None) -> str:
     try:
         text = data.decode(marked or encoding or "utf-8")
     except LookupError:
-        raise InputError(f"--encoding {encoding} is not a known encoding. Try cp1252 or utf-8.") from None
+        raise InputError(
+            f"--encoding {encoding} is not a known encoding. Try cp1252 or utf-8."
+        ) from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         if marked or encoding or set(data) & {0, 0x81, 0x8D, 0x8F, 0x90, 0x9D}:
-            raise InputError(f"{path} is not {marked or encoding or 'utf-8'} text (line {line}). Give its --encoding.") from None
-        warn(f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. If names look wrong, give --encoding.")
+            raise InputError(
+                f"{path} is not {marked or encoding or 'utf-8'} text (line {line}). Give its --encoding."
+            ) from None
+        warn(
+            f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. If names look wrong, give --encoding."
+        )
         text = data.decode("cp1252")
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
@@ -79,7 +111,11 @@ def decode(data: bytes, path: Path, encoding: str | None) -> str:
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     lines = (match.group() for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    reader = csv.reader(map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        map(str.strip, lines) if delimiter == " " else lines,
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
     return ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
 
 
@@ -92,7 +128,9 @@ def _delimiter(text: str) -> str:
         except csv.Error:
             return False, 0
         width, count = max(collections.Counter(widths or [0]).items(), key=lambda pair: pair[::-1])
-        return width > 1 and (delimiter != " " or count >= len(widths) - 1), count / max(len(widths), 1) - 0.5 * (delimiter == " ")
+        return width > 1 and (delimiter != " " or count >= len(widths) - 1), count / max(
+            len(widths), 1
+        ) - 0.5 * (delimiter == " ")
 
     best = max("\t;,| ", key=merit)
     return best if merit(best)[0] else ","
@@ -108,6 +146,8 @@ def split_rows(text: str, path: Path) -> tuple[Iterator[tuple[int, list[str]]], 
         try:
             yield from _rows(text, delimiter)
         except csv.Error as error:
-            raise InputError(f"{path} is not a table ({error}). Look for a quote that is never closed.") from None
+            raise InputError(
+                f"{path} is not a table ({error}). Look for a quote that is never closed."
+            ) from None
 
     return rows(), delimiter

@@ -136,7 +136,9 @@ class Runner:
                     raise InputError("The law gave a NaN or infinite response. Check its noise.")
                 found = solve_again(self._exact, responses, self.penalty * factor, found, bad)
                 solution, bad = devices.split(found), failed(self.problem, found)
-            kept = devices.call(job.measure, (*self._shared, job.after), (solution, y, passed, extras[1]))
+            kept = devices.call(
+                job.measure, (*self._shared, job.after), (solution, y, passed, extras[1])
+            )
             return jax.tree.map(lambda x: x[:count], devices.gather(kept)), solution, bad[:count]
 
     def _in_order(self, job: Job, batches: Iterable[tuple]) -> Iterator[tuple]:

@@ -122,7 +122,10 @@ def differentiable(
 
 
 def solve(
-    problem: Problem, y: Float[Array, "batch n"], penalty: Float[Array, " groups"], start: Float[Array, "1 packed"]
+    problem: Problem,
+    y: Float[Array, "batch n"],
+    penalty: Float[Array, " groups"],
+    start: Float[Array, "1 packed"],
 ) -> Solution:
     """Solve under any of JAX's transformations."""
     found = _solve(*lax.stop_gradient((problem, y, penalty[None], start)))

@@ -11,19 +11,17 @@ import eaugjax as ea
 from eaugjax.sampling.mcmc.diagnostics import mixing
 
 
-def features(beta, subgradient):
-    """Means, second moments and signs."""
+def features(beta, subgradient, quartiles):
+    """Means, second moments, signs and quartiles, with a margin for pinned coordinates."""
     both = np.concatenate([beta, subgradient], axis=-1)
-    return np.concatenate([both, both**2, beta > 0], axis=-1)
+    above = [subgradient > cut + 1e-3 for cut in quartiles]
+    return np.concatenate([both, both**2, beta > 1e-3, *above], axis=-1)
 
 
 def assert_same_law(chains, beta, subgradient):
-    mine, theirs = features(chains.beta, chains.subgradient), features(beta, subgradient)
-    quartiles = np.quantile(subgradient, [0.25, 0.75], axis=0)[:, np.std(subgradient, 0) > 1e-2]
-    for cut in quartiles[:, None]:
-        moving = np.std(subgradient, 0) > 1e-2
-        mine = np.concatenate([mine, chains.subgradient[..., moving] > cut[None] + 1e-3], axis=-1)
-        theirs = np.concatenate([theirs, subgradient[:, moving] > cut + 1e-3], axis=-1)
+    quartiles = np.quantile(subgradient, [0.25, 0.75], axis=0)
+    mine = features(chains.beta, chains.subgradient, quartiles)
+    theirs = features(beta, subgradient, quartiles)
     spread = np.maximum(theirs.std(0), mine.std((0, 1)))
     batches = mine.reshape(40, -1, mine.shape[-1]).mean(1)
     error = np.sqrt(batches.var(0, ddof=1) / 40 + spread**2 / len(theirs))
@@ -40,7 +38,9 @@ def check_against_rejection(model, law, wanted, kernel="gradient", draws=8000):
     assert chains.beta.shape == (4, draws // 4, model.X.shape[1]) and chains.mixed
     assert_same_law(chains, boot.beta[inside], boot.subgradient[inside])
     again = ea.recover_noise(model, chains.beta[0, ::100], chains.subgradient[0, ::100])
-    fit = ea.BlockLasso(model.X, model._groups.codes, model.lam, norm=model.norm, weights=model.weights).solve(again[:4])
+    fit = ea.BlockLasso(
+        model.X, model._groups.codes, model.lam, norm=model.norm, weights=model.weights
+    ).solve(again[:4])
     assert (np.asarray(fit.active) == np.array(wanted, bool)).all()
     return chains
 
@@ -50,10 +50,14 @@ def test_every_norm_against_rejection(norm):
     lam = 0.3 * 3 ** (0.5 - 1 / norm)
     model = ea.BlockLasso(design(8), GROUPS, lam, norm=norm)
     chains = check_against_rejection(model, ea.Gaussian(sparse_beta(), 1.0), [1, 0, 0, 0])
-    assert chains.kernel == "reflective HMC" and ("jumps" in chains.message) == (norm in (1, math.inf))
+    assert chains.kernel == "reflective HMC" and ("jumps" in chains.message) == (
+        norm in (1, math.inf)
+    )
 
 
-@pytest.mark.parametrize(("wanted", "kernel"), [([1, 1, 0, 0], "gradient"), ([0, 0, 0, 0], "random_walk")])
+@pytest.mark.parametrize(
+    ("wanted", "kernel"), [([1, 1, 0, 0], "gradient"), ([0, 0, 0, 0], "random_walk")]
+)
 def test_tall_design_and_empty_set_against_rejection(wanted, kernel):
     model = ea.BlockLasso(design(30), GROUPS, 0.2)
     check_against_rejection(model, ea.Gaussian(sparse_beta() / 3, 1.0), wanted, kernel)
@@ -65,7 +69,11 @@ def test_more_active_columns_than_rows_against_rejection(norm):
     chains = check_against_rejection(model, ea.Gaussian(sparse_beta(), 1.0), [1, 1, 1, 0])
     assert chains.kernel == ("manifold MALA" if norm == 2 else "manifold random walk")
     with pytest.raises(ea.InputError, match="curved"):
-        ea.augmented_target(model, ea.Gaussian(), ea.recover_noise(model, chains.beta[0, 0], chains.subgradient[0, 0]))
+        ea.augmented_target(
+            model,
+            ea.Gaussian(),
+            ea.recover_noise(model, chains.beta[0, 0], chains.subgradient[0, 0]),
+        )
 
 
 @pytest.mark.parametrize("wanted", [[0, 1], [1, 0], [1, 1]])
@@ -84,7 +92,9 @@ def test_against_closed_form_of_example_1():
 
 def test_against_closed_form_of_example_2():
     X = orthogonal(12)
-    chains = ea.sample_conditional(ea.BlockLasso(X, GROUPS, 0.3), ea.Gaussian(), X[:, 0], 8000, warmup=200)
+    chains = ea.sample_conditional(
+        ea.BlockLasso(X, GROUPS, 0.3), ea.Gaussian(), X[:, 0], 8000, warmup=200
+    )
     radius, cut = np.linalg.norm(chains.beta[..., ::4], axis=-1, keepdims=True), 0.3 * 3**0.5
     law = stats.chi(3, scale=12**-0.5)
     mean = integrate.quad(lambda r: law.sf(r + cut) / law.sf(cut), 0, 3)[0]
@@ -93,7 +103,10 @@ def test_against_closed_form_of_example_2():
 
 def test_unconditional_against_bootstrap():
     model, law = ea.BlockLasso(design(30), GROUPS, 0.2), ea.Gaussian(sparse_beta() / 3, 1.0)
-    chains, boot = ea.sample_unconditional(model, law, 8000, warmup=200), ea.bootstrap(model, law, 20_000)
+    chains, boot = (
+        ea.sample_unconditional(model, law, 8000, warmup=200),
+        ea.bootstrap(model, law, 20_000),
+    )
     assert_same_law(chains, boot.beta, boot.subgradient)
     assert chains.to_arviz().posterior["beta"].shape == (4, 2000, 12)
     with pytest.warns(ea.EaugjaxWarning, match="not mixed"):
@@ -114,7 +127,9 @@ def test_blackjax_runs_on_the_target():
                 state = mala.step(key, state)[0]
                 return state, state.position
 
-            return jax.lax.scan(step, mala.init(target.initial_position), jax.random.split(key, 21_000))[1][1000:]
+            return jax.lax.scan(
+                step, mala.init(target.initial_position), jax.random.split(key, 21_000)
+            )[1][1000:]
 
         draws = target.to_estimate(jax.vmap(chain)(jax.random.split(jax.random.key(0), 4)))
     boot = ea.bootstrap(model, law, 20_000)
@@ -122,7 +137,6 @@ def test_blackjax_runs_on_the_target():
     assert_same_law(jax.tree.map(np.asarray, draws), boot.beta[inside], boot.subgradient[inside])
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_diagnostics_against_arviz():
     import arviz
 

@@ -64,9 +64,13 @@ def _choose(model: BlockLasso, target: Target, kernel: str) -> tuple[Kernel, str
     jumps = min(2 * len(target._step), 4) if target._conditional else 0
     if len(target._equations):
         if kernel == "gradient" and not kinked:
-            return Kernel("manifold MALA", kernels.manifold_mala, 0.45, min(4 + dimension // 4, 24), jumps), ""
+            return Kernel(
+                "manifold MALA", kernels.manifold_mala, 0.45, min(4 + dimension // 4, 24), jumps
+            ), ""
         note = f"With dependent active columns, norm {model.norm:g} puts kinks in the space itself, so a random walk ran."
-        walk = Kernel("manifold random walk", kernels.manifold_walk, 0.3, min(4 + dimension, 48), jumps)
+        walk = Kernel(
+            "manifold random walk", kernels.manifold_walk, 0.3, min(4 + dimension, 48), jumps
+        )
         return walk, note * (kernel == "gradient")
     if kernel == "random_walk":
         return Kernel("random walk", kernels.random_walk, 0.25, min(4 + dimension, 64), jumps), ""
@@ -75,12 +79,22 @@ def _choose(model: BlockLasso, target: Target, kernel: str) -> tuple[Kernel, str
 
 
 def _sample(
-    model: BlockLasso, law: Law, y: Any, num_draws: int, seed: Seed, num_chains: int, warmup: int, kernel: str, progress: bool
+    model: BlockLasso,
+    law: Law,
+    y: Any,
+    num_draws: int,
+    seed: Seed,
+    num_chains: int,
+    warmup: int,
+    kernel: str,
+    progress: bool,
 ) -> Chains:
     chains, key = whole(num_chains, "num_chains"), key_data(seed)
     length, warmup = max(-(-whole(num_draws, "num_draws") // chains), 4), whole(warmup, "warmup")
     one_of(kernel, "kernel", ("gradient", "random_walk"))
-    require_memory(48 * chains * length * model.X.shape[1], f"Keeping {num_draws:,} draws", "Make fewer.")
+    require_memory(
+        48 * chains * length * model.X.shape[1], f"Keeping {num_draws:,} draws", "Make fewer."
+    )
     with precision(np.float64):
         target = build_target(model, law, y)
         chosen, message = _choose(model, target, kernel)
@@ -88,7 +102,9 @@ def _sample(
         draws = to_host(eqx.filter_jit(Target.to_estimate)(target, positions))
     # On a curved space a coordinate can be pinned, and its rounding errors need not mix.
     moving = positions.std((0, 1)) > 1e-6 * positions.std((0, 1)).max()
-    r_hat, size = mixing(positions[..., moving]) if moving.any() else (np.array(np.inf), np.array(0.0))
+    r_hat, size = (
+        mixing(positions[..., moving]) if moving.any() else (np.array(np.inf), np.array(0.0))
+    )
     mixed = bool(r_hat.max() <= _MOST_R_HAT and size.min() >= _LEAST_SIZE)
     if not mixed:
         trouble = (
@@ -97,7 +113,9 @@ def _sample(
         )
         warn(trouble)
         message = f"{trouble} {message}".rstrip()
-    return Chains(*draws, float(r_hat.max()), float(size.min()), acceptance, mixed, chosen.name, message)
+    return Chains(
+        *draws, float(r_hat.max()), float(size.min()), acceptance, mixed, chosen.name, message
+    )
 
 
 def sample_conditional(

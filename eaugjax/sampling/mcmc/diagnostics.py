@@ -37,6 +37,12 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for piece in np.array_split(draws, -(-draws.shape[2] // 16), axis=2):
         bulk = _normal_scores(piece)
         folded = _normal_scores(np.abs(piece - np.median(piece, axis=(0, 1))))
-        r_hats.append(np.sqrt(np.max([total / within for within, total in map(_variances, (bulk, folded))], axis=0)))
+        r_hats.append(
+            np.sqrt(
+                np.max(
+                    [total / within for within, total in map(_variances, (bulk, folded))], axis=0
+                )
+            )
+        )
         sizes.append(_effective_size(bulk))
     return np.concatenate(r_hats), np.concatenate(sizes)

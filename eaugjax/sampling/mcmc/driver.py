@@ -33,24 +33,44 @@ class Kernel(NamedTuple):
 
 @eqx.filter_jit
 def _segment(
-    kernel: Kernel, target: Target, key: Array, states: State, log_step: Array, root: Array, memory: tuple, pace: Array
+    kernel: Kernel,
+    target: Target,
+    key: Array,
+    states: State,
+    log_step: Array,
+    root: Array,
+    memory: tuple,
+    pace: Array,
 ) -> tuple:
     """Advance all chains. With ``pace`` above 0, Adam moves the log step towards the aimed rate."""
 
     def draw(key: Array, state: State, tuning: Tuning) -> tuple[State, Array]:
         moves, jumps = jax.random.split(key)
-        state, rates = lax.scan(lambda s, k: kernel.move(k, target, s, tuning), state, jax.random.split(moves, kernel.repeats))
+        state, rates = lax.scan(
+            lambda s, k: kernel.move(k, target, s, tuning),
+            state,
+            jax.random.split(moves, kernel.repeats),
+        )
         if kernel.jumps:
-            state = lax.scan(lambda s, k: (kernels.jump(k, target, s), None), state, jax.random.split(jumps, kernel.jumps))[0]
+            state = lax.scan(
+                lambda s, k: (kernels.jump(k, target, s), None),
+                state,
+                jax.random.split(jumps, kernel.jumps),
+            )[0]
         return state, rates.mean()
 
     def advance(carry: tuple, key: Array) -> tuple:
         states, log_step, memory = carry
         count = jnp.clip(jnp.ceil(_TRAJECTORY / jnp.exp(log_step)), 3, _MOST_LEAPFROGS).astype(int)
         tuning = Tuning(jnp.exp(log_step), root, count)
-        states, rates = jax.vmap(draw, (0, 0, None))(jax.random.split(key, len(states.position)), states, tuning)
+        states, rates = jax.vmap(draw, (0, 0, None))(
+            jax.random.split(key, len(states.position)), states, tuning
+        )
         change, memory = _ADAM.update(kernel.acceptance - rates.mean(), memory)
-        return (states, jnp.clip(log_step + pace * change, -12, 1.5), memory), (states.position, rates)
+        return (states, jnp.clip(log_step + pace * change, -12, 1.5), memory), (
+            states.position,
+            rates,
+        )
 
     return lax.scan(advance, (states, log_step, memory), jax.random.split(as_key(key), _SEGMENT))
 
@@ -58,16 +78,29 @@ def _segment(
 def _metric(positions: np.ndarray) -> np.ndarray:
     """A Cholesky factor of the covariance, shrunk by as much as two halves of the chains differ."""
     dimension = positions.shape[-1]
-    halves = [np.atleast_2d(np.cov(half.reshape(-1, dimension).T)) for half in np.array_split(positions, 2, axis=int(positions.shape[1] > 1))]
+    halves = [
+        np.atleast_2d(np.cov(half.reshape(-1, dimension).T))
+        for half in np.array_split(positions, 2, axis=int(positions.shape[1] > 1))
+    ]
     covariance = (halves[0] + halves[1]) / 2
     spread = np.sqrt(np.diag(covariance) + 1e-3 * np.diag(covariance).mean() + 1e-12)
     off = (1 - np.eye(dimension)) / np.outer(spread, spread)
-    noise = np.sum(((halves[0] - halves[1]) / 2 * off) ** 2) / (np.sum((covariance * off) ** 2) + 1e-300)
-    return spread[:, None] * np.linalg.cholesky(np.eye(dimension) + max(0.98 - noise, 0) * covariance * off)
+    noise = np.sum(((halves[0] - halves[1]) / 2 * off) ** 2) / (
+        np.sum((covariance * off) ** 2) + 1e-300
+    )
+    return spread[:, None] * np.linalg.cholesky(
+        np.eye(dimension) + max(0.98 - noise, 0) * covariance * off
+    )
 
 
 def run_chains(
-    kernel: Kernel, target: Target, chains: int, warmup: int, length: int, key: np.ndarray, progress: bool
+    kernel: Kernel,
+    target: Target,
+    chains: int,
+    warmup: int,
+    length: int,
+    key: np.ndarray,
+    progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Positions (chains, length, dimension) and each chain's acceptance rate. Needs float64."""
     first = eqx.filter_jit(kernels.state_at)(target, target.initial_position)

@@ -38,7 +38,9 @@ def state_at(target: Target, position: Array) -> State:
     return State(position, _log_law_inside(target, position), target._log_volume(position))
 
 
-def _metropolis(key: Array, old: State, new: State, correction: Array | float) -> tuple[State, Array]:
+def _metropolis(
+    key: Array, old: State, new: State, correction: Array | float
+) -> tuple[State, Array]:
     log_ratio = new.log_law + new.log_volume - old.log_law - old.log_volume + correction
     chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
     accept = jax.random.uniform(key) < chance
@@ -64,9 +66,15 @@ def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> 
 
     def survey(position: Array) -> tuple[Array, Array, Array]:
         value, force = jax.value_and_grad(target._log_law)(position)
-        excess, wall = jax.value_and_grad(lambda x: jnp.maximum(target._excess(x), 0).sum())(position)
+        excess, wall = jax.value_and_grad(lambda x: jnp.maximum(target._excess(x), 0).sum())(
+            position
+        )
         wall = jnp.where(excess > 0, dot(wall, root), 0)
-        return jnp.where(excess > 0, -jnp.inf, value), dot(force, root), wall / (jnp.linalg.norm(wall) + 1e-300)
+        return (
+            jnp.where(excess > 0, -jnp.inf, value),
+            dot(force, root),
+            wall / (jnp.linalg.norm(wall) + 1e-300),
+        )
 
     def leapfrog(index: Array, carry: tuple) -> tuple:
         position, momentum, pick, total, rate = carry
@@ -85,7 +93,13 @@ def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> 
 
     turn = jax.random.randint(back, (), 0, tuning.count + 1)
     pushed, start = survey(state.position)[1], state.log_law - jnp.sum(first**2) / 2
-    carry = (state.position, -first + step / 2 * pushed, state.position, jnp.zeros(()), jnp.zeros(()))
+    carry = (
+        state.position,
+        -first + step / 2 * pushed,
+        state.position,
+        jnp.zeros(()),
+        jnp.zeros(()),
+    )
     _, _, pick, _, rate = lax.fori_loop(0, tuning.count, leapfrog, carry)
     new = state_at(target, pick)
     return _metropolis(accept, state, new, state.log_law - new.log_law)[0], rate / tuning.count
@@ -101,7 +115,9 @@ def _project(target: Target, position: Array, along: Array) -> tuple[Array, Arra
         return position - change, jnp.abs(change).max(), count + 1
 
     position, change, _ = lax.while_loop(
-        lambda c: (c[1] > _NEWTON_ERROR**0.5 / 10) & (c[2] < _NEWTON_STEPS), newton, (position, jnp.inf, 0)
+        lambda c: (c[1] > _NEWTON_ERROR**0.5 / 10) & (c[2] < _NEWTON_STEPS),
+        newton,
+        (position, jnp.inf, 0),
     )
     return position, (change < 1) & (jnp.abs(target._curve(position)).max() < _NEWTON_ERROR * 10)
 
@@ -111,14 +127,18 @@ def _returns(target: Target, start: Array, along: Array, home: Array) -> Array:
     return found & (jnp.abs(position - home).max() < 1e-6)
 
 
-def _on_manifold(key: Array, target: Target, state: State, tuning: Tuning, drift: float) -> tuple[State, Array]:
+def _on_manifold(
+    key: Array, target: Target, state: State, tuning: Tuning, drift: float
+) -> tuple[State, Array]:
     """A tangent step, projected back, and checked for reversibility (Zappa et al. 2018)."""
     move, jitter, accept = jax.random.split(key, 3)
     root, step = tuning.root, tuning.step * jax.random.uniform(jitter, minval=0.4, maxval=1.4)
 
     def frame(position: Array) -> tuple[Array, Array, Array]:
         normals, r = jnp.linalg.qr(dot(jax.jacrev(target._curve)(position), root).T)
-        force = dot(jax.grad(target._log_law)(position), root) if drift else jnp.zeros_like(position)
+        force = (
+            dot(jax.grad(target._log_law)(position), root) if drift else jnp.zeros_like(position)
+        )
         return normals, -jnp.log(jnp.abs(jnp.diag(r))).sum(), step**2 / 2 * force
 
     def tangent(normals: Array, w: Array) -> Array:
@@ -129,11 +149,15 @@ def _on_manifold(key: Array, target: Target, state: State, tuning: Tuning, drift
     ahead = state.position + dot(root, step * noise + tangent(normals, pushed))
     position, found = _project(target, ahead, dot(root, normals))
     normals, new_area, pushed = frame(position)
-    home = tangent(normals, jax.scipy.linalg.solve_triangular(root, state.position - position, lower=True))
+    home = tangent(
+        normals, jax.scipy.linalg.solve_triangular(root, state.position - position, lower=True)
+    )
     found &= _returns(target, position + dot(root, home), dot(root, normals), state.position)
     reverse = (home - tangent(normals, pushed)) / step
     correction = new_area - area + (jnp.sum(noise**2) - jnp.sum(reverse**2)) / 2
-    return _metropolis(accept, state, state_at(target, position), jnp.where(found, correction, -jnp.inf))
+    return _metropolis(
+        accept, state, state_at(target, position), jnp.where(found, correction, -jnp.inf)
+    )
 
 
 def manifold_mala(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
@@ -154,7 +178,9 @@ def jump(key: Array, target: Target, state: State) -> State:
     which, direction, whole, spread, accept = jax.random.split(key, 5)
     position, count = state.position, len(target._chosen)
     layout, groups = target._layout, len(target._step)
-    member = layout.scale(jnp.ones(layout.width), jnp.arange(groups) == jax.random.randint(which, (), 0, groups))
+    member = layout.scale(
+        jnp.ones(layout.width), jnp.arange(groups) == jax.random.randint(which, (), 0, groups)
+    )
     member = jnp.pad(member[target._order.slot], (0, len(position) - count))
     mirror = member * jax.random.normal(direction, position.shape)
     mirror = mirror / jnp.linalg.norm(mirror)
@@ -166,7 +192,9 @@ def jump(key: Array, target: Target, state: State) -> State:
     if len(target._equations) == 0:
         return _metropolis(accept, state, state_at(target, reflect(position)), 0.0)[0]
     along = jnp.pad(target._equations, [(0, 0), (0, len(position) - count)])
-    noise = jax.random.normal(spread, along.shape) * jnp.sqrt(jnp.mean(along**2)) * (member.sum() > 1)
+    noise = (
+        jax.random.normal(spread, along.shape) * jnp.sqrt(jnp.mean(along**2)) * (member.sum() > 1)
+    )
     along = jnp.where(member[None] > 0, noise, along).T
     mirrored = jax.vmap(reflect, 1, 1)(along)
     new, found = _project(target, reflect(position), along)
@@ -176,4 +204,6 @@ def jump(key: Array, target: Target, state: State) -> State:
         return jnp.linalg.slogdet(dot(jax.jacrev(target._curve)(position), along))[1]
 
     correction = log_slope(position, mirrored) - log_slope(new, along)
-    return _metropolis(accept, state, state_at(target, new), jnp.where(found, correction, -jnp.inf))[0]
+    return _metropolis(
+        accept, state, state_at(target, new), jnp.where(found, correction, -jnp.inf)
+    )[0]

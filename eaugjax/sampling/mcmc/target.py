@@ -76,7 +76,9 @@ class Target(eqx.Module):
             logs = jnp.logaddexp(self._sizes * jnp.log(self._step), self._sizes * jnp.log(radius))
             v = layout.scale(v, jnp.exp(logs / self._sizes) / radius)
         b = layout.apply(norm.prox, v, self._step)
-        return b[self._order.slot], layout.scale(v - b, self._weights / self._step)[self._order.slot]
+        return b[self._order.slot], layout.scale(v - b, self._weights / self._step)[
+            self._order.slot
+        ]
 
     def _response(self, position: Array) -> tuple[Array, Array, Array]:
         """The chosen coefficients, and u and y in the coordinates of the column space."""
@@ -124,7 +126,9 @@ class Target(eqx.Module):
         position = jnp.asarray(position)
         own = self._like(position)
         slot = own._space.order.slot
-        where = jnp.full(len(slot), len(own._chosen)).at[own._chosen].set(jnp.arange(len(own._chosen)))
+        where = (
+            jnp.full(len(slot), len(own._chosen)).at[own._chosen].set(jnp.arange(len(own._chosen)))
+        )
 
         def one(position: Array) -> Draw:
             b, u, _ = own._response(position)
@@ -137,7 +141,9 @@ class Target(eqx.Module):
 def _start(model: BlockLasso, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A solution for y that is accurate enough to lie on the sample space."""
     options: Any = {"norm": model.norm, "weights": model.weights, "max_steps": model.max_steps}
-    exact = BlockLasso(model.X, model._groups.codes, model.lam, dtype="float64", tol=1e-10, **options)
+    exact = BlockLasso(
+        model.X, model._groups.codes, model.lam, dtype="float64", tol=1e-10, **options
+    )
     fit = exact.solve(as_array(y, "y", (1,)))
     return np.asarray(fit.beta), np.asarray(fit.subgradient), np.asarray(fit.active)
 
@@ -145,7 +151,9 @@ def _start(model: BlockLasso, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarra
 def build_target(model: BlockLasso, law: Law, y: Any | None) -> Target:
     """The law given the active groups of the solution for y, or unconditional if y is None."""
     if traced(model, law, y):
-        raise InputError("The active set fixes array shapes. Build the target outside jit and grad.")
+        raise InputError(
+            "The active set fixes array shapes. Build the target outside jit and grad."
+        )
     space, bound, p = space_of(model), bind(law, model.X), model.X.shape[1]
     X, codes = space.columns[space.order.slot].T, model._groups.codes
     if y is None:
@@ -161,8 +169,14 @@ def build_target(model: BlockLasso, law: Law, y: Any | None) -> Target:
             raise InputError(NOT_UNIQUE)
     chosen, groups = np.flatnonzero(active[codes]), np.flatnonzero(active)
     members = [np.flatnonzero(codes[chosen] == group) for group in groups]
-    layout, order = arrange(members) if members else (Layout(()), Order(*[np.zeros(0, np.int32)] * 4))
-    columns, weights, sizes = X[:, chosen], np.asarray(model.weights)[groups], model._groups.sizes[groups]
+    layout, order = (
+        arrange(members) if members else (Layout(()), Order(*[np.zeros(0, np.int32)] * 4))
+    )
+    columns, weights, sizes = (
+        X[:, chosen],
+        np.asarray(model.weights)[groups],
+        model._groups.sizes[groups],
+    )
     basis, mix = column_basis(columns)
     outside = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
     equations = np.linalg.qr(columns.T @ basis, mode="complete")[0][:, basis.shape[1] :].T
@@ -174,7 +188,9 @@ def build_target(model: BlockLasso, law: Law, y: Any | None) -> Target:
     for m, c, size in zip(members, step, sizes, strict=True):
         v = x[m] + c * s[chosen][m]
         radius = np.linalg.norm(v, np.inf if model.norm == 1 else 1 / (1 - 1 / model.norm))
-        x[m] = v if y is None else v * max(-np.expm1(size * np.log(c / radius)), 1e-12) ** (1 / size)
+        x[m] = (
+            v if y is None else v * max(-np.expm1(size * np.log(c / radius)), 1e-12) ** (1 / size)
+        )
     pull = np.asarray(model.weights)[codes] * s
     t = space.n * float(model.lam) * (outside.T @ (space.order.pack(pull) @ space.lift))
 

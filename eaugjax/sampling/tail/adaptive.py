@@ -78,7 +78,11 @@ def _explore(event: Event) -> State:
         basis = gradient_directions(search["top"], gradients)
     elif search["reached"] and event.gaussian:
         basis = sampled_directions(event, float(search["factor"]))
-    return {"factor": search["factor"], "smooth": smooth, "basis": np.zeros((0, 0)) if basis is None else basis}
+    return {
+        "factor": search["factor"],
+        "smooth": smooth,
+        "basis": np.zeros((0, 0)) if basis is None else basis,
+    }
 
 
 def _within(event: Event, hint: Hint, aim: float, smooth: bool) -> Estimate:
@@ -87,7 +91,9 @@ def _within(event: Event, hint: Hint, aim: float, smooth: bool) -> Estimate:
     search = event.once("within", lambda: search_inflation(event, basis, size // 2, 7, hint.factor))
     factor = float(search["factor"])
     if hint.rough and basis.shape[1] < event.dimension:
-        basis = event.once("sharp", lambda: {"basis": sharpen(event, hint.basis, factor, size)})["basis"]
+        basis = event.once("sharp", lambda: {"basis": sharpen(event, hint.basis, factor, size)})[
+            "basis"
+        ]
     if search["reached"] and event.gaussian:
         radial = Radial(event, basis, hint.columns)
         shape = event.once("shape", lambda: radial.fit(factor, hint.ratio, size, event.left // 3))
@@ -115,6 +121,13 @@ def adapt(event: Event, target: float, hint: Hint | None = None) -> Estimate:
     found = event.once("explore", lambda: _explore(event))
     factor = float(found["factor"])
     if found["basis"].size and event.gaussian:
-        return _within(event, Hint(found["basis"], max(factor / 2, 1), False, event.columns), aim, bool(found["smooth"]))
+        return _within(
+            event,
+            Hint(found["basis"], max(factor / 2, 1), False, event.columns),
+            aim,
+            bool(found["smooth"]),
+        )
     method = Annealing(event, None, bool(found["smooth"]))
-    return method.estimate(event.once("pilot", lambda: method.pilot(factor, 0, event.left // 3)), aim)
+    return method.estimate(
+        event.once("pilot", lambda: method.pilot(factor, 0, event.left // 3)), aim
+    )

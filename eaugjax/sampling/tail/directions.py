@@ -97,7 +97,11 @@ def sharpen(event: Event, basis: np.ndarray, factor: float, size: int) -> np.nda
     for _ in range(4):
         straight = _straighten(z, g, basis)
         turned = straight.T @ (straight @ basis)
-        basis = np.linalg.qr(turned + 0.02 * np.linalg.norm(turned, 2) * basis)[0] if turned.any() else basis
+        basis = (
+            np.linalg.qr(turned + 0.02 * np.linalg.norm(turned, 2) * basis)[0]
+            if turned.any()
+            else basis
+        )
     return basis
 
 
@@ -120,7 +124,9 @@ def sampled_directions(event: Event, factor: float) -> np.ndarray | None:
             return basis
         variances, axes = np.linalg.eigh(top.T @ top / len(top))
         count = int(np.sum(variances > 1.05 * (1 + (dimension / len(top)) ** 0.5) ** 2))
-        if not 0 < count <= min(_MOST_DIRECTIONS, dimension // 2) or (turn and count != basis.shape[1]):  # type: ignore[union-attr]
+        if not 0 < count <= min(_MOST_DIRECTIONS, dimension // 2) or (
+            turn and count != basis.shape[1]
+        ):  # type: ignore[union-attr]
             return None
         if turn == 0 and abs(variances[:-count].mean() - 1) > 0.02:  # the rest matter too
             return None

@@ -1,0 +1,94 @@
+"""Draws a second beside adelie, skglm and celer: same run, same core, same KKT accuracy.
+
+python bench/speed.py [WORKLOAD ...]
+"""
+
+import json
+import sys
+
+import numpy as np
+from common import HERE, OUT, child, peer_python, show, timed
+from workloads import kkt_residual, workload
+
+PEERS = ("adelie", "skglm", "celer")
+
+
+def matrix_product_rate():
+    import jax
+
+    square = jax.device_put(np.ones((1024, 1024), np.float32))
+    product = jax.jit(lambda x: jax.numpy.matmul(x, x, precision="highest"))
+    return (
+        2 * 1024**3 / min(timed(lambda: product(square).block_until_ready())[0] for _ in range(8))
+    )
+
+
+def _work(_, rows):
+    return rows[0].work
+
+
+def draws_a_second(model, law, seconds=1.5):
+    """The best of four runs, and the time that compiling added to the first."""
+    import eaugjax as ea
+
+    def run(count):
+        return timed(ea.bootstrap, model, law, count, keep="converged", progress=False)[0]
+
+    count = 4 * model._problem.plan.batch
+    first, second = run(count), run(count)
+    count *= max(round(seconds / second), 1)
+    return count / min(run(count) for _ in range(4)), first - second
+
+
+def ours(name):
+    import eaugjax as ea
+    from eaugjax._arrays import key_data
+    from eaugjax.sampling.laws import bind
+    from eaugjax.sampling.runner import Runner, draw_responses
+
+    X, groups, beta, sigma, lam = workload(name)
+    model, law = ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma)
+    rate, compiling = draws_a_second(model, law)
+    with Runner(model, progress=False) as runner:
+        job = runner.job(draw_responses, (bind(law, X), key_data(0)), _work, None)
+        total = 4 * runner.size
+        work = runner.stream(
+            job, total, "", lambda s, w, _: {"sum": s["sum"] + w.sum()}, {"sum": 0}
+        )
+    Y = np.load(OUT / f"{name}.npz")["Y"][:128]
+    return {
+        "rate": rate,
+        "compile": compiling,
+        "kkt": kkt_residual(X, groups, lam, Y, model.solve(Y).beta).max(),
+        "share": rate * 2 * len(X) * float(work["sum"]) / total / matrix_product_rate(),
+    }
+
+
+def peer_rates(name, X, groups, penalty, Y, start, peers=PEERS):
+    OUT.mkdir(exist_ok=True)
+    np.savez(path := OUT / f"{name}.npz", X=X, groups=groups, penalty=penalty, Y=Y, start=start)
+    return {p: child(HERE / "peer.py", p, path, python=peer_python(p)) for p in peers}
+
+
+def compare(name):
+    X, groups, beta, sigma, lam = workload(name)
+    Y = X @ beta + sigma * np.random.default_rng(1).standard_normal((2000, len(X)))
+    peers = peer_rates(name, X, groups, np.full(groups.max() + 1, lam), Y, beta)
+    one, two = (child(__file__, "--ours", name, cores=cores) for cores in (1, 2))
+    return {
+        "workload": name,
+        **{peer: f"{found['rate']:,.0f}" for peer, found in peers.items()},
+        "eaugjax": f"{one['rate']:,.0f}",
+        "over the fastest peer": f"{one['rate'] / max(p['rate'] for p in peers.values()):.1f}",
+        "two cores over one": f"{two['rate'] / one['rate']:.2f}",
+        "share of product rate": f"{one['share']:.0%}",
+        "compile (s)": f"{one['compile']:.1f}",
+        "KKT: ours, worst peer": f"{one['kkt']:.1e}, {max(p['kkt'] for p in peers.values()):.1e}",
+    }
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--ours"]:
+        print(json.dumps(ours(sys.argv[2]), default=float))
+    else:
+        show([compare(name) for name in sys.argv[1:] or ("small", "medium", "wide")])

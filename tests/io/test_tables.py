@@ -1,0 +1,113 @@
+import bz2
+import gzip
+import lzma
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import table
+from hypothesis import given
+from hypothesis import strategies as st
+
+import eaugjax as ea
+from eaugjax.io import tables, text
+from eaugjax.io.dataset import Request, load
+
+CLEAN = table().to_csv(index=False)
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": table().to_csv(index=False, sep="\t").encode("utf-16"),
+    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "decimal commas": table().to_csv(index=False, sep=";", decimal=",").encode(),
+    "quoted decimal commas": table().to_csv(index=False, decimal=",").encode(),
+    "title": f"Results, spring\n\n{CLEAN}".encode(),
+    "padded title": f"Results,,,,,,\n{CLEAN}".encode(),
+    "empty rows": CLEAN.replace("\n", "\r\n,,,,,,\r\n\r\n").encode(),
+    "stray spaces": CLEAN.replace(",", " , ").encode(),
+    "letter case": CLEAN.replace(",y\n", ",Y\n").encode(),
+    "write.csv": table().to_csv().encode(),
+    "write.table": table().to_csv(sep=" ", index_label=False).encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+}
+
+
+def assert_clean(path, **options):
+    data, frame = load(Request(path, "y", **options)), table()
+    assert data.groups == ["Größe", "b", "c", "d", "age", "site", "site"]
+    np.testing.assert_array_equal(data.y, frame["y"])
+    np.testing.assert_array_equal(
+        data.X, pd.get_dummies(frame.drop(columns="y"), drop_first=True, dtype=float)
+    )
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_files_as_people_save_them(name, tmp_path):
+    (tmp_path / "data").write_bytes(SAVED[name])
+    assert_clean(tmp_path / "data")
+
+
+def test_excel_parquet_and_zip(tmp_path):
+    table().to_excel(tmp_path / "a.xlsx", startrow=2, startcol=1, index=False)
+    table().astype({"site": "category"}).to_parquet(tmp_path / "a.parquet")
+    table().to_csv(tmp_path / "a.csv.zip", index=False)
+    for path in tmp_path.iterdir():
+        assert_clean(path)
+
+
+def test_a_code_page_is_guessed_aloud(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes(CLEAN.encode("cp1252"))
+    with pytest.warns(ea.EaugjaxWarning, match="Windows-1252"):
+        assert_clean(path)
+    assert_clean(path, encoding="cp1252")
+
+
+@given(
+    values=st.lists(st.floats(-1e30, 1e30), min_size=3, max_size=9),
+    style=st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ","), (";", ".")]),
+)
+def test_numbers_survive_a_round_trip(values, style, tmp_path_factory):
+    path = tmp_path_factory.getbasetemp() / "numbers.csv"
+    pd.DataFrame({"y": values, "x": 0.25}).to_csv(path, sep=style[0], decimal=style[1], index=False)
+    assert load(Request(path, "y")).y.tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "needs a header"),
+        (b"y,a,a\n1,2,3\n4,5,6\n", "two columns named 'a'"),
+        (b"y,a,b\n1,2,3\n4,5\n6,7,8\n", "Line 3 .* has 2 cells"),
+        (b"y,a\n1,2\n3,4\n5,oops\n", "'oops' on line 4"),
+        (b"y,a\n1,2\n3,4\n5,inf\n", "'inf' on line 4"),
+        (b"y;a\n1;1.234\n3;2.500\n", "--decimal"),
+        (b"z,a\n1,2\n3,4\n", "no column 'y'"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not"),
+        (gzip.compress(CLEAN.encode())[:99], "Cannot read"),
+        (b"PAR1 and no more", "damaged Parquet"),
+    ],
+    ids=range(10),
+)
+def test_bad_files_are_explained(content, message, tmp_path):
+    (tmp_path / "a.csv").write_bytes(content)
+    with pytest.raises(ea.InputError, match=message):
+        load(Request(tmp_path / "a.csv", "y"))
+
+
+def test_size_limits(tmp_path, monkeypatch):
+    (path := tmp_path / "a.csv.gz").write_bytes(gzip.compress(CLEAN.encode() + b"\n" * 10**5))
+    monkeypatch.setattr(tables, "MOST_CELLS", 100)
+    with pytest.raises(ea.InputError, match="too large"):
+        load(Request(path, "y"))
+    monkeypatch.setattr(text, "MOST_BYTES", 10**4)
+    with pytest.raises(ea.InputError, match="holds more than"):
+        load(Request(path, "y"))
+
+
+def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch):
+    table().to_excel(tmp_path / "a.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(ImportError, match="pip install openpyxl"):
+        load(Request(tmp_path / "a.xlsx", "y"))
