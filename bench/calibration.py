@@ -13,7 +13,7 @@ import warnings
 
 import numpy as np
 from common import Journal, show
-from designs import DESIGNS, SIZE, design, simulate
+from designs import DESIGNS, SIZE, design, share, simulate, summary
 
 import eaugjax as ea
 from eaugjax.inference.hierarchy import HierarchyResult
@@ -70,7 +70,9 @@ class Study:
             result = ea.group_test(self.X, y, self.groups, scores=scores, **options)
             self.nodewise = result.scores if scenario == "nodewise" else self.nodewise
             return found | _flat(result)
-        outcome = run_tests(self.joint, y, Settings(**options))
+        outcome = run_tests(
+            self.joint, y, Settings(**options, num_draws=2000)
+        )  # each one's default
         found |= _flat(GroupTestResult(_part(outcome, self.flat, 0)))
         if seed == 0:
             public = ea.group_test(self.X, y, self.groups, **options)
@@ -84,28 +86,6 @@ class Study:
             "clusters": tree.clusters,
             "node size": [np.mean(p <= a) for a in (0.05, 0.01)],
         }
-
-
-def share(hits, among=True):
-    """A proportion, with a standard error that treats data sets as the units."""
-    hits, among = np.broadcast_arrays(hits, among)
-    counts, totals = (x.reshape(len(x), -1).sum(1) for x in (hits * among, among))
-    if not totals.any():
-        return ""
-    mean = counts.sum() / totals.sum()
-    return f"{mean:.3f} ± {np.linalg.norm(counts - mean * totals) / totals.sum():.3f}"
-
-
-def summary(runs):
-    p, fwer, active = (np.array([run[key] for run in runs]) for key in ("p", "fwer", "active"))
-    padded = np.pad(active, [(0, 0), (1, 1)])
-    return {
-        "size at 0.05": share(p <= 0.05, ~active),
-        "size at 0.01": share(p <= 0.01, ~active),
-        "neighbours at 0.05": share(p <= 0.05, (padded[:, 2:] | padded[:, :-2]) & ~active),
-        "FWER": share(((fwer <= 0.05) & ~active).any(1)),
-        "power at 0.01": share(p <= 0.01, active),
-    }
 
 
 def tree_summary(runs):

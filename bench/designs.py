@@ -1,4 +1,4 @@
-"""The four designs of the calibration study, and their simulated responses."""
+"""The four designs of the calibration study, their simulated responses, and rates of error."""
 
 import numpy as np
 import pandas as pd
@@ -39,3 +39,25 @@ def simulate(X, seed, active=2, errors="normal"):
         spread = 0.3 + np.abs(X[:, rng.integers(X.shape[1])])
         noise *= spread / np.sqrt(np.mean(spread**2))
     return X @ beta + noise, beta
+
+
+def share(hits, among=True):
+    """A proportion, with a standard error that treats data sets as the units."""
+    hits, among = np.broadcast_arrays(hits, among)
+    counts, totals = (x.reshape(len(x), -1).sum(1) for x in (hits * among, among))
+    if not totals.any():
+        return ""
+    mean = counts.sum() / totals.sum()
+    return f"{mean:.3f} ± {np.linalg.norm(counts - mean * totals) / totals.sum():.3f}"
+
+
+def summary(runs):
+    p, fwer, active = (np.array([run[key] for run in runs]) for key in ("p", "fwer", "active"))
+    padded = np.pad(active, [(0, 0), (1, 1)])
+    return {
+        "size at 0.05": share(p <= 0.05, ~active),
+        "size at 0.01": share(p <= 0.01, ~active),
+        "neighbours at 0.05": share(p <= 0.05, (padded[:, 2:] | padded[:, :-2]) & ~active),
+        "FWER": share(((fwer <= 0.05) & ~active).any(1)),
+        "power at 0.01": share(p <= 0.01, active),
+    }

@@ -17,6 +17,7 @@ from eaugjax._errors import InputError, listing
 from eaugjax._memory import require_memory
 
 Seed = int | Array
+AnyArray = Any  # a NumPy array on the host, or a JAX array once it is inside a kernel
 
 
 def dot(a: Any, b: Any) -> Array:
@@ -83,7 +84,7 @@ def as_array(
 ) -> Any:
     """A checked float64 NumPy copy of any array or table. Traced values pass unchanged."""
     if traced(value):
-        array = jnp.asarray(value) * 1.0
+        array: AnyArray = jnp.asarray(value) * 1.0
     else:
         if scipy.sparse.issparse(value):
             require_memory(8 * np.prod(value.shape, dtype=float), f"{name} as a dense array")
@@ -105,7 +106,7 @@ def as_array(
         if array.ndim == 0:
             raise InputError(f"{name} must be finite, not {array}.")
         bad = np.argwhere(~np.isfinite(array))
-        cells = listing((f"{name}{cell.tolist()}" for cell in bad[:5]))
+        cells = listing(f"{name}{cell.tolist()}" for cell in bad[:5])
         raise InputError(
             f"{name} has {len(bad)} NaN or infinite value(s), first at {cells}. "
             "Remove or impute them."

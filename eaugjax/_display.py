@@ -69,7 +69,8 @@ class Table(abc.ABC):
         top = frame.sort_values("log10_p", kind="stable").head(_MOST_ROWS)
         return (
             top,
-            f"{self._title()}\nThe {_MOST_ROWS} smallest of {len(frame)} p-values; to_frame() has them all.",
+            f"{self._title()}\nThe {_MOST_ROWS} smallest of {len(frame)} "
+            "p-values; to_frame() has them all.",
         )
 
     def __str__(self) -> str:

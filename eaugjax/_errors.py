@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 
 
 class InputError(ValueError):
@@ -22,8 +23,8 @@ def warn(message: str) -> None:
     warnings.warn(message, EaugjaxWarning, stacklevel=level)
 
 
-def listing(items: object, most: int = 5) -> str:
+def listing(items: Iterable, most: int = 5) -> str:
     """The first few items, for a message."""
-    names = [str(item) for item in items]  # type: ignore[attr-defined]
+    names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest

@@ -25,7 +25,8 @@ def check_writable(path: str | os.PathLike) -> None:
         probe.unlink()
     except OSError as error:
         raise InputError(
-            f"Cannot write {path}: {error.strerror}. Choose an existing folder that you may write to."
+            f"Cannot write {path}: {error.strerror}. Choose an existing "
+            "folder that you may write to."
         ) from None
 
 

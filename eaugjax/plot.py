@@ -96,7 +96,7 @@ def qq(result: Any, *, ax: Any = None) -> Any:
 
 
 def tree(result: Any, *, ax: Any = None) -> Any:
-    """The tree of a hierarchical test. Significant clusters are red, and the smallest are marked."""
+    """The tree of a hierarchical test. Significant clusters are red, the smallest marked."""
     if not hasattr(result, "parents"):
         raise InputError("plot.tree needs the result of hierarchical_test.")
     ax, frame = _axes(ax), result.to_frame()

@@ -40,7 +40,8 @@ def _measure(n: int, p: int, seconds: float) -> dict:
 def run(arguments: argparse.Namespace) -> None:
     seconds = float(positive(arguments.seconds, "--seconds"))
     print(
-        f"{jax.device_count()} x {jax.devices()[0].device_kind}, jax {jax.__version__}, KKT residual 1e-4\n",
+        f"{jax.device_count()} x {jax.devices()[0].device_kind}, jax "
+        f"{jax.__version__}, KKT residual 1e-4\n",
         flush=True,
     )
     print(text_table(pd.DataFrame([_measure(n, p, seconds) for n, p in ((30, 100), (200, 2000))])))

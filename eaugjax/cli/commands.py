@@ -28,22 +28,31 @@ def _fields(kind: Any, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _join_cluster(arguments: argparse.Namespace) -> None:
-    given = [arguments.coordinator, arguments.num_processes, arguments.process_id]
+    address, count, index = given = (
+        arguments.coordinator,
+        arguments.num_processes,
+        arguments.process_id,
+    )
     if arguments.cluster:
         method = "ompi" if arguments.cluster == "mpi" else "slurm"
         try:
-            jax.distributed.initialize(*given, cluster_detection_method=method)
+            jax.distributed.initialize(address, count, index, cluster_detection_method=method)
         except (KeyError, ValueError) as error:
             raise InputError(
                 f"--cluster {arguments.cluster}: start the command with srun or mpirun ({error})."
             ) from None
-    elif given != [None] * 3:
-        if None in given or ":" not in given[0] or not 0 <= given[2] < given[1]:
+    elif given != (None, None, None):
+        if None in given or ":" not in address or not 0 <= index < count:
             raise InputError(
-                "Give --coordinator HOST:PORT, --num-processes N and --process-id from 0 to N - 1 together."
+                "Give --coordinator HOST:PORT, --num-processes N and "
+                "--process-id from 0 to N - 1 together."
             )
         jax.distributed.initialize(
-            *given, cluster_detection_method="deactivate", coordinator_bind_address=given[0]
+            address,
+            count,
+            index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
         )
 
 

@@ -21,7 +21,7 @@ from eaugjax.solver.layout import Layout, join
 class Chart(NamedTuple):
     """The sample space near a point."""
 
-    count: Array  # k, which may exceed the number of places
+    size: Array  # k, which may exceed the number of places
     used: Array
     coordinates: Array
     fitted: Callable[[Array, Array], Array]  # X b, from the coordinates and u
@@ -91,7 +91,7 @@ def log_jacobian_at(space: Space, b: Array, s: Array, free: Array | None) -> tup
     value = jnp.linalg.slogdet(along(own, basis))[1]
     if free is None:  # zero at the point itself, but not its second derivative
         value -= jnp.linalg.slogdet(dot(basis.T, basis) + own)[1] / 2
-    return value, space.rank - local.count
+    return value, space.rank - local.size
 
 
 def on_sample_space(space: Space, b: Array, s: Array) -> Array:
@@ -123,4 +123,4 @@ def unique_at(space: Space, b: Array, s: Array) -> Array:
     Z = jnp.concatenate([normals.T, jnp.round(local.constraints(u))[None] / scale]) / length[None]
     pivots = jnp.abs(jnp.diag(jnp.linalg.qr(Z, mode="r")))
     least = max(1e-7, 30 * float(jnp.finfo(u.dtype).eps))
-    return (local.count <= places) & jnp.where(local.used, pivots > least, True).all()
+    return (local.size <= places) & jnp.where(local.used, pivots > least, True).all()

@@ -125,9 +125,9 @@ def _tangent_basis(space: Space, b: Array, s: Array, free: Array | None) -> tupl
     moves = dot(space.columns, tangents(space, local, space.dual_point(s), free)).T
     moves = space.layout.scale(moves, 1 / space.weights[None])[:, space.order.slot].T
     if free is None:
-        return jnp.roll(moves, -local.count, axis=1), space.rank - local.count
-    fits = local.count + len(free) == space.rank
-    return jnp.where(fits, moves[:, space.rank - len(free) :], jnp.nan), space.rank - local.count
+        return jnp.roll(moves, -local.size, axis=1), space.rank - local.size
+    fits = local.size + len(free) == space.rank
+    return jnp.where(fits, moves[:, space.rank - len(free) :], jnp.nan), space.rank - local.size
 
 
 def tangent_basis(model: BlockLasso, beta: Any, subgradient: Any, *, free: Any = None) -> Array:

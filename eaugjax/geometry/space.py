@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from eaugjax._arrays import dot, traced
+from eaugjax._arrays import AnyArray, dot, traced
 from eaugjax._errors import InputError
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.model import BlockLasso
@@ -23,7 +23,7 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
-def column_basis(matrix: np.ndarray, cutoff: float = 1e-10) -> tuple[np.ndarray, np.ndarray]:
+def column_basis(matrix: AnyArray, cutoff: float = 1e-10) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis of the columns, whatever their units, and ``mix``: ``matrix @ mix``."""
     length = np.linalg.norm(matrix, axis=0)
     length = np.where(length > 0, length, 1)
@@ -67,7 +67,7 @@ class Space(eqx.Module):
 _FACTORS: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
 
-def design_basis(model: BlockLasso) -> tuple[np.ndarray, np.ndarray]:
+def design_basis(model: BlockLasso) -> tuple[AnyArray, AnyArray]:
     """``column_basis`` of the model's design, kept for as long as the design lives."""
     X: Any = model.X
     if traced(X):

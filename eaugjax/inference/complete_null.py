@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -14,8 +15,6 @@ from eaugjax.solver.layout import Layout, Order
 from eaugjax.solver.model import BlockLasso
 from eaugjax.solver.norms import BlockNorm
 from eaugjax.solver.problem import Fit
-
-import equinox as eqx
 
 
 class _SumOfNorms(eqx.Module):
@@ -34,8 +33,8 @@ def complete_null_test(
     """Test that all coefficients are zero, by the sum of the block norms of ``model``'s estimate.
 
     Like the model, it neither centres nor scales. Give ``sigma``, or use a scaled model, for which
-    the sum is divided by the estimate of sigma and the test is exact whatever sigma is. The result's
-    ``threshold`` is the observed statistic, and ``options`` go to ``tail_probability``.
+    the sum is divided by the estimate of sigma and the test is exact whatever sigma is. The
+    result's ``threshold`` is the observed statistic, and ``options`` go to ``tail_probability``.
     """
     if sigma is None and not model.scaled:
         raise InputError("Give sigma, or build the model with scaled=True to have it estimated.")

@@ -66,13 +66,8 @@ def _centre(matrix: np.ndarray) -> np.ndarray:
 
 def _check_rows(value: Any, X: Any, name: str) -> None:
     """Two pandas objects that hold the same rows in different orders are surely a mistake."""
-    mine, theirs = getattr(value, "index", None), getattr(X, "index", None)
-    if (
-        hasattr(mine, "equals")
-        and hasattr(theirs, "equals")
-        and not mine.equals(theirs)
-        and set(mine) == set(theirs)
-    ):  # type: ignore[union-attr,arg-type]
+    both = all(isinstance(table, pd.DataFrame | pd.Series) for table in (value, X))
+    if both and not value.index.equals(X.index) and set(value.index) == set(X.index):
         raise InputError(
             f"{name} and X list their rows in different orders. Use {name}.loc[X.index]."
         )
@@ -96,7 +91,8 @@ def covariate_matrix(covariates: Any, X: Any, n: int) -> np.ndarray:
         table = pd.DataFrame(covariates)
         for row, column in np.argwhere(table.isna().to_numpy())[:1]:
             raise InputError(
-                f"covariates has no value for {table.columns[column]!r} in row {row}. Remove or impute it."
+                f"covariates has no value for {table.columns[column]!r} in "
+                f"row {row}. Remove or impute it."
             )
         covariates = (
             pd.get_dummies(table, dtype=float) if table.shape[1] else np.zeros((len(table), 1))

@@ -58,7 +58,7 @@ def error_law(design: Design, y: np.ndarray, fit: Tuned, errors: str) -> Law:
         "kernel": lambda: KernelDensity(None, residuals, mean=zero),
         "wild": lambda: Wild(None, residuals, mean=zero),
     }
-    return _Rotated(makers[errors](), design.rotate, mean=mean)  # type: ignore[arg-type]
+    return _Rotated(makers[errors](), design.rotate, mean=mean)
 
 
 def noise_directions(law: Law, Q: np.ndarray) -> np.ndarray | None:

@@ -86,7 +86,10 @@ class HierarchyResult(GroupTestResult):
     def _title(self) -> str:
         found = "".join(f"\n  {printable(', '.join(map(str, groups)))}" for groups in self.clusters)
         level = self.settings["alpha"]
-        return f"{super()._title()}\nSmallest significant clusters at family-wise level {level:g}:{found or ' none'}"
+        return (
+            f"{super()._title()}\nSmallest significant clusters at family-wise "
+            f"level {level:g}:{found or ' none'}"
+        )
 
 
 def hierarchical_test(

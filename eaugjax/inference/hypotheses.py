@@ -75,7 +75,8 @@ class Scores:
             notes.append(f"hard to tell apart from {rivals}, so the test has little power")
         elif score.copied:
             notes.append(
-                f"partly a copy of {listing(labels[group] for group in score.copied)}; only the rest is tested"
+                "partly a copy of "
+                f"{listing(labels[group] for group in score.copied)}; only the rest is tested"
             )
         if design.split & set(design.groups.codes[score.columns].tolist()):
             notes.append(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eaugjax._arrays import derive
+from eaugjax._arrays import AnyArray, derive
 from eaugjax._errors import InputError, warn
 from eaugjax.inference.design import Design
 from eaugjax.solver.model import BlockLasso, solve_now, with_lam
@@ -18,7 +18,7 @@ def _largest(design: Design, y: np.ndarray) -> float:
     return max(float(np.max(pull / design.weights)), 1e-12)
 
 
-def _path(model: BlockLasso, y: np.ndarray, top: float) -> Iterator[tuple[float, np.ndarray]]:
+def _path(model: BlockLasso, y: np.ndarray, top: float) -> Iterator[tuple[float, AnyArray]]:
     """Packed solutions at falling values of lam, each started from the last."""
     b = None
     for lam in top * _STEP ** np.arange(_LENGTH):
@@ -58,7 +58,7 @@ def lam_for_active(design: Design, y: np.ndarray, count: int) -> float:
             f"ActiveGroups({count}) needs more than {len(design.blocks)} usable groups."
         )
 
-    def active(b: np.ndarray) -> int:
+    def active(b: AnyArray) -> int:
         return len(np.unique(design.codes[b[0][model._problem.order.slot] != 0]))
 
     high, reached = _largest(design, y), 0

@@ -20,7 +20,7 @@ def metric(design: Design, score: Score, statistic: str) -> np.ndarray:
     if statistic == "wald" or score.Q.shape[1] == 0:
         return np.eye(score.Q.shape[1])
     # |X_j b_j|, where b_j solves seen @ b_j = Q'residual + own b.
-    return np.linalg.qr(design.column(score.columns) @ solver_of(design, score), mode="r")
+    return np.linalg.qr(design.column(score.columns) @ solver_of(design, score)).R
 
 
 def solver_of(design: Design, score: Score) -> np.ndarray:

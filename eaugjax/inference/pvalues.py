@@ -132,7 +132,9 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
         log_p = np.log((hits + 1) / (total + 1))
         error = np.sqrt((total - hits) / total / np.maximum(hits, 1))
         bound = hits == 0
-        todo = np.flatnonzero(error > target) if settings.refine and fit.sigma >= COLLAPSED else []
+        todo = np.flatnonzero(
+            (error > target) & settings.refine & (fit.sigma >= COLLAPSED)
+        ).tolist()
         for done, index in enumerate(todo, 1):
             runner.announce(f"refining {done} of {len(todo)}")
             basis = noise_directions(law, column_basis(scores.items[index].Q)[0])
@@ -160,7 +162,8 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
         notes.append("; ".join(filter(None, (fit.caution, scores.note(index), precision))))
     if missed := [labels[index] for index in todo if error[index] > target]:
         warn(
-            f"The p-value of {listing(missed)} did not reach a relative error of {target:.0%}. Raise max_solves."
+            f"The p-value of {listing(missed)} did not reach a relative error "
+            f"of {target:.0%}. Raise max_solves."
         )
     return Outcome(
         scores,

@@ -45,7 +45,8 @@ def region(outcome: Outcome, index: int, level: float) -> Region:
     rank = int(np.ceil(probability(level, "level") * (len(draws) + 1)))
     if len(draws) - rank < 4:
         raise InputError(
-            f"{len(draws):,} draws are too few for level {level}. Raise num_draws or lower the level."
+            f"{len(draws):,} draws are too few for level {level}. Raise "
+            "num_draws or lower the level."
         )
     centre = solver_of(outcome.scores.design, score) @ outcome.estimates[index] * outcome.scale
     shape = outcome.metrics[index] @ score.seen / (outcome.fit.sigma * outcome.scale)

@@ -88,7 +88,7 @@ class SelectiveRegion:
 
 
 class SelectionResult(Table):
-    """Tests, intervals and regions for the ``selected`` groups; ``sigma`` and ``lam`` are in y's units."""
+    """Inference for the ``selected`` groups. ``sigma`` and ``lam`` are in the units of y."""
 
     def __init__(self, found: _Selection, lam: float, settings: dict):
         self._found, self.settings, design = found, settings, found.design
@@ -97,12 +97,14 @@ class SelectionResult(Table):
         self._groups = list(dict.fromkeys(block.group for block in self._blocks))
         self.selected = [design.groups.labels[group] for group in self._groups]
         bases = [found.own_basis(group) for group in self._groups]
-        self._radii, self._log_p = (
-            found.log_p(bases, [0.0] * len(bases)) if bases else np.zeros((2, 0))
-        )
+        none: tuple[np.ndarray, np.ndarray] = np.zeros(0), np.zeros(0)
+        self._radii, self._log_p = found.log_p(bases, [0.0] * len(bases)) if bases else none
 
     def _title(self) -> str:
-        return f"{len(self.selected)} group(s) selected; p-values are conditional on that. sigma {self.sigma:.4g}, lam {self.lam:.4g}"
+        return (
+            f"{len(self.selected)} group(s) selected; p-values are conditional on that. "
+            f"sigma {self.sigma:.4g}, lam {self.lam:.4g}"
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each selected group."""
@@ -189,8 +191,10 @@ def post_selection(
     columns = design.U[:, active[design.codes]]
     if column_basis(columns, RANK_CUTOFF)[0].shape[1] < columns.shape[1]:
         raise InputError(
-            f"The {active.sum()} selected groups are linearly dependent ({columns.shape[1]} columns, {design.n} "
-            f"degrees of freedom), so their coefficients are not defined. Raise lam above {penalty * scale:.3g}, "
+            f"The {active.sum()} selected groups are linearly dependent "
+            f"({columns.shape[1]} columns, {design.n} "
+            "degrees of freedom), so their coefficients are not defined. Raise "
+            f"lam above {penalty * scale:.3g}, "
             "or merge groups that share columns."
         )
     if not active.any():

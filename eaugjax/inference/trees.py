@@ -86,7 +86,7 @@ def _is_label(node: Any, position: dict) -> bool:
 
 
 def build_tree(design: Design, tree: Any) -> tuple[list[frozenset[int]], list[Any], list[int]]:
-    """Members, names and parents of all nodes: the groups first, and each node before its parent."""
+    """Members, names and parents of all nodes: the groups first, and each before its parent."""
     labels = design.groups.labels
     if isinstance(tree, str):
         if tree not in ("cluster", "adjacent"):
@@ -112,13 +112,14 @@ def build_tree(design: Design, tree: Any) -> tuple[list[frozenset[int]], list[An
         for child in {top[group] for group in node}:
             if not nodes[child] <= node:
                 raise InputError(
-                    f"The clusters {names[child]!r} and {names[index]!r} overlap, but neither holds the other."
+                    f"The clusters {names[child]!r} and {names[index]!r} overlap, "
+                    "but neither holds the other."
                 )
             parents[child] = index
         for group in node:
             top[group] = index
     seen: set = set()
-    for index, name in enumerate(names):
-        names[index] = f"{name} (cluster {index})" if name in seen else name
-        seen.add(name)
+    for index, label in enumerate(names):
+        names[index] = f"{label} (cluster {index})" if label in seen else label
+        seen.add(label)
     return nodes, names, parents

@@ -68,7 +68,7 @@ def _log_mass(log_density: Callable, intervals: np.ndarray) -> float:
     intervals = intervals[intervals[:, 1] > intervals[:, 0]]
     if len(intervals) == 0:
         return -np.inf
-    t = np.linspace(*intervals.T, 1500)
+    t = np.linspace(intervals[:, 0], intervals[:, 1], 1500)
     values = log_density(t)
     top, drop = np.maximum(values[1:], values[:-1]), np.abs(np.diff(values, axis=0))
     return float(logsumexp(top + np.log(exprel(-drop) * (t[1] - t[0]))))

@@ -77,6 +77,7 @@ def tune(
     known, rule = sigma, design.lam_for(_FALSE_ENTRIES)
     if sigma is None and design.classical:
         known = max(design.residual_sigma(y), COLLAPSED / 10)
+    fixed: float | None
     if isinstance(lam, ActiveGroups):
         fixed = lam_for_active(design, y, lam.count)
     elif lam in ("cv", "cv1se"):
@@ -120,7 +121,10 @@ def _caution(design: Design, b: np.ndarray, sigma: float, estimated: bool) -> st
     active = np.unique(design.codes[b != 0])
     columns, caution = design.ranks[active].sum(), ""
     if estimated and sigma < COLLAPSED:
-        caution = "the response is fitted exactly, so sigma collapsed and p-values mean little; pass sigma"
+        caution = (
+            "the response is fitted exactly, so sigma collapsed and "
+            "p-values mean little; pass sigma"
+        )
     elif not design.classical and (len(active) > design.n / 2 or columns > 3 * design.n):
         caution = (
             f"the fit is too dense for the theory ({len(active)} groups, {columns} columns, "

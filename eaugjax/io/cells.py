@@ -68,7 +68,8 @@ class Cells:
         if mark is None:
             rows = np.array([a != b for a, b in zip(point, comma, strict=True)])[codes]
             raise InputError(
-                f"Column {name!r} of {self.sheet.path} has {self._where(name, rows)}, where the mark may "
+                f"Column {name!r} of {self.sheet.path} has "
+                f"{self._where(name, rows)}, where the mark may "
                 "be a decimal one or part the thousands. Say which is decimal with --decimal."
             )
         return point if mark == "." else comma
@@ -81,7 +82,8 @@ class Cells:
         if values.dtype != object and not as_factor:
             if np.isinf(values).any():
                 raise InputError(
-                    f"Column {name!r} has {self._where(name, np.isinf(values))}. Correct or clear it."
+                    f"Column {name!r} has {self._where(name, np.isinf(values))}. "
+                    "Correct or clear it."
                 )
             return values.astype(float)
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
@@ -96,7 +98,8 @@ class Cells:
             if number or np.isfinite(parsed).sum() >= words.sum() > 0:
                 remedy = "" if number else f" If it is a factor, give --factors {name}."
                 raise InputError(
-                    f"Column {name!r} of {self.sheet.path} {'must hold' if number else 'mostly holds'} numbers, "
+                    f"Column {name!r} of {self.sheet.path} "
+                    f"{'must hold' if number else 'mostly holds'} numbers, "
                     f"but has {self._where(name, words)}. Correct or clear the cell.{remedy}"
                 )
         factor = pd.Categorical(
@@ -104,7 +107,8 @@ class Cells:
         )
         if len({level.casefold() for level in factor.categories}) < len(factor.categories):
             warn(
-                f"Column {name!r} has levels that differ only in letter case; they are kept apart: {listing(factor.categories)}."
+                f"Column {name!r} has levels that differ only in letter case; they are "
+                f"kept apart: {listing(factor.categories)}."
             )
         return factor
 

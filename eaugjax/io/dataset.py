@@ -78,8 +78,10 @@ def _read(cells: Cells, names: list[str], factors: set[str], chosen: set[str]) -
             and len(values.categories) > max(len(values) / 2, 5)
         ):
             raise InputError(
-                f"Column {name!r} has {len(values.categories)} different texts in {len(values)} rows, such as "
-                f"{values.categories[0]!r}. Leave it out with --ignore, make it numbers, or give --factors {name}."
+                f"Column {name!r} has {len(values.categories)} different texts "
+                f"in {len(values)} rows, such as "
+                f"{values.categories[0]!r}. Leave it out with --ignore, make it "
+                f"numbers, or give --factors {name}."
             )
         else:
             columns[name] = values
@@ -109,7 +111,8 @@ def _settle_missing(
             for line in lines[gap][:2]
         )
         raise InputError(
-            f"{count:,} cell(s) in {len(gaps):,} column(s) are missing: {cells}. Fill them in, or give "
+            f"{count:,} cell(s) in {len(gaps):,} column(s) are missing: "
+            f"{cells}. Fill them in, or give "
             "--missing drop-rows, --missing drop-columns (predictors only) or --missing impute."
         )
     if gaps and policy == "drop-columns":
@@ -128,7 +131,7 @@ def _settle_missing(
 
 def _expand(columns: Columns) -> tuple[list[np.ndarray], list[str], list[str]]:
     """Numeric columns, their names and the columns that they came from."""
-    arrays, names, sources = [], [], []
+    arrays, names, sources = list[np.ndarray](), list[str](), list[str]()
     for name, values in columns.items():
         parts = {name: values}
         if isinstance(values, pd.Categorical):
@@ -151,12 +154,10 @@ def _labels(
     places: dict | None,
 ) -> list[str]:
     if request.window:
-        located = (
-            None
-            if places is None
-            else tuple(map(np.array, zip(*map(places.get, names), strict=True)))
-        )  # type: ignore[arg-type]
-        return windows(request.window, names, located)  # type: ignore[arg-type]
+        located: Any = None
+        if places is not None:
+            located = tuple(map(np.array, zip(*(places[name] for name in names), strict=True)))
+        return windows(request.window, names, located)
     if sets is not None:  # columns that lie in the same sets are fitted as one group
         memberships: dict[str, list[str]] = {}
         for label, members in sets.items():
@@ -195,7 +196,8 @@ def load(request: Request) -> Dataset:
     listed = set(known or ()) | {member for members in (sets or {}).values() for member in members}
     if overlap := [name for name in (response, *covariates) if name in listed]:
         warn(
-            f"{request.groups} lists {listing(overlap)}, the response or a covariate, which is not tested."
+            f"{request.groups} lists {listing(overlap)}, the response or a "
+            "covariate, which is not tested."
         )
     if request.groups and request.ungrouped == "drop":
         names = [name for name in names if name in listed]
@@ -215,7 +217,8 @@ def load(request: Request) -> Dataset:
         and (lost := [name for name in columns if name not in known])
     ):
         raise InputError(
-            f"{request.groups} puts {len(lost):,} column(s) in no group: {listing(map(repr, lost))}. Add them, "
+            f"{request.groups} puts {len(lost):,} column(s) in no group: "
+            f"{listing(map(repr, lost))}. Add them, "
             "or give --ungrouped drop to leave them out or --ungrouped single to test each alone."
         )
     columns = {

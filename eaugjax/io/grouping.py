@@ -61,7 +61,7 @@ def read_pairs(
 
 
 def read_map(path: Path, encoding: str | None, find: Finder, lenient: bool) -> dict[str, str]:
-    """The group of each column. With ``lenient``, names that the data lack are counted and skipped."""
+    """The group of each column. If ``lenient``, names not in the data are counted and skipped."""
     groups: dict[str, str] = {}
     unknown = []
     for line, (name, label, *more) in read_pairs(path, encoding, find, "column of the data"):
@@ -77,7 +77,8 @@ def read_map(path: Path, encoding: str | None, find: Finder, lenient: bool) -> d
             unknown.append(f"{name!r} (line {line})")
         elif groups.setdefault(column, label) != label:
             raise InputError(
-                f"{path} puts {name!r} in two groups, {groups[column]!r} and {label!r} (line {line}). "
+                f"{path} puts {name!r} in two groups, {groups[column]!r} and "
+                f"{label!r} (line {line}). "
                 "Keep one, or give overlapping sets in a GMT file."
             )
     if unknown and not lenient:
@@ -86,7 +87,8 @@ def read_map(path: Path, encoding: str | None, find: Finder, lenient: bool) -> d
         )
     if unknown:
         warn(
-            f"{len(unknown):,} name(s) in {path} are not in the data and are skipped: {listing(unknown, 3)}."
+            f"{len(unknown):,} name(s) in {path} are not in the data and "
+            f"are skipped: {listing(unknown, 3)}."
         )
     labels = set(groups.values())
     if len({label.casefold() for label in labels}) < len(labels):
@@ -104,7 +106,8 @@ def read_gmt(path: Path, encoding: str | None, find: Finder) -> dict[str, list[s
         name, *rest = (tidy(cell).strip('"') for cell in line.split("\t"))
         if len(rest) < 2 or name in sets:
             raise InputError(
-                f"Line {number} of {path} needs a new set's name, a description and members, parted by tabs."
+                f"Line {number} of {path} needs a new set's name, a "
+                "description and members, parted by tabs."
             )
         members = {member: find(member) for member in rest[1:] if member}
         unknown |= {member for member, column in members.items() if column is None}
@@ -115,7 +118,8 @@ def read_gmt(path: Path, encoding: str | None, find: Finder) -> dict[str, list[s
         empty = [name for name, members in sets.items() if not members]
         lost = f" That empties {len(empty)} set(s): {listing(empty, 3)}." * bool(empty)
         warn(
-            f"{len(unknown):,} member(s) in {path} are not in the data and are skipped: {listing(sorted(unknown), 3)}.{lost}"
+            f"{len(unknown):,} member(s) in {path} are not in the data and are "
+            f"skipped: {listing(sorted(unknown), 3)}.{lost}"
         )
     return {name: members for name, members in sets.items() if members}
 
@@ -127,7 +131,8 @@ def windows(
     match = re.fullmatch(r"([1-9]\d*) ?(kb)?", window.strip().lower())
     if match is None or (match.group(2) and places is None):
         raise InputError(
-            f"--window must be a number of columns, or for PLINK data a length such as 100kb, not {window!r}."
+            "--window must be a number of columns, or for PLINK data a "
+            f"length such as 100kb, not {window!r}."
         )
     size = int(match.group(1))
     if places is None:

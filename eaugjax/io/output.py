@@ -32,7 +32,8 @@ def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[Path | None]
         check_writable(path)
         if path.suffix.lower() in (".xls", ".ods", ".json", ".zst"):
             raise InputError(
-                f"{option} cannot write {path.suffix} files. Use .csv, .tsv, .xlsx, .parquet or .html."
+                f"{option} cannot write {path.suffix} files. Use .csv, .tsv, "
+                ".xlsx, .parquet or .html."
             )
         if path.suffix.lower() in _EXTRAS:
             require(*_EXTRAS[path.suffix.lower()])

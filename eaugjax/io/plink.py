@@ -63,7 +63,8 @@ def read_plink(
             shared = [k for k, sample in enumerate(samples) if sample in row_of]
             if not shared:
                 raise InputError(
-                    f"No id in {phenotypes.path} ({listing(ids, 2)}) is in {files[2]} ({listing(samples, 2)}). Check --id."
+                    f"No id in {phenotypes.path} ({listing(ids, 2)}) is in {files[2]} "
+                    f"({listing(samples, 2)}). Check --id."
                 )
             check_size(len(shared), len(names), files[0])
             genotypes, places = (
@@ -78,7 +79,8 @@ def read_plink(
         ) from None
     if len(shared) < max(len(samples), len(ids)):
         warn(
-            f"Left out: {len(samples) - len(shared)} sample(s) without a phenotype row and {len(ids) - len(shared)} without genotypes."
+            f"Left out: {len(samples) - len(shared)} sample(s) without a phenotype row and "
+            f"{len(ids) - len(shared)} without genotypes."
         )
     names = [
         f"{c}:{at}" if name == "." else name for name, c, at in zip(names, *places, strict=True)

@@ -30,7 +30,8 @@ def tidy(text: Any) -> str:
 def check_size(rows: int, columns: int, path: Path) -> None:
     if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
         raise InputError(
-            f"{path} is too large: the limits are {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. "
+            f"{path} is too large: the limits are {MOST_COLUMNS:,} "
+            f"columns and {MOST_CELLS:,} cells. "
             "Split it, for instance by chromosome."
         )
     require_memory(24 * rows * columns, f"Reading {path}")
@@ -58,14 +59,16 @@ class Sheet:
         matches = self._folded.get(name.casefold(), [])
         if len(matches) > 1:
             raise InputError(
-                f"{name!r} could be any of the columns {listing(matches)} of {self.path}. Match its case."
+                f"{name!r} could be any of the columns {listing(matches)} of "
+                f"{self.path}. Match its case."
             )
         return matches[0] if matches else None
 
     def require(self, name: str, option: str) -> str:
         if (found := self.find(name)) is None:
             raise InputError(
-                f"{option}: {self.path} has no column {name!r}. Its columns are {listing(self.columns, 8)}."
+                f"{option}: {self.path} has no column {name!r}. Its columns "
+                f"are {listing(self.columns, 8)}."
             )
         return found
 
@@ -79,7 +82,8 @@ def _workbook_rows(data: bytes, path: Path) -> Rows:
         raise InputError(f"{path} is a damaged Excel file ({error}). Save it again.") from None
     if len(book.worksheets) > 1:
         warn(
-            f"{path} has {len(book.worksheets)} sheets; only the first, {book.worksheets[0].title!r}, is read."
+            f"{path} has {len(book.worksheets)} sheets; only the first, "
+            f"{book.worksheets[0].title!r}, is read."
         )
     book.worksheets[0].reset_dimensions()
     for line, values in enumerate(book.worksheets[0].iter_rows(values_only=True), 1):
@@ -168,7 +172,8 @@ def _under_header(path: Path, rows: Rows, delimiter: str) -> Sheet:
     for line, row in itertools.chain(body, rows):
         if any(map(str.strip, row[width:])) or (len(row) < named and delimiter):
             raise InputError(
-                f"Line {line} of {path} has {len(row)} cells, but the header on line {top[first][0]} has {width}. "
+                f"Line {line} of {path} has {len(row)} cells, but the header on "
+                f"line {top[first][0]} has {width}. "
                 "Complete or remove that line, and quote any cell that holds the delimiter."
             )
         row = row[:width] + [""] * (width - len(row))

@@ -97,10 +97,12 @@ def decode(data: bytes, path: Path, encoding: str | None) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         if marked or encoding or set(data) & {0, 0x81, 0x8D, 0x8F, 0x90, 0x9D}:
             raise InputError(
-                f"{path} is not {marked or encoding or 'utf-8'} text (line {line}). Give its --encoding."
+                f"{path} is not {marked or encoding or 'utf-8'} text (line "
+                f"{line}). Give its --encoding."
             ) from None
         warn(
-            f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. If names look wrong, give --encoding."
+            f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. "
+            "If names look wrong, give --encoding."
         )
         text = data.decode("cp1252")
     text = text.rstrip("\x1a\0").replace("\ufeff", "")

@@ -12,7 +12,7 @@ from jax.scipy import stats
 from jax.scipy.special import log_ndtr, logsumexp, ndtr
 from jaxtyping import Array, Float
 
-from eaugjax._arrays import as_array, dot, one_of, positive, traced
+from eaugjax._arrays import AnyArray, as_array, dot, one_of, positive, traced
 from eaugjax._errors import InputError
 
 
@@ -122,6 +122,9 @@ class _Scaled(Law):
 class Gaussian(_Scaled):
     """Normal errors of standard deviation ``sigma``, around ``X beta`` or a given ``mean``."""
 
+    def __init__(self, beta: Any = None, sigma: Any = 1.0, *, mean: Any = None):
+        super().__init__(beta, sigma, mean=mean)
+
     def noise_from_normal(self, z: Array) -> Array:
         return self.sigma * z[0]
 
@@ -134,6 +137,9 @@ class Gaussian(_Scaled):
 
 class Laplace(_Scaled):
     """Laplace errors of standard deviation ``sigma``."""
+
+    def __init__(self, beta: Any = None, sigma: Any = 1.0, *, mean: Any = None):
+        super().__init__(beta, sigma, mean=mean)
 
     def noise_from_normal(self, z: Array) -> Array:
         size = -log_ndtr(-jnp.abs(z[0])) - math.log(2)
@@ -173,7 +179,7 @@ class KernelDensity(Law):
     """
 
     points: Float[Array, " m"]
-    bandwidth: Float[Array, ""]
+    bandwidth: AnyArray
     normals_per_row: ClassVar[int] = 2
 
     def __init__(self, beta: Any, residuals: Any, *, bandwidth: Any = None, mean: Any = None):
@@ -250,4 +256,5 @@ class Wild(Law):
         self._require_density()
         root = self.residuals[:, None] * basis
         zero = jnp.zeros(basis.shape[1], noise.dtype)
-        return stats.multivariate_normal.logpdf(dot(noise, basis), zero, dot(root.T, root))
+        covariance = dot(root.T, root)
+        return jnp.asarray(stats.multivariate_normal.logpdf(dot(noise, basis), zero, covariance))

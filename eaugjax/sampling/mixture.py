@@ -34,7 +34,8 @@ class Mixture(Law):
         total = self.probabilities.sum()
         if not traced(total) and ((self.probabilities < 0).any() or abs(total - 1) > 1e-6):
             raise InputError(
-                f"A mixture's probabilities must be non-negative and sum to 1; they sum to {total:g}."
+                "A mixture's probabilities must be non-negative and sum to "
+                f"1; they sum to {total:g}."
             )
 
     def _bind(self, X: Any) -> Law:

@@ -1,6 +1,6 @@
 """FISTA on a fixed set of columns, for many responses at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ class _Axes:
             self.left = run.columns
         self.right = lax.optimization_barrier(self.left.T)
 
-    def turn(self, tree):  # type: ignore[no-untyped-def]
+    def turn(self, tree: Any) -> Any:
         return jax.tree.map(jnp.transpose, tree) if self.lanes else tree
 
     def correlate(self, residual: Array) -> list[Array]:

@@ -103,7 +103,7 @@ class Groups:
         labels, shown = tuple(sets), names or range(p)
         codes = np.full(p, -1, dtype=np.int32)
         for code, members in enumerate(sets.values()):
-            for column in members[codes[members] >= 0][:1]:
+            for column in members[codes[members] >= 0][:1].tolist():
                 raise InputError(
                     f"Column {shown[column]!r} is in two groups, {labels[codes[column]]!r} and "
                     f"{labels[code]!r}. Groups must not overlap; test overlapping sets of columns "
@@ -111,7 +111,7 @@ class Groups:
                 )
             codes[members] = code
         if (codes < 0).any():
-            lost = listing(repr(shown[column]) for column in np.flatnonzero(codes < 0))
+            lost = listing(repr(shown[column]) for column in np.flatnonzero(codes < 0).tolist())
             raise InputError(
                 f"groups leaves out the column(s) {lost}. Add them, or drop them from X."
             )

@@ -65,7 +65,7 @@ def bucket_sizes(sizes: np.ndarray, overhead: float) -> np.ndarray:
         cost[last + 1] = options.min()
     padded, end = distinct.copy(), len(distinct)
     while end:
-        padded[cut[end - 1] : end], end = distinct[end - 1], cut[end - 1]
+        padded[cut[end - 1] : end], end = distinct[end - 1], int(cut[end - 1])
     return padded[np.searchsorted(distinct, sizes)]
 
 
@@ -93,8 +93,8 @@ def arrange(members: list[np.ndarray]) -> tuple[Layout, Order]:
     for size in np.unique(padded):
         chosen = np.flatnonzero(padded == size)
         table = np.full((size, len(chosen)), p)
-        for position, group in enumerate(chosen):
-            table[: sizes[group], position] = members[group]
+        for position, member in enumerate(chosen):
+            table[: sizes[member], position] = members[member]
         buckets.append((int(size), len(chosen)))
         columns.append(table.ravel())
     column, group = np.concatenate(columns), np.argsort(padded, kind="stable")

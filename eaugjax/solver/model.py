@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eaugjax._arrays import (
+    AnyArray,
     as_array,
     cast,
     has_float64,
@@ -151,7 +152,7 @@ def kernel_inputs(model: BlockLasso) -> tuple[Problem, Any]:
     return problem, penalty[problem.order.group].astype(model.dtype)
 
 
-def solve_now(model: BlockLasso, rows: np.ndarray, start: np.ndarray | None = None) -> Solution:
+def solve_now(model: BlockLasso, rows: np.ndarray, start: AnyArray = None) -> Solution:
     """Solve outside any transformation, where failures can be seen and mended."""
     with precision(model.dtype):
         problem, penalty = kernel_inputs(model)

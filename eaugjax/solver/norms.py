@@ -193,7 +193,7 @@ def _shrink_values(power: float, a: Array) -> Array:
     def direction(r: Array) -> tuple[Array, Array]:
         linear, curved = (r, 1.0) if power > 2 else (1.0, r)
 
-        def descend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def descend(state: tuple) -> tuple:
             x = state[0]
             bend = curved * x ** (steep - 1)
             step = (linear * x + bend * x - a) / (linear + steep * bend)
@@ -205,7 +205,7 @@ def _shrink_values(power: float, a: Array) -> Array:
         )[0]
         return (x, x**steep) if power > 2 else (x**steep, x)
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: tuple) -> tuple:
         r, low, high, _, _, count = state
         e, s = direction(r)
         mass = block_sum(e * s)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eaugjax._arrays import dot, einsum, traced
+from eaugjax._arrays import AnyArray, dot, einsum, traced
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.norms import BlockNorm
 
@@ -132,7 +132,7 @@ def build_problem(
         tops.append(xp.linalg.eigvalsh(block @ block.swapaxes(1, 2))[:, -1] / n)
     top = xp.concatenate(tops)
     plan = choose_plan(len(X), layout, jax.default_backend())
-    limits = np.asarray(tol), np.asarray(max_steps, np.int32)
+    limits: tuple[AnyArray, AnyArray] = np.asarray(tol), np.asarray(max_steps, np.int32)
     return Problem(
         columns, basis, xp.where(top > 0, top, 1), order, *limits, norm, layout, plan, n, scaled
     )

@@ -23,7 +23,7 @@ def solve_again(
     """Replace the chosen rows by solves of the float64 problem with ten times the steps."""
     steps = np.asarray(min(10 * int(exact.max_steps), 2**30), np.int32)
     exact = eqx.tree_at(lambda problem: problem.max_steps, exact, steps)
-    solution = Solution(*map(np.array, solution))
+    solution = jax.tree.map(np.array, solution)
     penalty = np.broadcast_to(penalty, (len(y), penalty.shape[-1]))
     todo = np.flatnonzero(rows)
     with precision(np.float64):

@@ -112,7 +112,9 @@ def real(data, name, response, *more):
 
 
 def test_birthwt_against_published_f_tests(data):
-    frame = real(data, "birthwt", "bwt").loc["ui race ht lwt smoke age ptl ftv".split()]
+    frame = real(data, "birthwt", "bwt").loc[
+        ["ui", "race", "ht", "lwt", "smoke", "age", "ptl", "ftv"]
+    ]
     assert_p_values(frame, [5.45e-4, 2.77e-3, 4.87e-3, 8.38e-3, 0.0102, 0.0446, 0.0822, 0.662])
 
 

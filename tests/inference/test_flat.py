@@ -20,10 +20,17 @@ def test_against_f_tests_far_beyond_the_bootstrap():
     X, y, groups = tall()
     y = y + 3 * X[:, 0]
     frame = ea.group_test(X, y, groups).to_frame()
-    assert (
-        list(frame)
-        == "group size statistic p_value log10_p relative_error p_fwer p_fdr note".split()
-    )
+    assert list(frame) == [
+        "group",
+        "size",
+        "statistic",
+        "p_value",
+        "log10_p",
+        "relative_error",
+        "p_fwer",
+        "p_fdr",
+        "note",
+    ]
     assert_p_values(frame, classical(X, y))
     assert frame["p_value"][0] < 1e-12 and (frame["relative_error"] <= 0.1).all()
     assert frame["p_fwer"][0] == pytest.approx(4 * frame["p_value"][0], abs=0)

@@ -45,8 +45,10 @@ class Chains:
     def __str__(self) -> str:
         chains, length, _ = self.beta.shape
         return (
-            f"{chains} chains of {length:,} draws by {self.kernel}: R-hat {self.r_hat:.3f}, effective "
-            f"size {self.effective_size:,.0f}, acceptance {self.acceptance.mean():.2f}. {self.message}"
+            f"{chains} chains of {length:,} draws by {self.kernel}: R-hat "
+            f"{self.r_hat:.3f}, effective "
+            f"size {self.effective_size:,.0f}, acceptance "
+            f"{self.acceptance.mean():.2f}. {self.message}"
         ).rstrip()
 
     def to_arviz(self) -> Any:
@@ -67,14 +69,20 @@ def _choose(model: BlockLasso, target: Target, kernel: str) -> tuple[Kernel, str
             return Kernel(
                 "manifold MALA", kernels.manifold_mala, 0.45, min(4 + dimension // 4, 24), jumps
             ), ""
-        note = f"With dependent active columns, norm {model.norm:g} puts kinks in the space itself, so a random walk ran."
+        note = (
+            f"With dependent active columns, norm {model.norm:g} puts kinks in the "
+            "space itself, so a random walk ran."
+        )
         walk = Kernel(
             "manifold random walk", kernels.manifold_walk, 0.3, min(4 + dimension, 48), jumps
         )
         return walk, note * (kernel == "gradient")
     if kernel == "random_walk":
         return Kernel("random walk", kernels.random_walk, 0.25, min(4 + dimension, 64), jumps), ""
-    note = f"The Jacobian of norm {model.norm:g} jumps, so a Metropolis step stands in for its gradient."
+    note = (
+        f"The Jacobian of norm {model.norm:g} jumps, so a Metropolis "
+        "step stands in for its gradient."
+    )
     return Kernel("reflective HMC", kernels.reflective_hmc, 0.7, 2, jumps), note * kinked
 
 
@@ -99,7 +107,7 @@ def _sample(
         target = build_target(model, law, y)
         chosen, message = _choose(model, target, kernel)
         positions, acceptance = run_chains(chosen, target, chains, warmup, length, key, progress)
-        draws = to_host(eqx.filter_jit(Target.to_estimate)(target, positions))
+        beta, s = to_host(eqx.filter_jit(Target.to_estimate)(target, positions))
     # On a curved space a coordinate can be pinned, and its rounding errors need not mix.
     moving = positions.std((0, 1)) > 1e-6 * positions.std((0, 1)).max()
     r_hat, size = (
@@ -108,13 +116,14 @@ def _sample(
     mixed = bool(r_hat.max() <= _MOST_R_HAT and size.min() >= _LEAST_SIZE)
     if not mixed:
         trouble = (
-            f"The chains have not mixed (R-hat {r_hat.max():.3f}, effective size {size.min():.0f}). "
+            f"The chains have not mixed (R-hat {r_hat.max():.3f}, "
+            f"effective size {size.min():.0f}). "
             "Raise num_draws and warmup."
         )
         warn(trouble)
         message = f"{trouble} {message}".rstrip()
     return Chains(
-        *draws, float(r_hat.max()), float(size.min()), acceptance, mixed, chosen.name, message
+        beta, s, float(r_hat.max()), float(size.min()), acceptance, mixed, chosen.name, message
     )
 
 

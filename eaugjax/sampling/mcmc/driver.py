@@ -11,7 +11,7 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from eaugjax._arrays import as_key, derive
+from eaugjax._arrays import AnyArray, as_key, derive
 from eaugjax._errors import InputError
 from eaugjax.sampling.mcmc import kernels
 from eaugjax.sampling.mcmc.kernels import State, Tuning
@@ -35,12 +35,12 @@ class Kernel(NamedTuple):
 def _segment(
     kernel: Kernel,
     target: Target,
-    key: Array,
+    key: AnyArray,
     states: State,
-    log_step: Array,
-    root: Array,
+    log_step: AnyArray,
+    root: AnyArray,
     memory: tuple,
-    pace: Array,
+    pace: AnyArray,
 ) -> tuple:
     """Advance all chains. With ``pace`` above 0, Adam moves the log step towards the aimed rate."""
 
@@ -101,7 +101,7 @@ def run_chains(
     length: int,
     key: np.ndarray,
     progress: bool,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[AnyArray, AnyArray]:
     """Positions (chains, length, dimension) and each chain's acceptance rate. Needs float64."""
     first = eqx.filter_jit(kernels.state_at)(target, target.initial_position)
     if not np.isfinite(first.log_law + first.log_volume):

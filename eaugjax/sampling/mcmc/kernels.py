@@ -26,7 +26,7 @@ class State(NamedTuple):
 class Tuning(NamedTuple):
     step: Array
     root: Array
-    count: Array  # leapfrog steps
+    leapfrogs: Array
 
 
 def _log_law_inside(target: Target, position: Array) -> Array:
@@ -91,7 +91,7 @@ def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> 
         momentum = arrival - 2 * dot(arrival, wall) * wall + step / 2 * force
         return position, momentum, pick, total, rate + jnp.exp(jnp.minimum(weight, 0))
 
-    turn = jax.random.randint(back, (), 0, tuning.count + 1)
+    turn = jax.random.randint(back, (), 0, tuning.leapfrogs + 1)
     pushed, start = survey(state.position)[1], state.log_law - jnp.sum(first**2) / 2
     carry = (
         state.position,
@@ -100,9 +100,9 @@ def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> 
         jnp.zeros(()),
         jnp.zeros(()),
     )
-    _, _, pick, _, rate = lax.fori_loop(0, tuning.count, leapfrog, carry)
+    _, _, pick, _, rate = lax.fori_loop(0, tuning.leapfrogs, leapfrog, carry)
     new = state_at(target, pick)
-    return _metropolis(accept, state, new, state.log_law - new.log_law)[0], rate / tuning.count
+    return _metropolis(accept, state, new, state.log_law - new.log_law)[0], rate / tuning.leapfrogs
 
 
 def _project(target: Target, position: Array, along: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eaugjax._arrays import as_array, cast, dot, traced
+from eaugjax._arrays import AnyArray, as_array, cast, dot, traced
 from eaugjax._errors import InputError
 from eaugjax.geometry.kkt import is_unique
 from eaugjax.geometry.space import Space, column_basis, space_of
@@ -159,7 +159,8 @@ def build_target(model: BlockLasso, law: Law, y: Any | None) -> Target:
     if y is None:
         if space.rank < p:
             raise InputError(
-                f"The unconditional chain needs X of full column rank, but it has rank {space.rank} "
+                "The unconditional chain needs X of full column rank, but it "
+                f"has rank {space.rank} "
                 f"and {p} columns. Use bootstrap, whose draws are independent."
             )
         beta, s, active = np.zeros(p), np.zeros(p), np.ones(len(model.labels), bool)
@@ -198,8 +199,9 @@ def build_target(model: BlockLasso, law: Law, y: Any | None) -> Target:
     keys = jax.random.split(jax.random.key(0), 16)
     sigma = float(np.std(jax.vmap(cast(bound, np.float32)._draw)(keys), axis=0, ddof=1).mean())
     unscale = sigma / np.sqrt(square[np.searchsorted(groups, codes[chosen])])
+    position: AnyArray = np.concatenate([x / unscale, t / sigma])
     return Target(
-        np.concatenate([x / unscale, t / sigma]),
+        position,
         space,
         bound,
         columns.T,
@@ -227,7 +229,8 @@ def augmented_target(model: BlockLasso, law: Law, y: Any = None) -> Target:
     target = build_target(model, law, y)
     if len(target._equations):
         raise InputError(
-            f"The {len(target._chosen)} active columns are linearly dependent, so the space is curved "
+            f"The {len(target._chosen)} active columns are linearly "
+            "dependent, so the space is curved "
             "and has no flat coordinates. Use sample_conditional, which moves on the manifold."
         )
     target.log_density(target.initial_position)  # a law without a density says so now

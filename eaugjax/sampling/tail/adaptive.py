@@ -107,7 +107,7 @@ def _within(event: Event, hint: Hint, aim: float, smooth: bool) -> Estimate:
 def adapt(event: Event, target: float, hint: Hint | None = None) -> Estimate:
     """Estimate to a relative error of ``target``; 0 spends the whole budget."""
     aim = _SAFETY * target
-    if event.dimension is None or event.budget < _LEAST_BUDGET:
+    if event.dimension == 0 or event.budget < _LEAST_BUDGET:
         return _bootstrap(event, aim, 1024, 1)
     if hint is not None:
         basis = hint.basis if event.basis is None else column_basis(event.basis.T @ hint.basis)[0]

@@ -26,7 +26,7 @@ _CLIMB_SHARE = 0.35  # share of the particles above the next threshold
 
 class _Kernel(NamedTuple):
     move: Callable
-    count: int  # moves at each stage
+    moves: int  # at each stage
     acceptance: float
     kept: float  # effective share of the particles after one stage of cooling
     most_solves: int  # for one move
@@ -74,13 +74,13 @@ class Annealing:
         angles, schedule, stalled = np.full(2, 0.4), [], 0
         while (cloud.level, cloud.factor) != (event.threshold, 1) and stalled < 3:
             rounds = 3 if cloud.level < event.threshold and kernel is _BOUNCE else 1
-            if event.left - floor < rounds * kernel.count * kernel.most_solves * len(cloud.z):
+            if event.left - floor < rounds * kernel.moves * kernel.most_solves * len(cloud.z):
                 break
             stage = self._next_stage(cloud)
             stalled = stalled + 1 if stage is None else 0
             if stage is not None:
                 cloud.advance(*stage)
-            for _ in range(rounds * kernel.count // 2):
+            for _ in range(rounds * kernel.moves // 2):
                 surplus = kernel.move(cloud, angles, 2) - kernel.acceptance
                 angles = np.clip(angles * np.exp(surplus), 1e-5, math.pi / 2)
             if stage is not None:
@@ -105,8 +105,8 @@ class Annealing:
             cloud.advance(level, factor)
             for _ in range(int(rounds) if index < len(plan["schedule"]) else 0):
                 # Skipping moves keeps the budget, and costs precision only.
-                if event.left >= kernel.count * kernel.most_solves * len(cloud.z):
-                    kernel.move(cloud, np.array(angles), kernel.count)
+                if event.left >= kernel.moves * kernel.most_solves * len(cloud.z):
+                    kernel.move(cloud, np.array(angles), kernel.moves)
         return {"log_p": cloud.log_p}
 
     def estimate(self, plan: State, aim: float) -> Estimate:
@@ -114,7 +114,7 @@ class Annealing:
         event, kernel, stages = self.event, self.kernel, len(plan["schedule"])
         found = Estimate(float(plan["log_p"]), math.inf, 0.0, "annealing", np.zeros(0))
         cost = _RUNS * (
-            1 + kernel.count * (1 + kernel.most_solves) / 2 * 1.15 * plan["schedule"][:-1, 2].sum()
+            1 + kernel.moves * (1 + kernel.most_solves) / 2 * 1.15 * plan["schedule"][:-1, 2].sum()
         )
         most = max(2**25 // (_RUNS * (event.dimension + event.runner.problem.layout.width)), 16)
         size = min(

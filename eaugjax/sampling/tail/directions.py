@@ -111,7 +111,8 @@ def sampled_directions(event: Event, factor: float) -> np.ndarray | None:
     Every direction is inflated alike, so no region is favoured. A first, rough basis is then
     inflated alone, which sharpens it. Returns None if no few directions stand out.
     """
-    rng, dimension, basis = event.random(8), event.dimension, None
+    rng, dimension = event.random(8), event.dimension
+    basis: np.ndarray | None = None
     size = min(300 * dimension, event.left // 10, 2**23 // dimension)
     if size < 40 * dimension:
         return None
@@ -122,11 +123,10 @@ def sampled_directions(event: Event, factor: float) -> np.ndarray | None:
         top = noise[values >= np.quantile(values, 0.85, method="lower")]
         if len(top) > 0.6 * size:
             return basis
-        variances, axes = np.linalg.eigh(top.T @ top / len(top))
+        variances = np.linalg.eigvalsh(top.T @ top / len(top))
         count = int(np.sum(variances > 1.05 * (1 + (dimension / len(top)) ** 0.5) ** 2))
-        if not 0 < count <= min(_MOST_DIRECTIONS, dimension // 2) or (
-            turn and count != basis.shape[1]
-        ):  # type: ignore[union-attr]
+        changed = basis is not None and count != basis.shape[1]
+        if changed or not 0 < count <= min(_MOST_DIRECTIONS, dimension // 2):
             return None
         if turn == 0 and abs(variances[:-count].mean() - 1) > 0.02:  # the rest matter too
             return None

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from eaugjax._arrays import derive, dot
+from eaugjax._arrays import AnyArray, derive, dot
 from eaugjax._errors import InputError
 from eaugjax.geometry.space import design_basis
 from eaugjax.sampling.checkpoint import State
@@ -28,7 +28,8 @@ def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
         return values >= threshold
     if np.isnan(values).any():
         raise InputError(
-            "The statistic returned NaN for some draws. Check it for 0 / 0, as when no group is active."
+            "The statistic returned NaN for some draws. Check it for 0 / "
+            "0, as when no group is active."
         )
     return values.astype(float) >= threshold - 2 * float(np.finfo(values.dtype).eps) * abs(
         threshold
@@ -89,7 +90,8 @@ class Event:
         self.runner, self.threshold, self.key, self.name = runner, threshold, key, name
         self.law, self.budget, self._last = law, budget, runner.solves + budget
         self.gaussian = type(law) is Gaussian
-        self.dimension, basis = law._normals(), None
+        self.dimension = law._normals() or 0  # 0 if the law is not made from normals
+        basis: AnyArray = None
         self.statistic = runner.place(statistic)
         # A fit depends on the noise in the columns of X, and if scaled on the length of the rest.
         self.columns: np.ndarray | None = None
@@ -101,7 +103,7 @@ class Event:
                 basis, self.dimension = columns, columns.shape[1]
         self.basis = basis
         self.source = runner.place(Source(law, basis))
-        self.start: np.ndarray | None = None
+        self.start: AnyArray = None
 
     @property
     def left(self) -> int:

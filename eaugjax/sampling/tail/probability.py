@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from eaugjax._arrays import Seed, as_array, key_data, positive, probability, whole
+from eaugjax._display import format_p
 from eaugjax._errors import InputError, warn
 from eaugjax.sampling.checkpoint import Checkpoint
 from eaugjax.sampling.laws import Law, bind
@@ -59,12 +60,7 @@ class TailResult:
     log_weights: np.ndarray = dataclasses.field(repr=False, compare=False)
 
     def __str__(self) -> str:
-        exponent = math.floor(self.log10_p)
-        value = (
-            f"{self.p_value:.3g}"
-            if exponent > -300
-            else f"{10 ** (self.log10_p - exponent):.2f}e{exponent}"
-        )
+        value = format_p(self.log10_p)
         verdict = "" if self.reliable else f"\nNot reliable. {self.message}"
         return (
             f"P(statistic >= {self.threshold:.6g}) = {value}, relative error "
@@ -75,9 +71,12 @@ class TailResult:
 def _shortfall(found: Estimate, target: float, event: Event) -> str:
     if found.relative_error == math.inf:
         remedy = "Check that the statistic can reach it, or raise num_draws."
-        if event.dimension is None:
+        if event.dimension == 0:
             remedy = "Give the law a noise_from_normal method, or pass a proposal."
-        return f"The threshold was not reached within the budget, so this is only a rough upper bound. {remedy}"
+        return (
+            "The threshold was not reached within the budget, so this is "
+            f"only a rough upper bound. {remedy}"
+        )
     if found.relative_error > target:
         needed = event.budget * min(found.relative_error / target, 10) ** 2 * 1.5
         return (
@@ -169,7 +168,8 @@ def tail_probability(
                 runner, model, laws, lam, OfFit(statistic), threshold, total, key, self_normalised
             )
             message = (
-                f"The estimate rests on {found.effective_draws:.1f} effective draws, and may be wrong "
+                f"The estimate rests on {found.effective_draws:.1f} effective "
+                "draws, and may be wrong "
                 "by far more than its error says. Raise num_draws, or pass proposal=None."
             ) * (found.effective_draws < _LEAST_EFFECTIVE)
     if message:

@@ -1,4 +1,4 @@
-"""Importance sampling of lengths: of the noise within a basis, in the other columns of X, and beyond.
+"""Importance sampling of the noise's lengths: in a basis, in the other columns of X, and beyond.
 
 Directions stay uniform, so no region within the basis is favoured and none can be lost. The law of
 the squared lengths, in logs, is a multivariate Student's t fitted by the cross-entropy method,
@@ -56,10 +56,9 @@ class Radial:
         parts = [z @ basis @ basis.T for basis in self.bases]
         parts = [*parts, z - sum(parts)][: len(half)]
         lengths = np.sqrt(np.minimum(squares, 10 * np.exp(centre) + 100 * half + 100))
-        z = sum(
-            part * (lengths[:, [k]] / np.linalg.norm(part, axis=1, keepdims=True))
-            for k, part in enumerate(parts)
-        )
+        z = np.zeros_like(z)
+        for k, part in enumerate(parts):
+            z += part * (lengths[:, [k]] / np.linalg.norm(part, axis=1, keepdims=True))
         inside = self.event.holds(self.event.values(z))
         return logs[inside], (target - proposal)[inside]
 

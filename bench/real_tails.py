@@ -1,0 +1,85 @@
+"""Refined p-values on a correlated real design with p > n, where no exact answer is known.
+
+    python bench/real_tails.py [SEEDS]
+
+The design is the calibration study's riboflavin one, and the event is that of ``group_test``, with
+sigma estimated again in every draw. Near 1e-4 the check is a long bootstrap. Near 1e-15 it is
+annealing, which shares no estimator with the importance sampler that refinement chooses.
+"""
+
+import math
+import sys
+
+import numpy as np
+from common import Journal, show
+from designs import design, simulate
+from tails import judge
+
+import eaugjax as ea
+from eaugjax._arrays import key_data
+from eaugjax.geometry.space import column_basis
+from eaugjax.inference.errors import error_law
+from eaugjax.inference.pivots import build_pivots
+from eaugjax.sampling.runner import Runner
+from eaugjax.sampling.tail.annealing import Annealing
+from eaugjax.sampling.tail.event import Event
+
+X, GROUPS = design("riboflavin")
+NOISE, GROUP = simulate(X, 0, active=0)[0], 10
+STRENGTHS = {"near 1e-4": 0.9, "near 1e-15": 2.6}
+
+
+def test(strength, **options):
+    signal = X[:, GROUPS == GROUP] @ [1.0, -1, 1, -1, 1]
+    y, sets = NOISE + strength * signal / signal.std(), {GROUP: np.flatnonzero(GROUPS == GROUP)}
+    return ea.group_test(X, y, GROUPS, sets=sets, progress=False, **options)
+
+
+def numbers(strength, options):
+    result = test(strength, **options)
+    row = result.to_frame().iloc[0]
+    return row["log10_p"], row["relative_error"], not row["note"], result.num_solves
+
+
+def annealed(strength):
+    outcome = test(strength, refine=False)._outcome
+    scores, fit, observed = outcome.scores, outcome.fit, outcome.statistic[0]
+    law = error_law(scores.design, scores.design.response(outcome.y)[0], fit, "gaussian")
+    with Runner(fit.model, progress=False) as runner:
+        parts = scores.design, scores.items, outcome.metrics, runner.problem, fit.centre
+        statistic = build_pivots(*parts, None, None).only(0)
+        event = Event(runner, law, statistic, observed, key_data(0), 1_000_000, "check", True)
+        event.start = statistic.centre[None]
+        basis = column_basis(scores.items[0].Q)[0]
+        method = Annealing(event, basis, gradients=True)
+        found = method.estimate(method.pilot(observed**2 / basis.shape[1], 0, 200_000), 0.08)
+    return found.log_p / math.log(10), found.relative_error, True, runner.solves
+
+
+def main(seeds=20):
+    journal, rows = Journal("real_tails"), []
+    for (name, strength), check in zip(STRENGTHS.items(), ("bootstrap", "annealing"), strict=True):
+        runs = [
+            journal.get(f"{name} {s}", numbers, strength, {"seed": s}) for s in range(int(seeds))
+        ]
+        long = {"refine": False, "num_draws": 1_000_000, "seed": 1000}
+        how = (numbers, strength, long) if check == "bootstrap" else (annealed, strength)
+        log10_p, error, _, solves = journal.get(f"{name} check", *how)
+        ratios, covered, far_off = judge(runs, log10_p, error / math.log(10))
+        rows.append(
+            {
+                "check": f"{check}, {solves:,} solves",
+                "its p": f"{10**log10_p:.2e} ± {error:.0%}",
+                "refined / check": f"{ratios.mean():.2f}",
+                "spread between seeds": f"{ratios.std(ddof=1) / ratios.mean():.1%}",
+                "mean reported error": f"{np.mean([run[1] for run in runs]):.1%}",
+                "mean solves": f"{np.mean([run[3] for run in runs]):,.0f}",
+                "covered": covered.sum(),
+                "off by a factor of 2": far_off.sum(),
+            }
+        )
+    show(rows)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
