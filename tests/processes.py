@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 
 def local_address():
@@ -24,10 +25,12 @@ def start(*arguments, **variables):
 
 
 def outputs(*processes):
-    try:
-        results = [process.communicate(timeout=300) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
+    """Read all at once: a process with a full pipe would keep the others waiting for it."""
+    with ThreadPoolExecutor() as pool:
+        try:
+            results = list(pool.map(lambda process: process.communicate(timeout=240), processes))
+        finally:
+            for process in processes:
+                process.kill()
     assert all(process.returncode == 0 for process in processes), [errors for _, errors in results]
     return [output for output, _ in results]

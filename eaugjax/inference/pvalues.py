@@ -1,6 +1,7 @@
 """From a response to p-values: the fit, the shared bootstrap and the refinement of small ones."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -42,22 +43,48 @@ class Outcome:
 
 
 def _shared(
-    runner: Runner, law: Law, pivots: Pivots, observed: np.ndarray, total: int, key: np.ndarray
+    runner: Runner,
+    law: Law,
+    pivots: Pivots,
+    observed: np.ndarray,
+    total: int,
+    key: np.ndarray,
+    turn: int,
 ) -> State:
+    """A bootstrap for all sets. Turn 0 is the main one, and later turns only count."""
+
     def update(state: State, values: np.ndarray, first: int) -> State:
         kept = state["draws"]
-        kept = (
-            np.concatenate([kept, values[: _KEPT_DRAWS - first]]) if first < _KEPT_DRAWS else kept
-        )
+        if turn == 0 and first < _KEPT_DRAWS:
+            kept = np.concatenate([kept, values[: _KEPT_DRAWS - first]])
         return {"hits": state["hits"] + np.sum(values >= observed[None], axis=0), "draws": kept}
 
     start = {
         "hits": np.zeros(len(observed), int),
         "draws": np.zeros((0, len(observed)), np.float32),
     }
-    return runner.stream(
-        runner.job(draw_responses, (law, key), measure, pivots), total, "bootstrap", update, start
+    job = runner.job(
+        draw_responses, (law, derive(key, 2, turn) if turn else derive(key, 0)), measure, pivots
     )
+    return runner.stream(job, total, f"more draws/{turn}" if turn else "bootstrap", update, start)
+
+
+def _counted(hits: np.ndarray, draws: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Log p-values and their relative errors."""
+    return np.log((hits + 1) / (draws + 1)), np.sqrt((draws - hits) / draws / np.maximum(hits, 1))
+
+
+def _draws_worth_making(
+    scores: Scores, hits: np.ndarray, made: int, target: float, most: int
+) -> int:
+    """How many more shared draws are cheaper than refining the sets that they would resolve.
+
+    Refining one set is quick where its statistic is nearly a chi, as it is with many rows.
+    """
+    each = (30 if scores.exact or scores.design.n >= 400 else 800) / target**2
+    needed = np.sort(made * (1.15 / target**2 / hits[hits >= 2] - 1))
+    options = np.append(0, needed[needed <= most])
+    return int(options[np.argmin(options - each * np.arange(len(options)))])
 
 
 def _refine(
@@ -127,14 +154,20 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
         pivots = build_pivots(
             design, scores.items, metrics, runner.problem, fit.centre, known, columns
         )
-        shared = _shared(runner, law, pivots, observed, total, derive(settings.key, 0))
-        hits = shared["hits"]
-        log_p = np.log((hits + 1) / (total + 1))
-        error = np.sqrt((total - hits) / total / np.maximum(hits, 1))
-        bound = hits == 0
-        todo = np.flatnonzero(
-            (error > target) & settings.refine & (fit.sigma >= COLLAPSED)
-        ).tolist()
+        shared = _shared(runner, law, pivots, observed, total, settings.key, 0)
+        hits, made = shared["hits"], total
+        log_p, error = _counted(hits, made)
+        unresolved = (error > target) & settings.refine & (fit.sigma >= COLLAPSED)
+        for turn in range(1, 5):
+            room = (settings.max_solves or 0) + total - made
+            more = _draws_worth_making(scores, hits[unresolved], made, target, room)
+            if more == 0:
+                break
+            hits = hits + _shared(runner, law, pivots, observed, more, settings.key, turn)["hits"]
+            made += more
+            log_p[unresolved], error[unresolved] = _counted(hits[unresolved], made)
+            unresolved &= error > target
+        bound, todo = hits == 0, np.flatnonzero(unresolved).tolist()
         for done, index in enumerate(todo, 1):
             runner.announce(f"refining {done} of {len(todo)}")
             basis = noise_directions(law, column_basis(scores.items[index].Q)[0])

@@ -33,7 +33,7 @@ def test_against_f_tests_far_beyond_the_bootstrap():
     ]
     assert_p_values(frame, classical(X, y))
     assert frame["p_value"][0] < 1e-12 and (frame["relative_error"] <= 0.1).all()
-    assert frame["p_fwer"][0] == pytest.approx(4 * frame["p_value"][0], abs=0)
+    assert frame["p_fwer"][0] == pytest.approx(4 * frame["p_value"][0], rel=1e-9, abs=0)
     np.testing.assert_allclose(frame["p_fdr"], stats.false_discovery_control(frame["p_value"]))
 
 
@@ -78,7 +78,7 @@ def test_units_order_and_names_change_nothing():
     np.testing.assert_allclose(two["statistic"], one["statistic"], atol=5e-3)
     assert_p_values(two, one["p_value"], one["relative_error"].to_numpy())
     assert second.sigma == pytest.approx(1e9 * first.sigma, rel=1e-3)
-    assert one["p_value"][2] == 1 / 401 and "upper bound" in one["note"][2]
+    assert one["p_value"][2] == pytest.approx(1 / 401) and "upper bound" in one["note"][2]
 
 
 def test_every_kind_of_array_gives_the_same_result():

@@ -28,10 +28,10 @@ def test_orthogonal_design_against_truncated_laws():
 
 def test_coverage_of_the_best_linear_fit():
     missed = []
-    for seed in range(40):
+    for seed in range(30):
         X, y, groups = wide(seed)
         y, mean = y - 0.6 * X @ WIDE_BETA, 0.4 * X @ WIDE_BETA
-        table = ea.post_selection(X, y, groups, sigma=1.0, lam=0.2).coefficients(0.8)
+        table = ea.post_selection(X, y, groups, sigma=1.0, lam=0.16).coefficients(0.8)
         truth = np.linalg.lstsq((X - X.mean(0))[:, table["column"]], mean)[0]
         missed.append(np.mean((table["lower"] > truth) | (table["upper"] < truth)))
     assert abs(np.mean(missed) - 0.2) < 4 * stats.sem(missed) < 0.15

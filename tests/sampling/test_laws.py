@@ -5,6 +5,7 @@ from cases import GROUPS, design, responses
 from scipy import stats
 
 import eaugjax as ea
+from eaugjax._arrays import cast
 from eaugjax.sampling.laws import bind
 
 RESIDUALS = np.array([-3.0, -0.5, -0.2, 0.1, 0.3, 0.6, 0.7, 2.0])
@@ -12,7 +13,9 @@ RESIDUALS = np.array([-3.0, -0.5, -0.2, 0.1, 0.3, 0.6, 0.7, 2.0])
 
 def draws(law, count=20_000):
     return np.asarray(
-        jax.vmap(bind(law, design(8))._draw)(jax.random.split(jax.random.key(0), count))
+        jax.vmap(cast(bind(law, design(8)), np.float32)._draw)(
+            jax.random.split(jax.random.key(0), count)
+        )
     )
 
 

@@ -82,6 +82,8 @@ def test_complete_null_against_convolution():
     ("law", "truth"),
     [(ea.Laplace(), stats.laplace(0, 0.5**0.5)), (ea.StudentT(), stats.t(5, 0, 0.6**0.5))],
 )
+# The search for a far t tail passes through responses too large for any precision.
+@pytest.mark.filterwarnings("ignore:.*solves did not converge")
 def test_heavy_tails_against_scipy(law, truth):
     row = orthogonal(12)[0]
 

@@ -74,7 +74,7 @@ def _choose(model: BlockLasso, target: Target, kernel: str) -> tuple[Kernel, str
             "space itself, so a random walk ran."
         )
         walk = Kernel(
-            "manifold random walk", kernels.manifold_walk, 0.3, min(4 + dimension, 48), jumps
+            "manifold random walk", kernels.manifold_walk, 0.15, min(12 + 3 * dimension, 96), jumps
         )
         return walk, note * (kernel == "gradient")
     if kernel == "random_walk":

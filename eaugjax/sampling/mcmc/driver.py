@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
+from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from eaugjax._arrays import AnyArray, as_key, derive
 from eaugjax._errors import InputError
 from eaugjax.sampling.mcmc import kernels
-from eaugjax.sampling.mcmc.kernels import State, Tuning
+from eaugjax.sampling.mcmc.kernels import Luck, State, Tuning
 from eaugjax.sampling.mcmc.target import Target
 from eaugjax.sampling.progress import progress_bar
 
@@ -44,18 +45,17 @@ def _segment(
 ) -> tuple:
     """Advance all chains. With ``pace`` above 0, Adam moves the log step towards the aimed rate."""
 
-    def draw(key: Array, state: State, tuning: Tuning) -> tuple[State, Array]:
-        moves, jumps = jax.random.split(key)
-        state, rates = lax.scan(
-            lambda s, k: kernel.move(k, target, s, tuning),
-            state,
-            jax.random.split(moves, kernel.repeats),
-        )
+    chains, dimension = states.position.shape
+    moves, curved = kernel.repeats + kernel.jumps, len(target._equations)
+
+    def draw(z: Array, state: State, tuning: Tuning) -> tuple[State, Array]:
+        own, spread = jnp.split(z, [moves * (dimension + 4)])
+        own, spread = own.reshape(moves, -1), spread.reshape(kernel.jumps, curved, dimension)
+        steps, jumps = (Luck(x[:, 4:], ndtr(x[:, :4])) for x in jnp.split(own, [kernel.repeats]))
+        state, rates = lax.scan(lambda s, luck: kernel.move(luck, target, s, tuning), state, steps)
         if kernel.jumps:
             state = lax.scan(
-                lambda s, k: (kernels.jump(k, target, s), None),
-                state,
-                jax.random.split(jumps, kernel.jumps),
+                lambda s, x: (kernels.jump(x[0], x[1], target, s), None), state, (jumps, spread)
             )[0]
         return state, rates.mean()
 
@@ -63,9 +63,10 @@ def _segment(
         states, log_step, memory = carry
         count = jnp.clip(jnp.ceil(_TRAJECTORY / jnp.exp(log_step)), 3, _MOST_LEAPFROGS).astype(int)
         tuning = Tuning(jnp.exp(log_step), root, count)
-        states, rates = jax.vmap(draw, (0, 0, None))(
-            jax.random.split(key, len(states.position)), states, tuning
+        z = jax.random.normal(
+            key, (chains, moves * (dimension + 4) + kernel.jumps * curved * dimension)
         )
+        states, rates = jax.vmap(draw, (0, 0, None))(z, states, tuning)
         change, memory = _ADAM.update(kernel.acceptance - rates.mean(), memory)
         return (states, jnp.clip(log_step + pace * change, -12, 1.5), memory), (
             states.position,

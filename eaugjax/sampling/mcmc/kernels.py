@@ -1,4 +1,4 @@
-"""Markov kernels for one chain: pure functions from a key and a state to a state and a rate.
+"""Markov kernels for one chain: pure functions from random numbers and a state to a state and a rate.
 
 Positions are whitened: a position is ``root @ w`` for the lower-triangular ``root`` of the
 covariance learnt in warm-up. Failure is data: a move that goes wrong is rejected.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from eaugjax._arrays import dot
 from eaugjax.sampling.mcmc.target import Target
@@ -21,6 +21,13 @@ class State(NamedTuple):
     position: Array
     log_law: Array
     log_volume: Array
+
+
+class Luck(NamedTuple):
+    """The random numbers of one move. Drawing them in bulk spares most of the compile time."""
+
+    normal: Float[Array, " dimension"]
+    uniform: Float[Array, " 4"]  # the last one decides on acceptance
 
 
 class Tuning(NamedTuple):
@@ -39,30 +46,28 @@ def state_at(target: Target, position: Array) -> State:
 
 
 def _metropolis(
-    key: Array, old: State, new: State, correction: Array | float
+    luck: Luck, old: State, new: State, correction: Array | float
 ) -> tuple[State, Array]:
     log_ratio = new.log_law + new.log_volume - old.log_law - old.log_volume + correction
     chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
-    accept = jax.random.uniform(key) < chance
+    accept = luck.uniform[-1] < chance
     return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), chance
 
 
-def random_walk(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
-    move, accept = jax.random.split(key)
-    shift = dot(tuning.root, jax.random.normal(move, state.position.shape))
-    return _metropolis(accept, state, state_at(target, state.position + tuning.step * shift), 0.0)
+def random_walk(luck: Luck, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+    shift = dot(tuning.root, luck.normal)
+    return _metropolis(luck, state, state_at(target, state.position + tuning.step * shift), 0.0)
 
 
-def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+def reflective_hmc(luck: Luck, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
     """Hamiltonian Monte Carlo that bounces off the inactive groups' constraints.
 
     The force is the gradient of the law at y, which is continuous for every norm. The Jacobian,
     which is slow to change but jumps for norms 1 and infinity, enters by a Metropolis step at the
     end. The candidate is drawn from the whole trajectory, so one that ends outside is not lost.
     """
-    speed, back, jitter, choose, accept = jax.random.split(key, 5)
-    root, step = tuning.root, tuning.step * jax.random.uniform(jitter, minval=0.7, maxval=1.3)
-    first = jax.random.normal(speed, state.position.shape)
+    first, (back, jitter, choice, _) = luck
+    root, step = tuning.root, tuning.step * (0.7 + 0.6 * jitter)
 
     def survey(position: Array) -> tuple[Array, Array, Array]:
         value, force = jax.value_and_grad(target._log_law)(position)
@@ -77,7 +82,7 @@ def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> 
         )
 
     def leapfrog(index: Array, carry: tuple) -> tuple:
-        position, momentum, pick, total, rate = carry
+        position, momentum, pick, total, choice, rate = carry
         # Steps before ``turn`` run backwards, so the start is anywhere along the trajectory.
         position = jnp.where(index == turn, state.position, position)
         momentum = jnp.where(index == turn, first + step / 2 * pushed, momentum)
@@ -86,23 +91,27 @@ def reflective_hmc(key: Array, target: Target, state: State, tuning: Tuning) -> 
         arrival = momentum + step / 2 * force
         weight = jnp.nan_to_num(value - jnp.sum(arrival**2) / 2 - start, nan=-jnp.inf)
         total = jnp.logaddexp(total, weight)
-        take = jnp.log(jax.random.uniform(jax.random.fold_in(choose, index))) < weight - total
+        # Rescaled within the part in which it fell, one uniform number serves every step.
+        share = jnp.exp(weight - total)
+        take = choice < share
+        choice = jnp.where(take, choice / share, (choice - share) / (1 - share))
         pick = jnp.where(take, position, pick)
         momentum = arrival - 2 * dot(arrival, wall) * wall + step / 2 * force
-        return position, momentum, pick, total, rate + jnp.exp(jnp.minimum(weight, 0))
+        return position, momentum, pick, total, choice, rate + jnp.exp(jnp.minimum(weight, 0))
 
-    turn = jax.random.randint(back, (), 0, tuning.leapfrogs + 1)
+    turn = (back * (tuning.leapfrogs + 1)).astype(int)
     pushed, start = survey(state.position)[1], state.log_law - jnp.sum(first**2) / 2
     carry = (
         state.position,
         -first + step / 2 * pushed,
         state.position,
         jnp.zeros(()),
+        choice,
         jnp.zeros(()),
     )
-    _, _, pick, _, rate = lax.fori_loop(0, tuning.leapfrogs, leapfrog, carry)
+    _, _, pick, _, _, rate = lax.fori_loop(0, tuning.leapfrogs, leapfrog, carry)
     new = state_at(target, pick)
-    return _metropolis(accept, state, new, state.log_law - new.log_law)[0], rate / tuning.leapfrogs
+    return _metropolis(luck, state, new, state.log_law - new.log_law)[0], rate / tuning.leapfrogs
 
 
 def _project(target: Target, position: Array, along: Array) -> tuple[Array, Array]:
@@ -128,11 +137,10 @@ def _returns(target: Target, start: Array, along: Array, home: Array) -> Array:
 
 
 def _on_manifold(
-    key: Array, target: Target, state: State, tuning: Tuning, drift: float
+    luck: Luck, target: Target, state: State, tuning: Tuning, drift: float
 ) -> tuple[State, Array]:
     """A tangent step, projected back, and checked for reversibility (Zappa et al. 2018)."""
-    move, jitter, accept = jax.random.split(key, 3)
-    root, step = tuning.root, tuning.step * jax.random.uniform(jitter, minval=0.4, maxval=1.4)
+    root, step = tuning.root, tuning.step * (0.4 + luck.uniform[0])
 
     def frame(position: Array) -> tuple[Array, Array, Array]:
         normals, r = jnp.linalg.qr(dot(jax.jacrev(target._curve)(position), root).T)
@@ -145,7 +153,7 @@ def _on_manifold(
         return w - dot(normals, dot(w, normals))
 
     normals, area, pushed = frame(state.position)
-    noise = tangent(normals, jax.random.normal(move, state.position.shape))
+    noise = tangent(normals, luck.normal)
     ahead = state.position + dot(root, step * noise + tangent(normals, pushed))
     position, found = _project(target, ahead, dot(root, normals))
     normals, new_area, pushed = frame(position)
@@ -156,45 +164,45 @@ def _on_manifold(
     reverse = (home - tangent(normals, pushed)) / step
     correction = new_area - area + (jnp.sum(noise**2) - jnp.sum(reverse**2)) / 2
     return _metropolis(
-        accept, state, state_at(target, position), jnp.where(found, correction, -jnp.inf)
+        luck, state, state_at(target, position), jnp.where(found, correction, -jnp.inf)
     )
 
 
-def manifold_mala(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
-    return _on_manifold(key, target, state, tuning, 1.0)
+def manifold_mala(luck: Luck, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+    return _on_manifold(luck, target, state, tuning, 1.0)
 
 
-def manifold_walk(key: Array, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
-    return _on_manifold(key, target, state, tuning, 0.0)
+def manifold_walk(luck: Luck, target: Target, state: State, tuning: Tuning) -> tuple[State, Array]:
+    return _on_manifold(luck, target, state, tuning, 0.0)
 
 
-def jump(key: Array, target: Target, state: State) -> State:
+def jump(
+    luck: Luck, spread: Float[Array, "curved dimension"], target: Target, state: State
+) -> State:
     """Mirror one active group at random, or negate everything.
 
     This changes the sign of a group of one column, and joins pieces of the space that the
     constraints cut apart. On a curved space the result is projected back along directions whose
     law the mirror leaves unchanged.
     """
-    which, direction, whole, spread, accept = jax.random.split(key, 5)
+    which, whole = luck.uniform[:2]
     position, count = state.position, len(target._chosen)
     layout, groups = target._layout, len(target._step)
     member = layout.scale(
-        jnp.ones(layout.width), jnp.arange(groups) == jax.random.randint(which, (), 0, groups)
+        jnp.ones(layout.width), jnp.arange(groups) == (which * groups).astype(int)
     )
     member = jnp.pad(member[target._order.slot], (0, len(position) - count))
-    mirror = member * jax.random.normal(direction, position.shape)
+    mirror = member * luck.normal
     mirror = mirror / jnp.linalg.norm(mirror)
-    negate = jax.random.uniform(whole) < 0.1
+    negate = whole < 0.1
 
     def reflect(x: Array) -> Array:
         return jnp.where(negate, -x, x - 2 * dot(x, mirror) * mirror)
 
     if len(target._equations) == 0:
-        return _metropolis(accept, state, state_at(target, reflect(position)), 0.0)[0]
+        return _metropolis(luck, state, state_at(target, reflect(position)), 0.0)[0]
     along = jnp.pad(target._equations, [(0, 0), (0, len(position) - count)])
-    noise = (
-        jax.random.normal(spread, along.shape) * jnp.sqrt(jnp.mean(along**2)) * (member.sum() > 1)
-    )
+    noise = spread * jnp.sqrt(jnp.mean(along**2)) * (member.sum() > 1)
     along = jnp.where(member[None] > 0, noise, along).T
     mirrored = jax.vmap(reflect, 1, 1)(along)
     new, found = _project(target, reflect(position), along)
@@ -204,6 +212,6 @@ def jump(key: Array, target: Target, state: State) -> State:
         return jnp.linalg.slogdet(dot(jax.jacrev(target._curve)(position), along))[1]
 
     correction = log_slope(position, mirrored) - log_slope(new, along)
-    return _metropolis(
-        accept, state, state_at(target, new), jnp.where(found, correction, -jnp.inf)
-    )[0]
+    return _metropolis(luck, state, state_at(target, new), jnp.where(found, correction, -jnp.inf))[
+        0
+    ]

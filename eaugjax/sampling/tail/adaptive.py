@@ -25,11 +25,11 @@ from eaugjax.sampling.tail.directions import (
 )
 from eaugjax.sampling.tail.estimate import Estimate, add_draws, no_draws, plain_average
 from eaugjax.sampling.tail.event import Event
-from eaugjax.sampling.tail.radial import Radial
+from eaugjax.sampling.tail.radial import LEAST_EFFICIENCY, Radial
 
 _SAFETY = 0.8  # aim below the error asked for, since the error is itself an estimate
 _LEAST_BUDGET = 2000  # with less, adaptation would eat it all
-_LEAST_EFFICIENCY = 0.1  # below this, the event is not round and weights have heavy tails
+_ANNEALING_BUDGET = 25_000  # with less, annealing cannot reach a useful error
 
 
 class Hint(NamedTuple):
@@ -81,6 +81,7 @@ def _explore(event: Event) -> State:
     return {
         "factor": search["factor"],
         "smooth": smooth,
+        "ratio": not search["reached"],  # scaling all the noise did not help
         "basis": np.zeros((0, 0)) if basis is None else basis,
     }
 
@@ -97,8 +98,11 @@ def _within(event: Event, hint: Hint, aim: float, smooth: bool) -> Estimate:
     if search["reached"] and event.gaussian:
         radial = Radial(event, basis, hint.columns)
         shape = event.once("shape", lambda: radial.fit(factor, hint.ratio, size, event.left // 3))
-        if shape["efficiency"] >= _LEAST_EFFICIENCY / (3 if hint.rough else 1):
-            return radial.estimate(shape, aim, size)
+        short = shape["efficiency"] > 0 and event.left < _ANNEALING_BUDGET
+        if short or shape["efficiency"] >= 1.5 * LEAST_EFFICIENCY:
+            found = radial.estimate(shape, aim, size, _ANNEALING_BUDGET)
+            if found is not None:
+                return found
     method = Annealing(event, basis, smooth)
     plan = event.once("pilot within", lambda: method.pilot(factor, 1, event.left // 3))
     return method.estimate(plan, aim)
@@ -123,7 +127,7 @@ def adapt(event: Event, target: float, hint: Hint | None = None) -> Estimate:
     if found["basis"].size and event.gaussian:
         return _within(
             event,
-            Hint(found["basis"], max(factor / 2, 1), False, event.columns),
+            Hint(found["basis"], max(factor / 2, 1), bool(found["ratio"]), event.columns),
             aim,
             bool(found["smooth"]),
         )

@@ -69,7 +69,7 @@ class Annealing:
         Each row holds a threshold, a variance factor, rounds of moves and two step angles.
         """
         event, kernel, floor = self.event, self.kernel, max(self.event.left - allowance, 0)
-        size = int(np.clip(allowance // 600, 64, 256))
+        size = int(np.clip(allowance // 600, 64, 160))
         cloud = Particles(event, self.basis, factor, 1, size, event.random(4, label))
         angles, schedule, stalled = np.full(2, 0.4), [], 0
         while (cloud.level, cloud.factor) != (event.threshold, 1) and stalled < 3:
@@ -118,7 +118,7 @@ class Annealing:
         )
         most = max(2**25 // (_RUNS * (event.dimension + event.runner.problem.layout.width)), 16)
         size = min(
-            max(32, (3 if kernel is _BOUNCE else 10) * stages)
+            max(20, (2 if kernel is _BOUNCE else 10) * stages)
             * (0.08 / np.clip(aim, 0.02, 0.12)) ** 2,
             most,
         )

@@ -1,13 +1,17 @@
 """Importance sampling of the noise's lengths: in a basis, in the other columns of X, and beyond.
 
 Directions stay uniform, so no region within the basis is favoured and none can be lost. The law of
-the squared lengths, in logs, is a multivariate Student's t fitted by the cross-entropy method,
-with a wide copy of itself mixed in for safety.
+the squared lengths, in logs, is a multivariate Student's t fitted by the cross-entropy method.
+Mixed in are a wide copy of it, and scouts strung along the way back to the typical lengths. If the
+event can also be had at shorter lengths, by luck in the directions outside the basis, the scouts'
+hits carry large weights, the efficiency falls, and the method stands down.
 """
+
+import functools
 
 import numpy as np
 from scipy import stats
-from scipy.special import digamma, gammaln, polygamma
+from scipy.special import digamma, gammaln, logsumexp, polygamma
 
 from eaugjax.geometry.space import svd
 from eaugjax.sampling.checkpoint import State
@@ -20,8 +24,11 @@ from eaugjax.sampling.tail.estimate import (
 )
 from eaugjax.sampling.tail.event import Event
 
-_DEGREES, _WIDE_SHARE, _WIDE_FACTOR = 5, 0.15, 9.0
-_ENOUGH = 0.25  # share of effective draws at which fitting stops
+_DEGREES, _WIDE_FACTOR = 5, 9.0
+_SCOUTS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])  # how far along the way back each one stands
+_SHARES = np.array([0.6, 0.1, *[0.06] * 5])  # of the fitted law, its copy, the scouts
+_ENOUGH = 0.2  # share of effective draws at which fitting stops
+LEAST_EFFICIENCY = 0.04  # below this, the event is not round and weights have heavy tails
 
 
 class Radial:
@@ -32,22 +39,27 @@ class Radial:
             self.bases.append(others[:, : columns.shape[1] - basis.shape[1]])
         sizes = [part.shape[1] for part in self.bases]
         self.half = np.array([size for size in [*sizes, event.dimension - sum(sizes)] if size]) / 2
+        self.typical = digamma(self.half) + np.log(2)
+
+    def _propose(
+        self, shape: State, size: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Log squared lengths from the mixture, and their log-density."""
+        centre, spread = shape["centre"], shape["spread"]
+        parts = [(centre, spread), (centre, _WIDE_FACTOR * spread)]
+        for shift in np.outer(_SCOUTS, self.typical - centre):
+            parts.append((centre + shift, spread + np.outer(shift, shift) / 8))
+        laws = [stats.multivariate_t(*part, df=_DEGREES) for part in parts]
+        each = np.array([law.rvs(size, rng).reshape(size, -1) for law in laws])
+        logs = each[rng.choice(len(laws), size, p=_SHARES), np.arange(size)]
+        densities = [law.logpdf(logs).reshape(size) for law in laws]
+        return logs, logsumexp(densities, axis=0, b=_SHARES[:, None])
 
     def draw(
         self, shape: State, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log squared lengths of the draws that fall in the event, and their log-weights."""
-        centre, spread, half = shape["centre"], shape["spread"], self.half
-        scale = np.where(rng.random(size) < _WIDE_SHARE, _WIDE_FACTOR, 1) / rng.chisquare(
-            _DEGREES, size
-        )
-        steps = rng.standard_normal((size, len(half))) @ np.linalg.cholesky(spread).T
-        logs = centre + steps * np.sqrt(_DEGREES * scale)[:, None]
-        narrow, wide = (
-            stats.multivariate_t(centre, factor * spread, df=_DEGREES).logpdf(logs).reshape(size)
-            for factor in (1, _WIDE_FACTOR)
-        )
-        proposal = np.logaddexp(np.log1p(-_WIDE_SHARE) + narrow, np.log(_WIDE_SHARE) + wide)
+        half, (logs, proposal) = self.half, self._propose(shape, size, rng)
         # Lengths are clipped only where their probability is nil next to any that we can report.
         squares = np.exp(np.clip(logs, -60, 40))
         target = (half * (logs - np.log(2)) - squares / 2 - gammaln(half)).sum(1)
@@ -55,7 +67,7 @@ class Radial:
         z = rng.standard_normal((size, self.event.dimension))
         parts = [z @ basis @ basis.T for basis in self.bases]
         parts = [*parts, z - sum(parts)][: len(half)]
-        lengths = np.sqrt(np.minimum(squares, 10 * np.exp(centre) + 100 * half + 100))
+        lengths = np.sqrt(np.minimum(squares, 10 * np.exp(shape["centre"]) + 100 * half + 100))
         z = np.zeros_like(z)
         for k, part in enumerate(parts):
             z += part * (lengths[:, [k]] / np.linalg.norm(part, axis=1, keepdims=True))
@@ -68,7 +80,7 @@ class Radial:
         ``efficiency`` is the share of effective draws, from the last draws made.
         """
         half = self.half
-        centre = digamma(half) + np.log(2) + np.log([factor, 1.0, 1.0])[: len(half)]
+        centre = self.typical + np.log([factor, 1.0, 1.0])[: len(half)]
         if ratio:  # scaling all the noise changes little, so start at its likeliest length
             ends = [0, -1][: len(half)]
             centre[ends] -= np.log(np.exp(centre[ends]).sum() / (2 * half[ends].sum()))
@@ -102,21 +114,31 @@ class Radial:
                 break
         return shape
 
-    def estimate(self, shape: State, aim: float, least: int) -> Estimate:
-        """Sample afresh from the fitted law until the error is below ``aim``."""
+    def _more(self, shape: State, state: State, size: int, turn: int) -> State:
+        return add_draws(state, self.draw(shape, size, self.event.random(3, turn))[1], size)
+
+    def estimate(self, shape: State, aim: float, least: int, reserve: int) -> Estimate | None:
+        """Sample afresh from the fitted law until the error is below ``aim``.
+
+        Returns None if the weights turn out heavy while ``reserve`` solves are left for a method
+        that can do better.
+        """
         event, state = self.event, no_draws()
-        size = max(least, 0.6 / float(shape["efficiency"]) / max(aim, 0.01) ** 2)
+        size = max(
+            least, 0.6 / max(float(shape["efficiency"]), LEAST_EFFICIENCY) / max(aim, 0.01) ** 2
+        )
         for turn in range(10**9):
             size = int(min(size, event.left, max(2**23 // event.dimension, least), 2**16))
-
-            def more(state: State = state, size: int = size, turn: int = turn) -> State:
-                return add_draws(state, self.draw(shape, size, event.random(3, turn))[1], size)
-
-            state = event.once(f"radial{turn}", more)
+            state = event.once(
+                f"radial{turn}", functools.partial(self._more, shape, state, size, turn)
+            )
             found = plain_average(state, "importance sampling")
+            efficiency = max(found.effective_draws, 1) / state["count"]
+            if efficiency < LEAST_EFFICIENCY and event.left >= reserve:
+                return None
             # The less round the event, the more skewed the weights, and the more their sample
             # variance falls short. So the error is widened, by up to half.
-            skew = np.clip(_ENOUGH / 2 * state["count"] / max(found.effective_draws, 1), 1, 2.25)
+            skew = np.clip(_ENOUGH / 2 / efficiency, 1, 2.25)
             found = found._replace(relative_error=found.relative_error * skew**0.5)
             if found.relative_error <= aim or event.left <= 0:
                 break
