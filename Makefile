@@ -2,7 +2,7 @@
 PYTHON ?= python3
 # Colab runs Python 3.13, and the newest jax needs a recent Python too.
 RECENT_PYTHON ?= python3.13
-PYTEST = -m pytest -n 2 --dist loadgroup $(ARGS)
+PYTEST = -m pytest -n 2 --dist worksteal $(ARGS)
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 optax==0.2.8
 
 .PHONY: demo test lint test-colab test-newest bench-peers

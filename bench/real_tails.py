@@ -26,7 +26,7 @@ from eaugjax.sampling.tail.event import Event
 
 X, GROUPS = design("riboflavin")
 NOISE, GROUP = simulate(X, 0, active=0)[0], 10
-STRENGTHS = {"near 1e-4": 0.9, "near 1e-15": 2.6}
+STRENGTHS = {"near 1e-4": 0.83, "near 1e-15": 1.8}
 
 
 def test(strength, **options):

@@ -161,8 +161,8 @@ def fista(
         go_on = ~done & (axes.over_groups(turned) <= 0)
         theta = jnp.where(go_on, 0.5 + jnp.sqrt(0.25 + state.theta**2), 1)
         momentum = jnp.where(go_on, (state.theta - 1) / theta, 0)
-        kept = jnp.where(state.step < _BOLD_STEPS, 0.65 * state.stiffness, state.stiffness)
-        stiffness = jnp.maximum(jnp.maximum(kept, 1.2 * bend), 0.05)
+        kept = jnp.where(state.step < _BOLD_STEPS, 0.78 * state.stiffness, state.stiffness)
+        stiffness = jnp.maximum(jnp.maximum(kept, 1.3 * bend), 0.05)
         zs = [new + momentum * (new - old) for new, old in zip(state.new, state.b, strict=True)]
         residual_z = residual + momentum * (residual - state.residual)
         ahead, sigma = descend(zs, residual_z, residual, jnp.where(done, 0, 1 / stiffness))

@@ -127,7 +127,7 @@ def _advance(
         too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, 4))
 
     limits = Limits(
-        tolerance=0.8 * problem.tolerance * jnp.exp2(-draws.strikes),
+        tolerance=0.92 * problem.tolerance * jnp.exp2(-draws.strikes),
         done=idle,
         stragglers=jnp.minimum(stragglers, jnp.sum(~idle) // 2),
         first_step=jnp.where(idle, 0, draws.steps).max(),
@@ -212,10 +212,12 @@ def solve_batch(
         data, draws, origin, left = state
         draws = _in_turns(functools.partial(_check, problem, run), checked, left, data, draws)
         finished = _finished(problem, draws)
-        front, left = jnp.argsort(finished, stable=True), jnp.sum(~finished)
+        # Draws that pull in many groups take many steps, so like ones share the slots.
+        effort = jnp.clip(draws.priority - 0.9, 0, 8).sum(1)
+        front, left = jnp.argsort(jnp.where(finished, 1, -effort), stable=True), jnp.sum(~finished)
         if size > slots:
             data, draws, origin = jax.tree.map(lambda x: x[front], (data, draws, origin))
-        stragglers = jnp.where(left > slots, slots // 8, 0)
+        stragglers = jnp.where(left > slots, slots // (4 if plan.lanes else 8), 0)
         advance = functools.partial(_advance, problem, run, stragglers)
         return data, _in_turns(advance, slots, left, data, draws), origin, left
 

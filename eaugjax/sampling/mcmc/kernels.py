@@ -1,4 +1,4 @@
-"""Markov kernels for one chain: pure functions from random numbers and a state to a state and a rate.
+"""Markov kernels for one chain: pure functions from random numbers and a state to the next.
 
 Positions are whitened: a position is ``root @ w`` for the lower-triangular ``root`` of the
 covariance learnt in warm-up. Failure is data: a move that goes wrong is rejected.
