@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import hypothesis
@@ -14,6 +16,25 @@ hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+# Most of the suite's time is compilation, which these cut to a third on small problems.
+QUICK_COMPILER = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_use_fusion_emitters=false",
+]
+
+
+def pytest_configure():
+    """XLA aborts on a flag that its version lacks, so they are tried in another process."""
+    for count in range(0 if "XLA_FLAGS" in os.environ else len(QUICK_COMPILER), 0, -1):
+        flags = {"XLA_FLAGS": " ".join(QUICK_COMPILER[:count])}
+        trial = [sys.executable, "-c", "import jax; jax.devices()"]
+        if subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode == 0:
+            os.environ.update(flags)
+            return
 
 
 @pytest.fixture

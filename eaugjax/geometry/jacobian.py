@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from eaugjax._arrays import dot
+from eaugjax._linalg import inverse, log_det, qr
 from eaugjax.geometry.faces import face
 from eaugjax.geometry.space import Space
 from eaugjax.solver.layout import Layout, join
@@ -70,11 +71,11 @@ def tangents(space: Space, local: Chart, u: Array, free: Array | None) -> Array:
     """
     normals = jax.jacfwd(local.constraints)(u)
     if free is None:
-        others = jnp.linalg.qr(lax.stop_gradient(normals).T)[0].T
+        others = qr(normals.T)[0].T
     else:
         rows = jax.jacrev(lambda u: space.subgradient(u)[space.order.slot[free]])(u)
         others = jnp.concatenate([jnp.zeros((space.rank - len(free), space.rank), u.dtype), rows])
-    frame = jnp.linalg.inv(jnp.where(local.used[:, None], normals, others))
+    frame = inverse(jnp.where(local.used[:, None], normals, others))
     return jnp.where(local.used[None], 0, frame)
 
 
@@ -88,9 +89,9 @@ def log_jacobian_at(space: Space, b: Array, s: Array, free: Array | None) -> tup
     basis = tangents(space, local, u, free)
     own = jnp.diag(local.used.astype(u.dtype))
     along = jax.vmap(lambda *move: jax.jvp(response, (local.coordinates, u), move)[1], in_axes=1)
-    value = jnp.linalg.slogdet(along(own, basis))[1]
+    value = log_det(along(own, basis))
     if free is None:  # zero at the point itself, but not its second derivative
-        value -= jnp.linalg.slogdet(dot(basis.T, basis) + own)[1] / 2
+        value -= log_det(dot(basis.T, basis) + own) / 2
     return value, space.rank - local.size
 
 
@@ -121,6 +122,6 @@ def unique_at(space: Space, b: Array, s: Array) -> Array:
     length = jnp.where(local.used, jnp.linalg.norm(normals, axis=1), 1)
     scale = jnp.linalg.norm(u) + jnp.finfo(u.dtype).tiny
     Z = jnp.concatenate([normals.T, jnp.round(local.constraints(u))[None] / scale]) / length[None]
-    pivots = jnp.abs(jnp.diag(jnp.linalg.qr(Z, mode="r")))
+    pivots = jnp.abs(jnp.diag(qr(Z)[1]))
     least = max(1e-7, 30 * float(jnp.finfo(u.dtype).eps))
     return (local.size <= places) & jnp.where(local.used, pivots > least, True).all()

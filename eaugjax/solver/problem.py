@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eaugjax._arrays import AnyArray, dot, einsum, traced
+from eaugjax._linalg import factorise
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.norms import BlockNorm
 
@@ -129,7 +130,13 @@ def build_problem(
     for block in layout.blocks(columns.T):
         block = block.T
         block = block if block.shape[1] <= block.shape[2] else block.swapaxes(1, 2)
-        tops.append(xp.linalg.eigvalsh(block @ block.swapaxes(1, 2))[:, -1] / n)
+        grams = block @ block.swapaxes(1, 2) / n
+        if traced(grams):
+            tops.append(
+                jax.vmap(lambda x: factorise(lambda x: jnp.linalg.eigvalsh(x)[-1], x))(grams)
+            )
+        else:
+            tops.append(np.linalg.eigvalsh(grams)[:, -1])
     top = xp.concatenate(tops)
     plan = choose_plan(len(X), layout, jax.default_backend())
     limits: tuple[AnyArray, AnyArray] = np.asarray(tol), np.asarray(max_steps, np.int32)

@@ -21,7 +21,7 @@ from eaugjax.solver.rounds import solve_batch
 @pytest.mark.parametrize("count", [4, 2], ids=["four devices", "two processes"])
 def test_devices_and_processes_agree_with_one_device(count):
     if count == 4:
-        children = [start(job.__file__, XLA_FLAGS="--xla_force_host_platform_device_count=4")]
+        children = [start(job.__file__, JAX_NUM_CPU_DEVICES="4")]
     else:
         address = local_address()
         children = [start(job.__file__, address, process) for process in range(2)]

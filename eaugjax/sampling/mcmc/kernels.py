@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from eaugjax._arrays import dot
+from eaugjax._linalg import inverse, log_det, qr
 from eaugjax.sampling.mcmc.target import Target
 
 _NEWTON_STEPS, _NEWTON_ERROR = 12, 1e-9
@@ -120,7 +121,7 @@ def _project(target: Target, position: Array, along: Array) -> tuple[Array, Arra
     def newton(carry: tuple) -> tuple:
         position, _, count = carry
         value, slope = jax.linearize(target._curve, position)
-        change = dot(along, jnp.linalg.solve(jax.vmap(slope, 1, 1)(along), value))
+        change = dot(along, dot(inverse(jax.vmap(slope, 1, 1)(along)), value))
         return position - change, jnp.abs(change).max(), count + 1
 
     position, change, _ = lax.while_loop(
@@ -143,7 +144,7 @@ def _on_manifold(
     root, step = tuning.root, tuning.step * (0.4 + luck.uniform[0])
 
     def frame(position: Array) -> tuple[Array, Array, Array]:
-        normals, r = jnp.linalg.qr(dot(jax.jacrev(target._curve)(position), root).T)
+        normals, r = qr(dot(jax.jacrev(target._curve)(position), root).T)
         force = (
             dot(jax.grad(target._log_law)(position), root) if drift else jnp.zeros_like(position)
         )
@@ -209,7 +210,7 @@ def jump(
     found &= _returns(target, reflect(new), mirrored, position)
 
     def log_slope(position: Array, along: Array) -> Array:
-        return jnp.linalg.slogdet(dot(jax.jacrev(target._curve)(position), along))[1]
+        return log_det(dot(jax.jacrev(target._curve)(position), along))
 
     correction = log_slope(position, mirrored) - log_slope(new, along)
     return _metropolis(luck, state, state_at(target, new), jnp.where(found, correction, -jnp.inf))[

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from eaugjax._arrays import AnyArray, as_array, cast, dot, traced
 from eaugjax._errors import InputError
+from eaugjax._linalg import log_det
 from eaugjax.geometry.kkt import is_unique
 from eaugjax.geometry.space import Space, column_basis, space_of
 from eaugjax.sampling.density import NOT_UNIQUE
@@ -112,7 +113,7 @@ class Target(eqx.Module):
             b, pull = self._pair(x)
             return dot(columns, dot(b, columns)) + scale * pull
 
-        return jnp.linalg.slogdet(jax.jacfwd(image)(self._split(position)[0]))[1]
+        return log_det(jax.jacfwd(image)(self._split(position)[0]))
 
     def log_density(self, position: Float[Array, " dimension"]) -> Float[Array, ""]:
         """The log-density up to a constant; ``-inf`` where an inactive group would enter."""
