@@ -23,7 +23,16 @@ def command(name):
         groups = groups[groups["group"].str.startswith("chr1_")]
     groups.to_csv(listed := OUT / f"mice_{name}_groups.csv", index=False)
     words = ["test", data_file("mice.csv.gz"), "--response", "HDL", "--covariates", "sex,weight"]
-    words += ["--groups", listed, "--ungrouped", "drop", "--out", out]
+    words += [
+        "--groups",
+        listed,
+        "--ungrouped",
+        "drop",
+        "--out",
+        out,
+        "--plot",
+        out.with_suffix(".png"),
+    ]
     seconds, status = timed(main, [*map(str, words), *["--tree"] * (name != "flat")])
     assert status == 0
     frame = pd.read_csv(out, index_col="group")

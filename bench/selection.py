@@ -83,7 +83,7 @@ def summary(runs):
     }
 
 
-def main(sets=450):
+def main(sets=500):
     warnings.simplefilter("ignore", ea.EaugjaxWarning)
     (X, groups), journal = design("block"), Journal("selection")
     X, groups = X[:, :150], groups[:150]

@@ -62,7 +62,7 @@ def group_test(
         refine: estimate again each p-value that the shared bootstrap leaves with a relative
             error above ``relative_error``.
         relative_error: the Monte Carlo error to reach.
-        max_solves: the budget for refining one group. By default 20,000 to 1,000,000, falling
+        max_solves: the budget for refining one group. By default 4,000 to 1,000,000, falling
             with the size of X.
         checkpoint: a file in which to save the work, and from which to resume it.
         progress: show a progress bar on long work.

@@ -123,7 +123,7 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
         settings,
         # More sets leave more p-values to refine, which a larger shared bootstrap spares.
         num_draws=settings.num_draws or int(np.clip(count // 100 * 2000, 2000, 10_000)),
-        max_solves=settings.max_solves or int(np.clip(round(4e10 / design.U.size, -4), 2e4, 1e6)),
+        max_solves=settings.max_solves or int(np.clip(round(4e10 / design.U.size, -3), 4000, 1e6)),
     )
     total, target = settings.num_draws or 0, settings.relative_error
     facts = {

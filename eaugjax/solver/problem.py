@@ -69,12 +69,13 @@ def choose_plan(rows: int, layout: Layout, platform: str) -> Plan:
     batch = power_of_two(2**19 / (width + rows), 128, 2048)
     if groups < 96 or rows * width < 2**15:
         return Plan(128 if width <= 128 else 64, (1,), batch, lanes=True)
-    # A few draws share a set that fits in cache; if none would, many draws share each reading.
+    # A few draws share a set that fits in cache. If none would, many draws share each reading,
+    # and products are then twice as fast with the batch on the fastest axis.
     least = max(24, 192 * groups / width)
     cached = rows * width * least / groups < 2**17
-    counts = [least * factor for factor in ((1, 2, 5) if cached else (2, 4, 8))]
+    counts = [least * factor for factor in ((1, 2, 5) if cached else (2, 4, 8, 12))]
     shares = [count / groups for count in counts if count < 0.6 * groups]
-    return Plan(4 if cached and shares else 32, (*shares, 1), batch)
+    return Plan(4 if cached and shares else 32, (*shares, 1), batch, lanes=not cached)
 
 
 class Problem(eqx.Module):

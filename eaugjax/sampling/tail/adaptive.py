@@ -78,6 +78,8 @@ def _explore(event: Event) -> State:
         basis = gradient_directions(search["top"], gradients)
     elif search["reached"] and event.gaussian:
         basis = sampled_directions(event, float(search["factor"]))
+    if basis is not None and event.columns is not None:  # what lies outside them is error
+        basis = column_basis(event.columns @ (event.columns.T @ basis))[0]
     return {
         "factor": search["factor"],
         "smooth": smooth,
