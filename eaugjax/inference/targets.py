@@ -96,7 +96,9 @@ class Target:
     def score(self, Q: np.ndarray, leak: float = 0.0, rivals: tuple[int, ...] = ()) -> Score:
         spans = [self.design.blocks[index].span for index in self.touched]
         working = np.array([k for span in spans for k in range(span.start, span.stop)], int)
-        rivals, kept = tuple(dict.fromkeys([*self.twins, *rivals])), float(self.merits(Q)[1].sum())
+        # A direction that least squares gives up leaks into every group, and so names none.
+        rivals = tuple(dict.fromkeys([*self.twins, *(() if self.design.classical else rivals)]))
+        kept = float(self.merits(Q)[1].sum())
         return Score(
             self.columns,
             Q,

@@ -49,6 +49,8 @@ def read_pairs(
         and any(row[k] for _, row in rows)
         and (header is None or header[k] not in ("", "Unnamed: 0"))
     ]
+    if what != "group" and header and "group" in (named := [cell.casefold() for cell in header]):
+        others = [k for k in others if named[k] == "group"] or others  # the rest are remarks
     if not others:
         raise InputError(f"{path} needs a second column that gives the group of each {what}.")
     if (

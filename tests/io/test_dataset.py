@@ -29,8 +29,9 @@ def read(tmp_path):
         MAP.split("\n", 1)[1],
         MAP.replace("age", " AGE ").replace(",", "\t"),
         f"My groups\n{MAP}",
+        MAP.replace("\n", ",remark\n"),
     ],
-    ids=["plain", "no header", "untidy", "title"],
+    ids=["plain", "no header", "untidy", "title", "extra column"],
 )
 def test_maps_with_float_labels_in_cycles(read, groups):
     assert read(table(), groups).groups == ["1.0", "2.5", "1.0", "2.5", "1.0", "s", "s"]
