@@ -20,12 +20,15 @@ def main():
     y = X[:, :25] @ np.full(25, 0.3) + 0.5 * rng.standard_normal(100)
     active = np.asarray(model.solve(y).active)
 
-    # That all these groups are active is likelier than that they alone are.
+    # With this selection, the Lasso on the selected columns alone has all its groups active.
     def margin(fit):  # smooth across a group's entry, and above 1 once all have entered
-        v = (fit.subgradient + fit.beta / (0.18 * 5**0.5)).reshape(-1, 5)[active]
+        v = (fit.subgradient + fit.beta / (0.18 * 5**0.5)).reshape(-1, 5)
         return jnp.linalg.norm(v, axis=1).min()
 
-    bound = ea.tail_probability(model, law, margin, 1.0, relative_error=0.3, progress=False)
+    alone = ea.BlockLasso(X[:, active[groups]], groups[active[groups]], 0.18)
+    bound = ea.tail_probability(
+        alone, ea.Gaussian(mean=X @ law.beta), margin, 1.0, relative_error=0.3, progress=False
+    )
     print(f"{active.sum()} active groups; the selection's probability is at most that of\n{bound}")
     rows = []
     for kernel in ("gradient", "random_walk"):

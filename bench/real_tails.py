@@ -1,10 +1,10 @@
 """Refined p-values on a correlated real design with p > n, where no exact answer is known.
 
-    python bench/real_tails.py [SEEDS]
+    python bench/real_tails.py [SEEDS_NEAR_1E-4] [SEEDS_NEAR_1E-15]
 
-The design is the calibration study's riboflavin one, and the event is that of ``group_test``, with
+The design is 71 x 100, from the riboflavin data. The event is that of ``group_test``, with
 sigma estimated again in every draw. Near 1e-4 the check is a long bootstrap. Near 1e-15 it is
-annealing, which shares no estimator with the importance sampler that refinement chooses.
+multilevel splitting, which raises the threshold in stages where refinement lowers the variance.
 """
 
 import math
@@ -17,16 +17,15 @@ from tails import judge
 
 import eaugjax as ea
 from eaugjax._arrays import key_data
-from eaugjax.geometry.space import column_basis
 from eaugjax.inference.errors import error_law
 from eaugjax.inference.pivots import build_pivots
 from eaugjax.sampling.runner import Runner
 from eaugjax.sampling.tail.annealing import Annealing
 from eaugjax.sampling.tail.event import Event
 
-X, GROUPS = design("riboflavin")
+X, GROUPS = (part[..., :100] for part in design("riboflavin"))
 NOISE, GROUP = simulate(X, 0, active=0)[0], 10
-STRENGTHS = {"near 1e-4": 0.83, "near 1e-15": 1.8}
+STRENGTHS = {"near 1e-4": 0.78, "near 1e-15": 2.9}
 
 
 def test(strength, **options):
@@ -41,29 +40,29 @@ def numbers(strength, options):
     return row["log10_p"], row["relative_error"], not row["note"], result.num_solves
 
 
-def annealed(strength):
+def split(strength):
     outcome = test(strength, refine=False)._outcome
     scores, fit, observed = outcome.scores, outcome.fit, outcome.statistic[0]
     law = error_law(scores.design, scores.design.response(outcome.y)[0], fit, "gaussian")
     with Runner(fit.model, progress=False) as runner:
         parts = scores.design, scores.items, outcome.metrics, runner.problem, fit.centre
         statistic = build_pivots(*parts, None, None).only(0)
-        event = Event(runner, law, statistic, observed, key_data(0), 1_000_000, "check", True)
+        event = Event(runner, law, statistic, observed, key_data(0), 2_000_000, "check", True)
         event.start = statistic.centre[None]
-        basis = column_basis(scores.items[0].Q)[0]
-        method = Annealing(event, basis, gradients=True)
-        found = method.estimate(method.pilot(observed**2 / basis.shape[1], 0, 200_000), 0.08)
+        method = Annealing(event, None, gradients=True)
+        found = method.estimate(method.pilot(1.0, 0, 200_000), 0.08)
     return found.log_p / math.log(10), found.relative_error, True, runner.solves
 
 
-def main(seeds=20):
+def main(near=20, far=3):
     journal, rows = Journal("real_tails"), []
-    for (name, strength), check in zip(STRENGTHS.items(), ("bootstrap", "annealing"), strict=True):
+    checks = ("bootstrap", near), ("splitting", far)
+    for (name, strength), (check, seeds) in zip(STRENGTHS.items(), checks, strict=True):
         runs = [
             journal.get(f"{name} {s}", numbers, strength, {"seed": s}) for s in range(int(seeds))
         ]
         long = {"refine": False, "num_draws": 1_000_000, "seed": 1000}
-        how = (numbers, strength, long) if check == "bootstrap" else (annealed, strength)
+        how = (numbers, strength, long) if check == "bootstrap" else (split, strength)
         log10_p, error, _, solves = journal.get(f"{name} check", *how)
         ratios, covered, far_off = judge(runs, log10_p, error / math.log(10))
         rows.append(
@@ -74,7 +73,7 @@ def main(seeds=20):
                 "spread between seeds": f"{ratios.std(ddof=1) / ratios.mean():.1%}",
                 "mean reported error": f"{np.mean([run[1] for run in runs]):.1%}",
                 "mean solves": f"{np.mean([run[3] for run in runs]):,.0f}",
-                "covered": covered.sum(),
+                "covered": f"{covered.sum()} of {len(runs)}",
                 "off by a factor of 2": far_off.sum(),
             }
         )

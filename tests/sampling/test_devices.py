@@ -4,6 +4,7 @@ import re
 
 import equinox as eqx
 import jax
+import jax.export
 import job
 import numpy as np
 import pytest

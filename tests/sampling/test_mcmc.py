@@ -1,6 +1,5 @@
 import math
 
-import blackjax
 import jax
 import numpy as np
 import pytest
@@ -115,7 +114,10 @@ def test_unconditional_against_bootstrap():
         ea.sample_unconditional(ea.BlockLasso(design(8), GROUPS, 0.2), law, 100)
 
 
+@pytest.mark.filterwarnings("ignore::SyntaxWarning", "ignore::DeprecationWarning")  # old releases
 def test_blackjax_runs_on_the_target():
+    import blackjax
+
     X, law = design(30), ea.Gaussian(sparse_beta(), 1.0)
     model = ea.BlockLasso(X, GROUPS, 0.3)
     target = ea.augmented_target(model, law, X @ sparse_beta())

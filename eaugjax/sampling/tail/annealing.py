@@ -143,7 +143,7 @@ class Annealing:
             if found.relative_error <= aim:
                 break
             wanted = (
-                sizes.sum() / _RUNS * (1.2 * min(found.relative_error / max(aim, 1e-9), 3) ** 2 - 1)
+                sizes.sum() / _RUNS * (1.2 * min(found.relative_error / max(aim, 1e-9), 2) ** 2 - 1)
             )
             size = min(max(wanted, sizes.max() / 2), most)
         return found
