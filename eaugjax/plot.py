@@ -152,7 +152,7 @@ def estimates(result: Any, *, level: float = 0.95, ax: Any = None) -> Any:
     # Intervals without end, or nearly so, run off the picture.
     edge = (
         max(
-            1.5 * np.quantile(np.append(sizes[np.isfinite(sizes)], 0), 0.9),
+            3 * np.quantile(np.append(sizes[np.isfinite(sizes)], 0), 0.9),
             1.5 * frame["estimate"].abs().fillna(0).max(),
         )
         or 1

@@ -149,4 +149,4 @@ def demo(_: argparse.Namespace) -> None:
         "Simulated data: 30 genes of 5 correlated columns each. Only gene3 and gene17 matter.\n",
         flush=True,
     )
-    print(group_test(X, y, [f"gene{column // 5 + 1}" for column in range(150)]))
+    print(group_test(X, y, [f"gene{column // 5 + 1}" for column in range(150)], relative_error=0.2))
