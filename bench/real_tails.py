@@ -70,7 +70,9 @@ def main(near=20, far=1):
                 "check": f"{check}, {solves:,} solves",
                 "its p": f"{10**log10_p:.2e} ± {error:.0%}",
                 "refined / check": f"{ratios.mean():.2f}",
-                "spread between seeds": f"{ratios.std(ddof=1) / ratios.mean():.1%}",
+                "spread between seeds": f"{ratios.std(ddof=1) / ratios.mean():.1%}"
+                if runs[1:]
+                else "",
                 "mean reported error": f"{np.mean([run[1] for run in runs]):.1%}",
                 "mean solves": f"{np.mean([run[3] for run in runs]):,.0f}",
                 "covered": f"{covered.sum()} of {len(runs)}",

@@ -1,6 +1,6 @@
 """How time and memory grow with the draws and the columns, for solves and for densities.
 
-    python bench/scaling.py
+    python bench/scaling.py [draws] [columns] [density]
 
 Each figure comes from a new process on one core. Times leave compilation out; memory is the
 process's peak.
@@ -55,14 +55,16 @@ def density(p):
     return {"seconds": seconds, "solves": seconds / solving}
 
 
-def main():
+def main(names):
     rows = []
     for name, sizes in [
         ("draws", (100_000, 1_000_000)),
         ("columns", (5000, 50_000)),
         ("density", (1000, 10_000)),
     ]:
-        small, large = (child(__file__, name, size) for size in sizes)
+        if names and name not in names:
+            continue
+        small, large = (child(__file__, "--child", name, size) for size in sizes)
         row = {"study": name, "sizes": "{:,} to {:,}".format(*sizes)}
         for key, form in [("seconds", ".2f"), ("MB", ",.0f"), ("solves", ".1f")]:
             if key in small:
@@ -74,7 +76,7 @@ def main():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(json.dumps(globals()[sys.argv[1]](int(sys.argv[2])) | {"MB": peak_megabytes()}))
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(globals()[sys.argv[2]](int(sys.argv[3])) | {"MB": peak_megabytes()}))
     else:
-        main()
+        main(sys.argv[1:])
