@@ -34,7 +34,7 @@ def test_coverage_of_the_best_linear_fit():
         table = ea.post_selection(X, y, groups, sigma=1.0, lam=0.16).coefficients(0.8)
         truth = np.linalg.lstsq((X - X.mean(0))[:, table["column"]], mean)[0]
         missed.append(np.mean((table["lower"] > truth) | (table["upper"] < truth)))
-    # A data set's share of misses is skewed, so a small sample understates its SD, which is 0.15.
+    # The share of misses is skewed, so a small sample understates its SD, which is over 0.15.
     assert abs(np.mean(missed) - 0.2) < 4 * 0.15 / np.sqrt(len(missed))
 
 
