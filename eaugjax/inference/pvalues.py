@@ -1,7 +1,6 @@
 """From a response to p-values: the fit, the shared bootstrap and the refinement of small ones."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -69,7 +68,7 @@ def _shared(
     return runner.stream(job, total, f"more draws/{turn}" if turn else "bootstrap", update, start)
 
 
-def _counted(hits: np.ndarray, draws: Any) -> tuple[np.ndarray, np.ndarray]:
+def _counted(hits: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
     """Log p-values and their relative errors."""
     return np.log((hits + 1) / (draws + 1)), np.sqrt((draws - hits) / draws / np.maximum(hits, 1))
 

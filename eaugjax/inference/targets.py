@@ -80,11 +80,12 @@ class Target:
         self.copied = list(
             dict.fromkeys(block.group for square, block, _ in found if square > 0.9999)
         )
-        directions = [design.U[:, block.span] @ turn for _, block, turn in found]
         if design.classical:  # least squares avoids other blocks anyway, but not the set's own
             directions = [
                 design.U[:, design.blocks[k].span] @ rest for k, rest in self.rest.items()
             ]
+        else:
+            directions = [design.U[:, block.span] @ turn for _, block, turn in found]
         if directions:
             self.avoid = column_basis(np.column_stack(directions), 1e-4)[0]
 

@@ -25,7 +25,7 @@ class State(NamedTuple):
 
 
 class Luck(NamedTuple):
-    """The random numbers of one move. Drawing them in bulk spares most of the compile time."""
+    """The random numbers of one move. Drawing them in bulk shortens compilation."""
 
     normal: Float[Array, " dimension"]
     uniform: Float[Array, " 4"]  # the last one decides on acceptance
