@@ -79,7 +79,9 @@ class Runner:
         self.size = self.problem.plan.batch * self.devices.count
         width, n = self.problem.layout.width, self.problem.n
         need = model.dtype.itemsize * (
-            3 * self.problem.columns.size + 12 * self.problem.plan.batch * (width + n)
+            3 * self.problem.columns.size
+            + sum(runs.grams.size for runs in self.problem.runs)
+            + 12 * self.problem.plan.batch * (width + n)
         )
         self.devices.require_room(need, "Solving this design")
         if jax.process_count() > 1:
@@ -229,6 +231,8 @@ class Runner:
                 b = self.devices.gather(solution.coefficients)[: self.problem.plan.batch]
                 start = np.where((b != 0).mean(0) > 0.5, b.mean(0), 0)[None]
                 state = fold(state, kept, bad, start)
+        if state["start"].shape[1] != self.problem.layout.width:  # saved with another padding
+            state = {**state, "start": np.zeros((1, self.problem.layout.width))}
         for kept, _, bad in batches(state["start"], range(int(state["done"]), total, self.size)):
             state = fold(state, kept, bad, state["start"])
         return state

@@ -84,11 +84,11 @@ class Order(NamedTuple):
         return xp.concatenate([vectors, zero], axis=-1)[..., self.column]
 
 
-def arrange(members: list[np.ndarray]) -> tuple[Layout, Order]:
-    """Choose buckets for these groups."""
+def arrange(members: list[np.ndarray], together: bool = False) -> tuple[Layout, Order]:
+    """Choose buckets for these groups; ``together`` pads more, to keep neighbours in one."""
     sizes = np.array([len(columns) for columns in members])
     p = int(sizes.sum())
-    padded = bucket_sizes(sizes, overhead=24 + p / 12)
+    padded = bucket_sizes(sizes, overhead=24 + p / (3 if together else 12))
     buckets, columns = [], []
     for size in np.unique(padded):
         chosen = np.flatnonzero(padded == size)

@@ -12,6 +12,7 @@ from eaugjax._arrays import AnyArray, dot, einsum, traced
 from eaugjax._linalg import factorise
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.norms import BlockNorm
+from eaugjax.solver.sweeps import Runs, find_runs, suits_sweeps
 
 SIGMA_FLOOR = 1e-6
 """The scaled estimate of sigma stops at this share of the response's root mean square."""
@@ -54,6 +55,12 @@ class Plan(NamedTuple):
     shares: tuple[float, ...]  # sizes of working sets, as shares of all groups; ends with 1
     batch: int  # draws handed to a device at a time
     lanes: bool = False  # the batch is the fastest axis inside FISTA
+    run_width: int = 0  # columns in each run of a sweep; 0 if the design is not swept
+
+
+def _has_runs(rows: int, width: int, largest: int) -> bool:
+    """Whether a run's Gram matrix is much smaller than its columns, and there are several runs."""
+    return rows >= 1000 and width >= 1024 and largest <= rows / 4
 
 
 def choose_plan(rows: int, layout: Layout, platform: str) -> Plan:
@@ -63,19 +70,23 @@ def choose_plan(rows: int, layout: Layout, platform: str) -> Plan:
     def power_of_two(value: float, least: int, most: int) -> int:
         return int(np.clip(2 ** np.floor(np.log2(value)), least, most))
 
+    run_width = 160 if _has_runs(rows, width, max(layout.buckets)[0]) else 0
     if platform != "cpu":
         batch = power_of_two(2**26 / (width + rows), 64, 16384)
-        return Plan(min(batch, 1024), (1 / 4, 1) if groups >= 256 else (1,), batch)
+        shared = (1 / 4, 1) if groups >= 256 else (1,)
+        return Plan(min(batch, 1024), shared, batch, run_width=run_width)
     batch = power_of_two(2**19 / (width + rows), 128, 2048)
     if groups < 96 or rows * width < 2**15:
-        return Plan(128 if width <= 128 else 64, (1,), batch, lanes=True)
+        return Plan(128 if width <= 128 else 64, (1,), batch, True, run_width)
     # A few draws share a set that fits in cache. If none would, many draws share each reading,
     # and products are then twice as fast with the batch on the fastest axis.
     least = max(24, 192 * groups / width)
     cached = rows * width * least / groups < 2**17
     counts = [least * factor for factor in ((1, 2, 5) if cached else (2, 4, 8, 12))]
+    while 2.5 * counts[-1] < groups / 4:  # or a set just too small would cost the whole design
+        counts.append(2.5 * counts[-1])
     shares = [count / groups for count in counts if count < 0.6 * groups]
-    return Plan(4 if cached and shares else 32, (*shares, 1), batch, lanes=not cached)
+    return Plan(4 if cached and shares else 32, (*shares, 1), batch, not cached, run_width)
 
 
 class Problem(eqx.Module):
@@ -84,6 +95,8 @@ class Problem(eqx.Module):
     columns: Float[Array, "packed rows"]  # X', reduced to p rows if X is tall
     basis: Float[Array, "n rows"] | None  # the orthonormal basis of that reduction
     curvature: Float[Array, " groups"]  # each group's largest eigenvalue of X'X / n
+    runs: tuple[Runs, ...]  # for sweeps, if the plan has them
+    swept: Bool[Array, ""]  # whether to use them; an array, so that new data compile nothing
     order: Order
     tolerance: Float[Array, ""]
     max_steps: Array
@@ -122,10 +135,10 @@ def build_problem(
     """Pack a design, on the host unless it is traced."""
     xp: Any = jnp if traced(X) else np
     n, p = X.shape
-    layout, order = arrange(members)
     basis = None
     if n > 1.5 * p:
         basis, X = xp.linalg.qr(X)
+    layout, order = arrange(members, _has_runs(len(X), p, max(map(len, members))))
     columns = xp.concatenate([X.T, xp.zeros((1, len(X)), X.dtype)])[order.column]
     tops = []
     for block in layout.blocks(columns.T):
@@ -139,8 +152,9 @@ def build_problem(
         else:
             tops.append(np.linalg.eigvalsh(grams)[:, -1])
     top = xp.concatenate(tops)
+    top = xp.where(top > 0, top, 1)
     plan = choose_plan(len(X), layout, jax.default_backend())
     limits: tuple[AnyArray, AnyArray] = np.asarray(tol), np.asarray(max_steps, np.int32)
-    return Problem(
-        columns, basis, xp.where(top > 0, top, 1), order, *limits, norm, layout, plan, n, scaled
-    )
+    runs = find_runs(columns, n * top, layout, plan.run_width) if plan.run_width else ()
+    swept: AnyArray = suits_sweeps(columns, n * top, layout) if runs else np.asarray(False)
+    return Problem(columns, basis, top, runs, swept, order, *limits, norm, layout, plan, n, scaled)

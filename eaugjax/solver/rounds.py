@@ -21,6 +21,7 @@ from eaugjax._arrays import dot, einsum
 from eaugjax.solver.fista import Descent, Limits, Responses, fista
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.problem import Problem, Solution
+from eaugjax.solver.sweeps import INNER_STEPS, MOST_SWEEPS, Runs, sweeps
 
 _MARGIN = 0.95  # of the tolerance, so that a check in higher precision passes too
 _MAX_STRIKES = 5  # rounds without progress, after which rounding error is taken to have won
@@ -61,7 +62,7 @@ def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _D
     stuck = draws.settled & (kkt > 0.9 * draws.best) & ~newcomer
     return draws._replace(
         priority=priority,
-        kkt=jnp.where(_finished(problem, draws), draws.kkt, kkt),
+        kkt=jnp.where(draws.kkt > _MARGIN * problem.tolerance, kkt, draws.kkt),
         best=jnp.minimum(draws.best, kkt),
         strikes=draws.strikes + stuck.astype(kkt.dtype),
         work=draws.work + layout.width,
@@ -79,7 +80,8 @@ def _on_working_set(
     """FISTA on the groups of highest priority."""
     layout, capacity = run.layout, _capacity(run.layout, share)
     if share == 1:
-        return *fista(run, data, draws.b, draws.residual, limits), jnp.asarray(layout.width)
+        *found, steps = fista(run, data, draws.b, draws.residual, limits)
+        return *found, steps, 2 * layout.width * steps.astype(draws.b.dtype)
     small = Layout(tuple((s, c) for (s, _), c in zip(layout.buckets, capacity, strict=True)))
     chosen = [lax.top_k(x[0], c)[1] for x, c in zip(layout.parts(priority), capacity, strict=True)]
     hits = [
@@ -102,14 +104,24 @@ def _on_working_set(
         layout=small,
     )
     data = data._replace(penalty=take(layout.parts(data.penalty)))
-    b, *rest = fista(part, data, take(layout.blocks(draws.b)), draws.residual, limits)
+    b, *rest, steps = fista(part, data, take(layout.blocks(draws.b)), draws.residual, limits)
     spread = [
         jnp.where(
             hit.any(0)[None, None], block[..., (hit * jnp.arange(len(hit))[:, None]).sum(0)], 0
         )
         for block, hit in zip(small.blocks(b), hits, strict=True)
     ]
-    return join(spread), *rest, jnp.asarray(small.width)
+    return join(spread), *rest, steps, 2 * small.width * steps.astype(b.dtype)
+
+
+def _by_sweeps(
+    run: Descent, runs: tuple[Runs, ...], data: Responses, draws: _Draws, _: Array, limits: Limits
+) -> tuple[Array, ...]:
+    """Sweeps over the whole design. They never settle, so only FISTA can give up on a draw."""
+    limits = limits._replace(last_step=jnp.minimum(limits.last_step, MOST_SWEEPS * INNER_STEPS))
+    b, residual, count = sweeps(run, runs, data, draws.b, draws.residual, limits)
+    work = (2 * count.astype(b.dtype) + 1) * run.layout.width
+    return b, residual, jnp.zeros_like(limits.done), INNER_STEPS * count, work
 
 
 def _advance(
@@ -125,6 +137,9 @@ def _advance(
         kept, wanted = jnp.sum(part == jnp.inf), jnp.sum(part > 1)
         room = jnp.array([_capacity(run.layout, share)[bucket] for share in shares[:-1]], int)
         too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, 4))
+        if problem.runs:  # a few sweeps cost less than a large set, or than growing one
+            large = jnp.array([share >= 0.2 for share in shares[:-1]], bool)
+            too_small |= problem.swept[None] & (large | (room < wanted // 2))
 
     limits = Limits(
         tolerance=0.92 * problem.tolerance * jnp.exp2(-draws.strikes),
@@ -134,15 +149,17 @@ def _advance(
         last_step=problem.max_steps,
     )
     branches = [functools.partial(_on_working_set, run, share) for share in shares]
-    b, residual, settled, steps, width = lax.switch(
-        too_small.sum(), branches, data, draws, priority, limits
-    )
+    choice = too_small.sum()
+    if problem.runs:
+        branches.append(functools.partial(_by_sweeps, run, problem.runs))
+        choice += problem.swept & too_small.all() & (limits.first_step < MOST_SWEEPS * INNER_STEPS)
+    b, residual, settled, steps, work = lax.switch(choice, branches, data, draws, priority, limits)
     return draws._replace(
         b=jnp.where(idle[:, None], draws.b, b),
         residual=jnp.where(idle[:, None], draws.residual, residual),
         settled=settled & ~idle,
         steps=draws.steps + jnp.where(idle, 0, steps),
-        work=draws.work + 2 * steps.astype(b.dtype) * width.astype(b.dtype),
+        work=draws.work + work,
     )
 
 

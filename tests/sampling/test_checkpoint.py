@@ -60,6 +60,24 @@ def test_an_interrupted_run_resumes_to_the_same_result(name, tmp_path, monkeypat
     assert not calls and not list(tmp_path.glob(".*"))
 
 
+def test_a_warm_start_saved_with_another_padding_is_dropped(tmp_path, monkeypatch):
+    path, count = tmp_path / "run.npz", Runner._count
+
+    def interrupted(runner, bad):
+        if runner.solves:
+            raise KeyboardInterrupt
+        count(runner, bad)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Runner, "_count", interrupted)
+        JOBS["proposal"](checkpoint=path)
+    with np.load(path) as file:
+        saved = dict(file)
+    (name,) = (name for name in saved if name.endswith(":start"))
+    np.savez(path, **saved | {name: np.ones((1, 17))})
+    assert JOBS["proposal"](checkpoint=path) == pytest.approx(JOBS["proposal"](), rel=1e-3)
+
+
 def test_other_data_settings_and_files_are_refused_by_name(tmp_path):
     path = tmp_path / "run.npz"
     ea.bootstrap(MODEL, LAW, 100, checkpoint=path)

@@ -60,6 +60,14 @@ def test_the_solver_lowers_for_cuda(norm):
     assert "stablehlo.while" in text and "HIGHEST" in text
 
 
+def test_sweeps_lower_for_cuda():
+    problem, penalty = kernel_inputs(ea.BlockLasso(design(1000, 1200), np.arange(1200) // 3, 0.3))
+    problem = dataclasses.replace(problem, plan=choose_plan(1000, problem.layout, "gpu"))
+    assert problem.runs and problem.plan.run_width
+    rows = np.zeros((2048, 1000), np.float32), penalty[None], np.zeros((1, 1200), np.float32)
+    assert_ready_for_cuda(solve_batch, problem, *rows)
+
+
 def test_every_kernel_that_runs_lowers_for_cuda(monkeypatch):
     kernels, call = {}, devices.Devices.call
 

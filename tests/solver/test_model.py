@@ -13,6 +13,7 @@ from eaugjax.solver.layout import arrange
 from eaugjax.solver.model import kernel_inputs
 from eaugjax.solver.problem import Plan
 from eaugjax.solver.rounds import solve_batch
+from eaugjax.solver.sweeps import INNER_STEPS, MOST_SWEEPS, find_runs, suits_sweeps
 
 
 def convex_solver(X, y, lam, norm, scaled=False):
@@ -85,6 +86,58 @@ def test_every_plan_gives_the_same_answer():
             assert kkt_residual(X, groups, 0.2 * model.weights, y, beta) <= 1e-4
 
 
+@pytest.mark.parametrize(("norm", "scaled"), [(2, True), (1, False), (np.inf, False)])
+def test_sweeps_alone_agree_with_fista(norm, scaled):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(104), [2, 3] * 50 + [35] * 4 * (norm == 2) + [3] * 4 * (norm != 2))
+    X = rng.standard_normal((120, len(groups))) + rng.standard_normal((120, 1)) / 8
+    X = (X + np.roll(X, 1, 1) + np.roll(X, 5, 1)) / 3
+    X[:, :2] = 0
+    Y = (X[:, ::90].sum(1) / 4 + rng.standard_normal((20, 120))).astype(np.float32)
+    model = ea.BlockLasso(X, groups, 0.07, norm=norm, scaled=scaled)
+    problem, penalty = kernel_inputs(model)
+    swept = dataclasses.replace(
+        problem,
+        plan=Plan(16, (1,), 64, run_width=30),
+        runs=find_runs(problem.columns, 120 * problem.curvature, problem.layout, 30),
+        swept=np.True_,
+        max_steps=np.int32(MOST_SWEEPS * INNER_STEPS),  # so FISTA cannot take over
+    )
+    start = np.zeros((1, problem.layout.width), np.float32)
+    with jax.numpy_rank_promotion("raise"):
+        found = jax.jit(solve_batch)(swept, Y, penalty[None], start)
+    assert (found.kkt_residual <= 1e-4).all()
+    betas = np.asarray(found.coefficients)[:, problem.order.slot]
+    if norm != 2:
+        np.testing.assert_allclose(betas @ X.T, model.solve(Y).beta @ X.T, atol=1e-3)
+        return
+    assert len(swept.runs) == 2
+    for y, beta, sigma in zip(Y, betas, np.asarray(found.sigma), strict=True):
+        assert kkt_residual(X, groups, 0.07 * sigma * model.weights, y, beta) <= 1e-4
+
+
+@pytest.mark.parametrize("common", [0, 2])
+def test_a_design_with_a_strong_common_factor_is_not_swept(common):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((1000, 1200)) + common * rng.standard_normal((1000, 1))
+    problem = ea.BlockLasso(X, np.arange(1200) // 5, 0.2)._problem
+    assert problem.runs and problem.swept == (not common)
+    parts = problem.columns, 1000 * problem.curvature, problem.layout
+    assert jax.jit(suits_sweeps, static_argnums=2)(*parts) == problem.swept
+
+
+def test_runs_are_the_same_for_a_traced_design():
+    X, members = design(8), [np.flatnonzero(j == GROUPS) for j in range(4)]
+    problem = ea.BlockLasso(X, GROUPS, 0.2)._problem
+    parts = problem.columns, 8 * problem.curvature
+    (runs,) = find_runs(*parts, problem.layout, 6)
+    (traced,) = jax.jit(find_runs, static_argnums=(2, 3))(*parts, problem.layout, 6)
+    np.testing.assert_allclose(traced.grams, runs.grams, atol=1e-4)
+    np.testing.assert_allclose(traced.coupling, runs.coupling, atol=1e-5)
+    first, second = (X[:, m] / np.linalg.norm(X[:, m], 2) for m in members[:2])
+    assert 1 <= runs.coupling[0, 0, 0, 1] / np.linalg.norm(first.T @ second, 2) <= 1.15
+
+
 @given(sizes=st.lists(st.sampled_from([1, 2, 3, 7, 20, 900]), min_size=1, max_size=200))
 def test_padding_never_multiplies_the_cost(sizes):
     layout, order = arrange(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]))
@@ -111,6 +164,10 @@ def test_failures_are_solved_again_then_counted():
     with pytest.warns(ea.EaugjaxWarning, match="4 of 4 solves did not converge"):
         fit = ea.BlockLasso(X, GROUPS, 0.01, max_steps=1).solve(Y)
     assert not fit.converged.any() and np.isfinite(fit.beta).all()
+    for y, beta, reported in zip(Y, fit.beta, fit.kkt_residual, strict=True):
+        assert kkt_residual(X, GROUPS, [0.01 * 3**0.5] * 4, y, beta) == pytest.approx(
+            float(reported), 1e-2
+        )
 
 
 @pytest.mark.parametrize(
