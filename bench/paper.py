@@ -2,8 +2,9 @@
 
     python bench/paper.py [--draws 100000] [--repeats 20] [--figures docs/images]
 
-The paper's estimator is self-normalised, so that is the one repeated. The default method runs once
-on each data set, and its reported error stands in for a coefficient of variation.
+The paper's estimator is self-normalised, so that is the one drawn; the table also has the plain
+average of the same weights over all repeats. The default method runs once on each data set, and
+its reported error stands in for a coefficient of variation.
 """
 
 import argparse
@@ -19,6 +20,11 @@ from tail_cases import sum_of_norms
 from workloads import PAPER_V, equicorrelated
 
 import eaugjax as ea
+from eaugjax._arrays import key_data
+from eaugjax.sampling.laws import bind
+from eaugjax.sampling.runner import Runner
+from eaugjax.sampling.statistic import OfFit
+from eaugjax.sampling.tail.proposal import average, weigh
 
 GROUPS, N, P = np.arange(100) // 10, 30, 100
 SETTINGS = {"1-10": (0.0, 0.0), "11-20": (0.5, 0.0), "21-30": (1.0, 0.5)}  # signal and rho
@@ -68,25 +74,32 @@ def question(experiment, index):
     return (model, ea.Gaussian(beta), Debiased(first, correction, beta[:10]), observed), proposal
 
 
-def measure(experiment, index, draws, repeats):
-    asked, proposal = question(experiment, index)
-    options = {"proposal": proposal, "num_draws": draws, "self_normalised": True}
-    runs = [ea.tail_probability(*asked, seed=s, progress=False, **options) for s in range(repeats)]
-    ours = ea.tail_probability(*asked, progress=False)
-    return {
-        "lam": float(asked[0].lam),
-        "statistic": asked[3],
-        "paper": [run.p_value if run.effective_draws else 0.0 for run in runs],
-        "default": [ours.log10_p, ours.relative_error, ours.num_solves, ours.reliable],
-    }
+def algorithm_2(experiment, index, draws, repeats):
+    """Each repeat's self-normalised estimate and plain average, from the same draws."""
+    (model, law, statistic, observed), proposal = question(experiment, index)
+    laws, runs = (bind(law, model.X), bind(proposal, model.X)), []
+    for seed in range(repeats):
+        with Runner(model, progress=False) as runner:
+            sums = weigh(
+                runner, model, laws, None, OfFit(statistic), observed, draws, key_data(seed)
+            )
+        both = average(sums, True), average(sums, False)
+        runs.append([np.exp(run.log_p) if run.effective_draws else 0.0 for run in both])
+    return {"lam": float(model.lam), "statistic": observed, "runs": runs}
 
 
-def compare(found, draws):
-    estimates = np.array([run["paper"] for run in found])
-    mean, default = estimates.mean(1), np.array([run["default"] for run in found], float)
+def default(experiment, index):
+    found = ea.tail_probability(*question(experiment, index)[0], progress=False)
+    return found.log10_p, found.relative_error, found.num_solves, found.reliable
+
+
+def compare(found, defaults, draws):
+    """Each figure as a pair: for the paper's estimator, and for the default method."""
+    estimates, plain = np.array([run["runs"] for run in found]).transpose(2, 0, 1)
+    log10_p, error, solves, reliable = np.array(defaults, float).T
+    mean = estimates.mean(1)
     with np.errstate(all="ignore"):
         cv = (estimates / mean[:, None]).std(1, ddof=1)
-        log10_p, error, solves, reliable = default.T
         return {
             "log10 p": (np.log10(mean), log10_p),
             "cv": (cv, error),
@@ -95,6 +108,7 @@ def compare(found, draws):
                 np.log10(np.sqrt((10**-log10_p - 1) / solves) / error),
             ),
             "median ratio": np.median(estimates, axis=1) / 10**log10_p,
+            "plain ratio": plain.mean(1) / 10**log10_p,
             "solves": solves,
             "reliable": reliable,
         }
@@ -125,6 +139,7 @@ def summary(found, numbers, rows):
         "beats bootstrap": np.sum(gain > 0),
         "by 5 orders": np.sum(gain >= 5),
         "median run / default": span(numbers["median ratio"][rows], ".2g"),
+        "plain mean / default": span(numbers["plain ratio"][rows], ".2g"),
         "default's error": span(numbers["cv"][1][rows], ".2f"),
         "its median solves": f"{np.median(numbers['solves'][rows]):,.0f}",
         "reliable": int(numbers["reliable"][rows].sum()),
@@ -140,9 +155,10 @@ def main():
     warnings.simplefilter("ignore", ea.EaugjaxWarning)
     size = arguments.draws, arguments.repeats
     for experiment, name, first in [(1, "complete null", 0), (2, "de-biased", 10)]:
-        keys = [(experiment, index, *size) for index in range(first, 30)]
-        found = [journal.get(str(key), measure, *key) for key in keys]
-        numbers = compare(found, arguments.draws)
+        keys = [(experiment, index) for index in range(first, 30)]
+        found = [journal.get(str((*key, *size)), algorithm_2, *key, *size) for key in keys]
+        defaults = [journal.get(str(key), default, *key) for key in keys]
+        numbers = compare(found, defaults, arguments.draws)
         draw(numbers, f"The {name} test", arguments.figures / f"paper{experiment}.png")
         for start, sets in zip(
             range(0, len(found), 10), list(SETTINGS)[first // 10 :], strict=True

@@ -65,7 +65,8 @@ def test_tall_design_and_empty_set_against_rejection(wanted, kernel):
 @pytest.mark.parametrize("norm", [2, math.inf])
 def test_more_active_columns_than_rows_against_rejection(norm):
     model = ea.BlockLasso(design(8), GROUPS, 0.13, norm=norm)
-    chains = check_against_rejection(model, ea.Gaussian(sparse_beta(), 1.0), [1, 1, 1, 0])
+    law, draws = ea.Gaussian(sparse_beta(), 1.0), 8000 if norm == 2 else 24_000  # a walk is slow
+    chains = check_against_rejection(model, law, [1, 1, 1, 0], draws=draws)
     assert chains.kernel == ("manifold MALA" if norm == 2 else "manifold random walk")
     with pytest.raises(ea.InputError, match="curved"):
         ea.augmented_target(

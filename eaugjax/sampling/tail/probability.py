@@ -19,7 +19,7 @@ from eaugjax.sampling.statistic import OfFit, fingerprint, output_of
 from eaugjax.sampling.tail.adaptive import adapt
 from eaugjax.sampling.tail.estimate import Estimate
 from eaugjax.sampling.tail.event import Event
-from eaugjax.sampling.tail.proposal import weigh
+from eaugjax.sampling.tail.proposal import average, weigh
 from eaugjax.solver.model import BlockLasso, with_lam
 from eaugjax.solver.problem import Fit
 
@@ -164,9 +164,8 @@ def tail_probability(
             message = _shortfall(found, target, event)
         else:
             laws = (bound, source)
-            found = weigh(
-                runner, model, laws, lam, OfFit(statistic), threshold, total, key, self_normalised
-            )
+            sums = weigh(runner, model, laws, lam, OfFit(statistic), threshold, total, key)
+            found = average(sums, self_normalised)
             message = (
                 f"The estimate rests on {found.effective_draws:.1f} effective "
                 "draws, and may be wrong "

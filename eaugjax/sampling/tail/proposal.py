@@ -82,9 +82,11 @@ def weigh(
     threshold: float,
     total: int,
     key: np.ndarray,
-    self_normalised: bool,
-) -> Estimate:
-    """``runner`` solves at the proposal's lam; ``laws`` are the target and the proposal."""
+) -> State:
+    """Sums of the weights inside the event and outside it.
+
+    ``runner`` solves at the proposal's lam; ``laws`` are the target and the proposal.
+    """
     weigher = _weigher(model, *laws, lam)
 
     def update(state: State, kept: tuple, first: int) -> State:
@@ -99,9 +101,13 @@ def weigh(
         return {**add_draws(state, log_weights[inside], count), "rest": rest["sums"]}
 
     job = runner.job(draw_responses, (laws[1], key), _measure, (statistic, lam is not None))
-    state = runner.stream(
+    return runner.stream(
         job, total, "importance sampling", update, {**no_draws(), "rest": no_draws()["sums"]}
     )
+
+
+def average(state: State, self_normalised: bool) -> Estimate:
+    """The estimate from the sums of ``weigh``."""
     found = plain_average(state, "given proposal")
     if not self_normalised or found.effective_draws == 0:
         return found
