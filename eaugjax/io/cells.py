@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from eaugjax._errors import InputError, listing, warn
-from eaugjax.io.tables import Sheet, tidy
+from eaugjax._errors import InputError, listing
+from eaugjax.io.tables import Sheet, tidy, warn_of_lookalikes
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", ".", "?"}
 _MISSING_NUMBER = _MISSING | {"null", "none", "-", "--", "\u2013", "\u2014"}
@@ -105,11 +105,7 @@ class Cells:
         factor = pd.Categorical(
             np.array([None if t.lower() in _MISSING else t for t in texts], object)[codes]
         )
-        if len({level.casefold() for level in factor.categories}) < len(factor.categories):
-            warn(
-                f"Column {name!r} has levels that differ only in letter case; they are "
-                f"kept apart: {listing(factor.categories)}."
-            )
+        warn_of_lookalikes(factor.categories, f"Some levels of column {name!r}")
         return factor
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from eaugjax._errors import InputError, listing, warn
-from eaugjax.io.tables import read_rows, tidy
+from eaugjax.io.tables import read_rows, tidy, warn_of_lookalikes
 from eaugjax.io.text import decode, read_bytes
 
 Finder = Callable[[str], str | None]
@@ -18,9 +18,12 @@ def is_gmt(path: Path) -> bool:
 
 
 def read_pairs(
-    path: Path, encoding: str | None, find: Finder, what: str
+    path: Path, encoding: str | None, find: Finder, what: str, only: str | None = None
 ) -> list[tuple[int, list[str]]]:
-    """Rows whose first cell should name something known. A header and titles are optional."""
+    """Rows whose first cell should name something known. A header and titles are optional.
+
+    If the header has a column named ``only``, the others beside the names are taken for remarks.
+    """
     rows = [(line, [tidy(cell) for cell in row]) for line, row in read_rows(path, encoding)[0]]
     # Unnamed index columns and empty ones lie beside the names; a header may put them second.
     width = max((len(row) for _, row in rows), default=0)
@@ -49,8 +52,8 @@ def read_pairs(
         and any(row[k] for _, row in rows)
         and (header is None or header[k] not in ("", "Unnamed: 0"))
     ]
-    if what != "group" and header and "group" in (named := [cell.casefold() for cell in header]):
-        others = [k for k in others if named[k] == "group"] or others  # the rest are remarks
+    if header:
+        others = [k for k in others if header[k].casefold() == only] or others
     if not others:
         raise InputError(f"{path} needs a second column that gives the group of each {what}.")
     if (
@@ -66,7 +69,9 @@ def read_map(path: Path, encoding: str | None, find: Finder, lenient: bool) -> d
     """The group of each column. If ``lenient``, names not in the data are counted and skipped."""
     groups: dict[str, str] = {}
     unknown = []
-    for line, (name, label, *more) in read_pairs(path, encoding, find, "column of the data"):
+    for line, (name, label, *more) in read_pairs(
+        path, encoding, find, "column of the data", "group"
+    ):
         if more:
             raise InputError(
                 f"{path} must have two columns, column and group, but has {2 + len(more)}."
@@ -92,9 +97,7 @@ def read_map(path: Path, encoding: str | None, find: Finder, lenient: bool) -> d
             f"{len(unknown):,} name(s) in {path} are not in the data and "
             f"are skipped: {listing(unknown, 3)}."
         )
-    labels = set(groups.values())
-    if len({label.casefold() for label in labels}) < len(labels):
-        warn(f"{path} has group labels that differ only in letter case; they are kept apart.")
+    warn_of_lookalikes(groups.values(), f"Some group labels in {path}")
     return groups
 
 
@@ -167,6 +170,7 @@ def read_tree(path: Path, encoding: str | None, labels: list[str]) -> dict[str, 
             raise InputError(f"Line {line} of {path} names {name!r}, which is not a group.")
         for key in enumerate(above, 1):
             levels.setdefault(key, []).append(label)
+    warn_of_lookalikes((name for _, name in levels), f"Some cluster names in {path}")
     repeated = len({name for _, name in levels}) < len(levels)
     return {
         f"{name} (level {level})" if repeated else name: members

@@ -6,7 +6,7 @@ import io
 import itertools
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,18 @@ Rows = Iterator[tuple[int, list[str]]]
 def tidy(text: Any) -> str:
     """A name or a cell without stray or invisible spaces."""
     return " ".join(unicodedata.normalize("NFC", str(text)).replace("\u200b", "").split())
+
+
+def warn_of_lookalikes(texts: Iterable[str], owner: str) -> None:
+    """Point out labels that were probably meant as one."""
+    alike = collections.defaultdict(list)
+    for text in sorted(set(texts)):
+        alike[unicodedata.normalize("NFKC", text).casefold().rstrip(".,;: ")].append(repr(text))
+    if found := [" and ".join(spellings) for spellings in alike.values() if spellings[1:]]:
+        warn(
+            f"{owner} differ only in letter case, width or a final mark, and are kept apart: "
+            f"{listing(found, 3)}. If they are the same, spell them alike."
+        )
 
 
 def check_size(rows: int, columns: int, path: Path) -> None:
@@ -96,10 +108,12 @@ def _parquet(data: bytes, path: Path) -> Sheet:
     parquet = require("pyarrow.parquet", "Reading Parquet files")
     try:
         file = parquet.ParquetFile(io.BytesIO(data))
+        check_size(file.metadata.num_rows, file.metadata.num_columns, path)
+        table = file.read()
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is a damaged Parquet file ({error}). Save it again.") from None
-    check_size(file.metadata.num_rows, file.metadata.num_columns, path)
-    table = file.read()
     columns = []
     for values in (column.to_pandas() for column in table.columns):
         number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
@@ -166,9 +180,7 @@ def _under_header(path: Path, rows: Rows, delimiter: str) -> Sheet:
         header = ["", *header]  # R's write.table gives the row names no cell in the header
     lines, cells, width = [], [], len(header)
     named = max(k for k, name in enumerate(header, 1) if name.strip())
-    known: dict[
-        str, str
-    ] = {}  # one copy of each text, since genotypes repeat a few millions of times
+    known: dict[str, str] = {}  # one copy of each text, since genotypes repeat millions of times
     for line, row in itertools.chain(body, rows):
         if any(map(str.strip, row[width:])) or (len(row) < named and delimiter):
             raise InputError(

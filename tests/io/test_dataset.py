@@ -98,3 +98,12 @@ def test_plink_samples_are_matched_by_id(tmp_path):
     (tmp_path / "g.bed").write_bytes(b"l\x1b\x01\0")
     with pytest.raises(ea.InputError, match="damaged"):
         load(request)
+
+
+@pytest.mark.parametrize("spelling", ["North", "north.", "\uff4eorth"])
+def test_labels_that_look_alike_are_pointed_out(read, spelling):
+    frame = table().assign(site=["north", "south"] * 19 + [spelling, "A+"])
+    with pytest.warns(ea.EaugjaxWarning, match="levels of column 'site'.*'north'"):
+        assert read(frame).groups.count("site") == 3
+    with pytest.warns(ea.EaugjaxWarning, match="group labels.*'north'"):
+        read(table(), MAP.replace("b,2.5", "b,north").replace("d,2.5", f"d,{spelling}"))
