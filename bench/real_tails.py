@@ -54,7 +54,7 @@ def split(strength):
     return found.log_p / math.log(10), found.relative_error, True, runner.solves
 
 
-def main(near=20, far=3):
+def main(near=20, far=20):
     journal, rows = Journal("real_tails"), []
     checks = ("bootstrap", near), ("splitting", far)
     for (name, strength), (check, seeds) in zip(STRENGTHS.items(), checks, strict=True):

@@ -73,17 +73,18 @@ def _counted(hits: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
     return np.log((hits + 1) / (draws + 1)), np.sqrt((draws - hits) / draws / np.maximum(hits, 1))
 
 
-def _draws_worth_making(
-    scores: Scores, hits: np.ndarray, made: int, target: float, most: int
-) -> int:
+def _draws_worth_making(scores: Scores, hits: np.ndarray, made: int, settings: Settings) -> int:
     """How many more shared draws are cheaper than refining the sets that they would resolve.
 
-    Refining one set is quick where its statistic is nearly a chi, as it is with many rows.
+    Refining one set is quick where its statistic is nearly a chi, as it is with many rows. The
+    draws are paid for from the budgets of those sets.
     """
+    target, spent = settings.relative_error, made - (settings.num_draws or 0)
     each = (30 if scores.exact or scores.design.n >= 400 else 800) / target**2
     needed = np.sort(made * (1.15 / target**2 / hits[hits >= 2] - 1))
-    options = np.append(0, needed[needed <= most])
-    return int(options[np.argmin(options - each * np.arange(len(options)))])
+    options, resolved = np.append(0, needed), np.arange(len(needed) + 1)
+    affordable = (spent + options <= (settings.max_solves or 0) * resolved) | (resolved == 0)
+    return int(options[np.argmin(np.where(affordable, options - each * resolved, np.inf))])
 
 
 def _refine(
@@ -158,8 +159,7 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
         log_p, error = _counted(hits, made)
         unresolved = (error > target) & settings.refine & (fit.sigma >= COLLAPSED)
         for turn in range(1, 5):
-            room = (settings.max_solves or 0) + total - made
-            more = _draws_worth_making(scores, hits[unresolved], made, target, room)
+            more = _draws_worth_making(scores, hits[unresolved], made, settings)
             if more == 0:
                 break
             hits = hits + _shared(runner, law, pivots, observed, more, settings.key, turn)["hits"]

@@ -179,7 +179,8 @@ class Runner:
         start = np.zeros((1, self.problem.layout.width)) if start is None else start
         factor = np.ones((1, 1)) if factor is None else factor
         # Two batches at least, so that a second core has work; the cut ignores the core count.
-        step = min(self.size, max(-(-count // 256) * 128, 128) * self.devices.count)
+        least = self.problem.plan.slots if self.problem.columns.size > 2**22 else 128
+        step = min(self.size, max(-(-count // (2 * least)), 1) * least * self.devices.count)
 
         def piece(first: int) -> tuple:
             return jax.tree.map(
