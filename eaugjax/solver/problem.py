@@ -78,15 +78,16 @@ def choose_plan(rows: int, layout: Layout, platform: str) -> Plan:
     batch = power_of_two(2**19 / (width + rows), 128, 2048)
     if groups < 96 or rows * width < 2**15:
         return Plan(128 if width <= 128 else 64, (1,), batch, True, run_width)
-    # A few draws share a set that fits in cache. If none would, many draws share each reading,
+    # Each draw has its own set if that fits in cache. If not, many draws share each reading,
     # and products are then twice as fast with the batch on the fastest axis.
     least = max(24, 192 * groups / width)
     cached = rows * width * least / groups < 2**17
-    counts = [least * factor for factor in ((1, 2, 5) if cached else (2, 4, 8, 12))]
+    alone = (2 / 3, 7 / 6, 8 / 3, 4) if groups > 40 * least else (2 / 3, 7 / 6, 8 / 3)
+    counts = [least * factor for factor in (alone if cached else (2, 4, 8, 12))]
     while 2.5 * counts[-1] < groups / 4:  # or a set just too small would cost the whole design
         counts.append(2.5 * counts[-1])
     shares = [count / groups for count in counts if count < 0.6 * groups]
-    return Plan(4 if cached and shares else 32, (*shares, 1), batch, not cached, run_width)
+    return Plan(1 if cached and shares else 32, (*shares, 1), batch, not cached, run_width)
 
 
 class Problem(eqx.Module):

@@ -1,10 +1,10 @@
 """The solver's outer loop: working sets, refilled slots and the full KKT check.
 
 A batch is solved in rounds. Each round moves the unfinished draws to the front, so that they
-refill the slots of finished ones, and takes them a few at a time. Those draws share a working
-set, which keeps every step a matrix product. After FISTA on that set, one product with the whole
-design gives each draw's true KKT residual and ranks the groups for its next round. Shapes are
-fixed, and nothing scatters or returns to Python.
+refill the slots of finished ones, and takes as many at a time as there are slots. Those draws
+share a working set, which keeps every step a matrix product. After FISTA on that set, one product
+with the whole design gives each draw's true KKT residual and ranks the groups for its next round.
+Shapes are fixed, and nothing scatters or returns to Python.
 """
 
 import functools
@@ -135,8 +135,9 @@ def _advance(
     too_small = jnp.zeros(len(shares) - 1, bool)
     for bucket, part in enumerate(run.layout.parts(priority)):
         kept, wanted = jnp.sum(part == jnp.inf), jnp.sum(part > 1)
+        fewest = max(4, part.size // 100)  # a smaller set saves less than its check costs
         room = jnp.array([_capacity(run.layout, share)[bucket] for share in shares[:-1]], int)
-        too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, 4))
+        too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, fewest))
         if problem.runs:  # a few sweeps cost less than a large set, or than growing one
             large = jnp.array([share >= 0.2 for share in shares[:-1]], bool)
             too_small |= problem.swept[None] & (large | (room < wanted // 2))
