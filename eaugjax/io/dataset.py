@@ -56,7 +56,7 @@ def _sheets(request: Request) -> tuple[Sheet, Sheet, dict | None]:
     if request.phenotypes is None:
         return (sheet := read_sheet(request.data, request.encoding)), sheet, None
     genotypes, phenotypes, places = read_plink(
-        files, read_sheet(request.phenotypes, request.encoding), request.id
+        files, read_sheet(request.phenotypes, request.encoding), request.id, request.encoding
     )
     return (
         genotypes,

@@ -7,6 +7,7 @@ import numpy as np
 from eaugjax._errors import InputError, listing, warn
 from eaugjax._extras import require
 from eaugjax.io.tables import Sheet, check_size, tidy
+from eaugjax.io.text import decode, read_bytes
 
 _ID_COLUMNS = ("IID", "#IID", "sample_id", "sample", "id")
 
@@ -40,39 +41,45 @@ def _no_repeats(ids: list[str], path: Path, what: str) -> None:
         )
 
 
+def _fields(path: Path, encoding: str | None) -> list[list[str]]:
+    """The six columns of a bim or fam file, which may have been through an editor."""
+    rows = [line.split() for line in decode(read_bytes(path), path, encoding).split("\n")]
+    for line, row in enumerate(rows, 1):
+        if 0 < len(row) < 6:
+            raise InputError(f"Line {line} of {path} has {len(row)} of 6 fields. Complete it.")
+    if not any(rows):
+        raise InputError(f"{path} is empty. Export the data from PLINK again.")
+    return [[tidy(row[k]) for row in rows if row] for k in range(6)]
+
+
 def read_plink(
-    files: list[Path], phenotypes: Sheet, id_column: str | None
+    files: list[Path], phenotypes: Sheet, id_column: str | None, encoding: str | None
 ) -> tuple[Sheet, Sheet, tuple[np.ndarray, np.ndarray]]:
     """Genotypes and phenotypes of the samples that both have, and each variant's place."""
     bed_reader = require("bed_reader", "Reading PLINK files", "bed-reader")
     if lost := [file for file in files if not file.is_file()]:
         raise InputError(f"PLINK data need bed, bim and fam files. Missing: {listing(lost)}.")
     ids = _sample_ids(phenotypes, id_column)
+    chromosomes, names, _, positions, *_ = _fields(files[1], encoding)
+    families, samples, *_ = _fields(files[2], encoding)
+    family = phenotypes.find("FID") or phenotypes.find("#FID")
+    if family and len(set(samples)) < len(samples):
+        samples = [f"{f} {i}" for f, i in zip(families, samples, strict=True)]
+        ids = [f"{tidy(f)} {i}" for f, i in zip(phenotypes.columns[family], ids, strict=True)]
+    _no_repeats(samples, files[2], "sample ids")
+    _no_repeats(ids, phenotypes.path, "sample ids")
+    row_of = {sample: row for row, sample in enumerate(ids)}
+    shared = [k for k, sample in enumerate(samples) if sample in row_of]
+    if not shared:
+        raise InputError(
+            f"No id in {phenotypes.path} ({listing(ids, 2)}) is in {files[2]} "
+            f"({listing(samples, 2)}). Check --id."
+        )
+    check_size(len(shared), len(names), files[0])
     try:
-        with bed_reader.open_bed(files[0]) as bed:
-            samples, names = [tidy(i) for i in bed.iid], [tidy(i) for i in bed.sid]
-            family = phenotypes.find("FID") or phenotypes.find("#FID")
-            if family and len(set(samples)) < len(samples):
-                samples = [f"{tidy(f)} {i}" for f, i in zip(bed.fid, samples, strict=True)]
-                ids = [
-                    f"{tidy(f)} {i}" for f, i in zip(phenotypes.columns[family], ids, strict=True)
-                ]
-            _no_repeats(samples, files[2], "sample ids")
-            _no_repeats(ids, phenotypes.path, "sample ids")
-            row_of = {sample: row for row, sample in enumerate(ids)}
-            shared = [k for k, sample in enumerate(samples) if sample in row_of]
-            if not shared:
-                raise InputError(
-                    f"No id in {phenotypes.path} ({listing(ids, 2)}) is in {files[2]} "
-                    f"({listing(samples, 2)}). Check --id."
-                )
-            check_size(len(shared), len(names), files[0])
-            genotypes, places = (
-                bed.read(np.s_[shared, :], dtype="float32"),
-                (bed.chromosome, bed.bp_position.astype(int)),
-            )
-    except InputError:
-        raise
+        places = np.array(chromosomes), np.array(positions, float).astype(int)
+        with bed_reader.open_bed(files[0], iid_count=len(samples), sid_count=len(names)) as bed:
+            genotypes = bed.read(np.s_[shared, :], dtype="float32")
     except (ValueError, OSError, IndexError) as error:
         raise InputError(
             f"{files[0]} and its bim and fam files are damaged or do not belong together ({error})."

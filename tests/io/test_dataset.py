@@ -78,7 +78,8 @@ def test_missing_cells(read):
     assert data.X["b"][3] == pytest.approx(frame["b"].mean())
 
 
-def test_plink_samples_are_matched_by_id(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_plink_samples_are_matched_by_id(tmp_path, encoding):
     genotypes = np.random.default_rng(0).integers(0, 3, (10, 6)).astype(float)
     properties = {
         "iid": [f"0{k}" for k in range(10)],
@@ -86,6 +87,8 @@ def test_plink_samples_are_matched_by_id(tmp_path):
         "bp_position": [100, 900, 1500, 1600, 100, 200],
     }
     bed_reader.to_bed(tmp_path / "g.bed", genotypes, properties=properties)
+    for path in (tmp_path / "g.bim", tmp_path / "g.fam"):
+        path.write_text(path.read_text() + "  \n\n", encoding=encoding)
     order = [7, 2, 9, 0, 4, 5, 1, 3]
     pd.DataFrame({"IID": [f"0{k}" for k in order], "y": order}).to_csv(
         tmp_path / "p.txt", sep=" ", index=False

@@ -79,7 +79,7 @@ def test_every_plan_gives_the_same_answer():
     model = ea.BlockLasso(X, groups, 0.2)
     problem, penalty = kernel_inputs(model)
     start = np.zeros((1, problem.layout.width), np.float32)
-    for plan in [Plan(16, (1,), 64, lanes=True), Plan(4, (0.1, 0.4, 1), 64)]:
+    for plan in [Plan(16, (1,), 64, lanes=True), *(Plan(k, (0.1, 0.4, 1), 64) for k in (1, 4))]:
         variant = dataclasses.replace(problem, plan=plan)
         found = jax.jit(solve_batch)(variant, Y.astype(np.float32), penalty[None], start)
         for y, beta in zip(Y, np.asarray(found.coefficients)[:, problem.order.slot], strict=True):
