@@ -114,15 +114,15 @@ def compare(found, defaults, draws):
         }
 
 
-def draw(numbers, title, path):
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+def draw(numbers, first, title, path):
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained")
     labels = (r"$\log_{10}$ p", "coefficient of variation", r"$\log_{10}$ (bootstrap's cv / cv)")
     for ax, key, label in zip(axes, ("log10 p", "cv", "gain"), labels, strict=True):
-        place = np.arange(1, len(numbers[key][0]) + 1)
+        place = np.arange(first, 30) + 1
         ax.bar(place - 0.2, numbers[key][0], 0.4, color="#c8372d", label="the paper's proposal")
         ax.bar(place + 0.2, numbers[key][1], 0.4, color="#1f6fb2", label="the default method")
-        ax.set(xlabel="data set", ylabel=label, xticks=[1, *place[4::5]])
-    axes[1].legend(frameon=False)
+        ax.set(xlabel="data set", ylabel=label, xticks=[first + 1, *place[4::5]])
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.suptitle(title)
     figure.savefig(path, dpi=90)
 
@@ -159,7 +159,7 @@ def main():
         found = [journal.get(str((*key, *size)), algorithm_2, *key, *size) for key in keys]
         defaults = [journal.get(str(key), default, *key) for key in keys]
         numbers = compare(found, defaults, arguments.draws)
-        draw(numbers, f"The {name} test", arguments.figures / f"paper{experiment}.png")
+        draw(numbers, first, f"The {name} test", arguments.figures / f"paper{experiment}.png")
         for start, sets in zip(
             range(0, len(found), 10), list(SETTINGS)[first // 10 :], strict=True
         ):
