@@ -54,6 +54,17 @@ def test_without_a_gradient():
     assert_right(found, stats.chi2.logsf(100, 3))
 
 
+def test_a_step_function_of_few_directions_among_many_needs_no_annealing():
+    model = ea.BlockLasso(orthogonal(48), np.arange(48) // 3, 0.3, weights=1.0)
+
+    def steps(fit):
+        return jnp.floor(48 * jnp.sum((fit.beta + 0.3 * fit.subgradient)[:3] ** 2))
+
+    found = ea.tail_probability(model, ea.Gaussian(), steps, 256)
+    assert_right(found, stats.chi2.logsf(256, 3))
+    assert found.method == "importance sampling" and found.num_solves < 50_000
+
+
 @pytest.mark.parametrize("p", [1e-8, 1e-20])
 def test_with_sigma_estimated_against_f(p):
     model = ea.BlockLasso(TALL, GROUPS, 0.3, scaled=True)

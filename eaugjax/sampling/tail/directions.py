@@ -105,11 +105,23 @@ def sharpen(event: Event, basis: np.ndarray, factor: float, size: int) -> np.nda
     return basis
 
 
+def _secant_directions(event: Event, z: np.ndarray, factor: float, count: int) -> np.ndarray | None:
+    """A basis of this size from central differences, wide enough to span a statistic's steps."""
+    steps = 0.15 * factor**0.5 * np.kron([[1], [-1]], np.eye(event.dimension))
+    values = np.array([event.values(point + steps) for point in z], float)
+    g = np.subtract(*np.split(values, 2, axis=1))
+    if not np.isfinite(g).all() or not g.any(1).all():
+        return None
+    basis, missed = _fit_basis(z, unit_rows(g), count)
+    return basis if missed.mean() < 0.05 else None
+
+
 def sampled_directions(event: Event, factor: float) -> np.ndarray | None:
     """Without gradients: the few directions in which draws that hit the event are spread out.
 
     Every direction is inflated alike, so no region is favoured. A first, rough basis is then
-    inflated alone, which sharpens it. Returns None if no few directions stand out.
+    sharpened by differences, or else by inflating it alone. Returns None if no few directions stand
+    out.
     """
     rng, dimension = event.random(8), event.dimension
     basis: np.ndarray | None = None
@@ -130,5 +142,9 @@ def sampled_directions(event: Event, factor: float) -> np.ndarray | None:
             return None
         if turn == 0 and abs(variances[:-count].mean() - 1) > 0.02:  # the rest matter too
             return None
+        if turn == 0 and 6 * count <= (points := min(size // (2 * dimension), 20 * count)):
+            sharp = _secant_directions(event, top[:points] * factor**0.5, factor, count)
+            if sharp is not None:
+                return sharp
         basis = svd(inflate(top, basis, factor))[2][:count].T
     return basis
