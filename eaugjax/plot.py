@@ -134,6 +134,8 @@ def tree(result: Any, *, ax: Any = None) -> Any:
                 textcoords="offset points",
                 fontsize=8,
                 color=_RED,
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1},
+                zorder=3.5,
             )
     _name_ticks(ax, leaves)
     ax.set(yscale="log", ylabel="groups in the cluster", xlabel="group")

@@ -14,9 +14,19 @@ from eaugjax.inference.pvalues import Outcome, run_tests
 from eaugjax.inference.results import GroupTestResult
 from eaugjax.inference.settings import Settings
 from eaugjax.inference.trees import build_tree
-from eaugjax.sampling.tail.probability import from_log
 
 _MOST_GROUPS = 16  # in a cluster that is tested as a whole
+
+
+def _best(*rows: dict | None) -> dict:
+    return min(filter(None, rows), key=lambda row: (row["p_fwer"], row["log10_p"]))
+
+
+def _standing_in(part: dict) -> dict:
+    """The row of a cluster that was not tested, with the statistic and error of its best part."""
+    p = part["p_fwer"]
+    note = f"too large to test whole; shows the adjusted p-value of its best part, {part['group']}"
+    return part | {"p_value": p, "log10_p": math.log10(p), "p_fdr": p, "note": note}
 
 
 class HierarchyResult(GroupTestResult):
@@ -47,30 +57,20 @@ class HierarchyResult(GroupTestResult):
         own and its parts'. ``smallest`` marks significant rows that have no significant part.
         """
         tested = dict(zip(self.scores.sets, super().to_frame().to_dict("records"), strict=True))
-        below: list[dict | None] = [None] * len(self.members)
+        below: list[dict | None] = [None] * len(self.members)  # each row's best tested part
         rows, alpha = [], self.settings["alpha"]
         for index, (name, members) in enumerate(self.members.items()):
-            part, row = below[index], tested.get(name)
-            if row is None:
-                assert part is not None
-                log10_p = math.log10(part["p_fwer"])
-                row = part | {
-                    "p_value": from_log(math.log(part["p_fwer"])),
-                    "log10_p": log10_p,
-                    "p_fdr": part["p_fwer"],
-                }
-                row |= {
-                    "note": "too large to test whole; shows the adjusted p-value of its best part"
-                }
+            part = below[index]
+            best = _best(part, tested.get(name))
+            row = tested.get(name) or _standing_in(best)
             inherited = 2.0 if part is None else part["p_fwer"]
-            row |= {"group": name, "size": self._sizes[index], "groups": len(members)}
-            row |= {
-                "smallest": row["p_fwer"] <= alpha < inherited,
-                "p_fwer": min(row["p_fwer"], inherited),
-            }
-            rows.append(row)
+            rows.append(
+                row
+                | {"group": name, "size": self._sizes[index], "groups": len(members)}
+                | {"smallest": row["p_fwer"] <= alpha < inherited, "p_fwer": best["p_fwer"]}
+            )
             if (up := self._parents[index]) >= 0:
-                below[up] = min(below[up] or row, row, key=lambda r: r["p_fwer"])
+                below[up] = _best(below[up], best)
         frame = pd.DataFrame(rows)
         return frame[[*frame.columns.drop("note"), "note"]]
 

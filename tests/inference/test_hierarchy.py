@@ -14,6 +14,23 @@ def test_interchangeable_groups_are_found_as_a_pair(tree):
         assert parent is None or frame["p_fwer"][parent] <= frame["p_fwer"][name]
 
 
+def test_a_cluster_too_large_to_test_shows_the_error_of_its_best_part():
+    X, y, groups = wide()
+    flat = ea.group_test(X, y, groups, refine=False).to_frame()
+    strong = int(flat["statistic"].argmax())
+    others = [group for group in range(20) if group != strong]
+    tree = {"most": [strong, *others[:14]], "rest": others[14:]}
+    result = ea.hierarchical_test(X, y, groups, tree=tree)
+    frame = result.to_frame().set_index("group")
+    root, part = frame.iloc[-1], frame.loc[strong]
+    assert root["groups"] == 20 and part["log10_p"] < frame["log10_p"]["most"]
+    assert root["note"].endswith(f"best part, {strong}") and root["p_value"] == part["p_fwer"]
+    assert (root["statistic"], root["relative_error"]) == (
+        part["statistic"],
+        part["relative_error"],
+    )
+
+
 def test_a_given_tree_against_f_tests():
     X, y, groups = tall()
     result = ea.hierarchical_test(X, y, groups, tree={"left": [0, 1], "right": [2, 3]})
