@@ -29,6 +29,7 @@ SCENARIOS = {
     "none": (0, "normal", {}),
     "five": (5, "normal", {"num_draws": 511}),
     "t": (2, "t", {"num_draws": 511}),
+    "t fitted": (2, "t", {"num_draws": 511, "errors": "t"}),
     "unequal": (2, "unequal", {"num_draws": 511, "errors": "wild"}),
     "refined": (2, "normal", {}),
     "nodewise": (2, "normal", {"num_draws": 511}),
@@ -44,7 +45,17 @@ def _part(outcome, scores, first):
 
 def _flat(result):
     frame = result.to_frame()
-    return {"p": frame["p_value"].to_numpy(), "fwer": frame["p_fwer"].to_numpy()}
+    found = {"p": frame["p_value"], "fwer": frame["p_fwer"]}
+    found["noted"] = frame["note"].str.contains("heavy tails")
+    return {name: column.to_numpy() for name, column in found.items()}
+
+
+def _unnoted(runs):
+    """The family-wise error among the rows that carry no note of heavy tails."""
+    fwer, active, noted = (
+        np.array([run[key] for run in runs]) for key in ("fwer", "active", "noted")
+    )
+    return {"FWER without a note": share(((fwer <= 0.05) & ~active & ~noted).any(1))}
 
 
 class Study:
@@ -121,7 +132,7 @@ def main():
         for scenario in arguments.scenarios.split(","):
             seeds = range(arguments.sets)
             runs = [journal.get(f"{name} {scenario} {s}", study.run, scenario, s) for s in seeds]
-            flat.append({"design": name, "scenario": scenario, **summary(runs)})
+            flat.append({"design": name, "scenario": scenario, **summary(runs), **_unnoted(runs)})
             if "clusters" in runs[0]:
                 trees.append({"design": name, "scenario": scenario, **tree_summary(runs)})
     show(flat)

@@ -7,7 +7,7 @@ from scipy import stats
 
 from eaugjax.geometry.space import column_basis
 from eaugjax.inference.design import Design, Rotation
-from eaugjax.inference.tuning import Tuned
+from eaugjax.inference.tuning import COLLAPSED, Tuned
 from eaugjax.sampling.laws import Gaussian, KernelDensity, Laplace, Law, StudentT, Wild
 
 ERRORS = ("gaussian", "t", "laplace", "kernel", "wild")
@@ -59,6 +59,21 @@ def error_law(design: Design, y: np.ndarray, fit: Tuned, errors: str) -> Law:
         "wild": lambda: Wild(None, residuals, mean=zero),
     }
     return _Rotated(makers[errors](), design.rotate, mean=mean)
+
+
+def outlier_prone(design: Design, y: np.ndarray, fit: Tuned, bases: list[np.ndarray]) -> list[bool]:
+    """For each set's scores, whether normal errors would understate how far its statistic strays.
+
+    Errors of excess kurtosis ``c`` add ``c * sum(h^2)`` to the variance ``2 k`` of a chi-squared,
+    where ``h`` holds the rows' leverages in the scores. That is small unless few rows carry them.
+    """
+    residuals = _row_residuals(design, y, fit)
+    testable = design.rows >= 20 and fit.sigma >= COLLAPSED and residuals.std() > 1e-3 * fit.sigma
+    if not testable or stats.kurtosistest(residuals, alternative="greater").pvalue > 0.005:
+        return [False] * len(bases)
+    excess = stats.kurtosis(residuals)
+    leverages = (np.sum(design.rotate.undo(column_basis(Q)[0]) ** 2, axis=1) for Q in bases)
+    return [bool(excess * np.sum(h**2) > 0.03 * 2 * h.sum()) for h in leverages]
 
 
 def noise_directions(law: Law, Q: np.ndarray) -> np.ndarray | None:

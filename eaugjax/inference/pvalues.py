@@ -7,7 +7,7 @@ import numpy as np
 from eaugjax._arrays import derive
 from eaugjax._errors import listing, warn
 from eaugjax.geometry.space import column_basis
-from eaugjax.inference.errors import error_law, noise_directions
+from eaugjax.inference.errors import error_law, noise_directions, outlier_prone
 from eaugjax.inference.hypotheses import Scores
 from eaugjax.inference.pivots import Pivots, build_pivots, metric
 from eaugjax.inference.settings import Settings
@@ -20,6 +20,7 @@ from eaugjax.sampling.tail.adaptive import Hint, adapt
 from eaugjax.sampling.tail.event import Event
 
 _KEPT_DRAWS = 20_000  # for quantiles and the family-wise adjustment; counts use all the draws
+_OUTLIERS = "few rows carry the test and the residuals have heavy tails; set errors to t"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,6 +183,8 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
 
     remedy = "max_solves" if settings.refine else "num_draws"
     notes, labels = [], list(scores.sets)
+    small = np.flatnonzero((log_p <= np.log(0.01)) & (settings.errors == "gaussian"))
+    prone = small[outlier_prone(design, working, fit, [scores.items[index].Q for index in small])]
     for index in range(count):
         precision = f"Monte Carlo error above {target:.0%}; raise {remedy}" * bool(
             error[index] > target
@@ -191,7 +194,8 @@ def run_tests(scores: Scores, y: np.ndarray, settings: Settings) -> Outcome:
             if bound[index]
             else precision
         )
-        notes.append("; ".join(filter(None, (fit.caution, scores.note(index), precision))))
+        cautions = (fit.caution, scores.note(index), _OUTLIERS * (index in prone), precision)
+        notes.append("; ".join(filter(None, cautions)))
     if missed := [labels[index] for index in todo if error[index] > target]:
         warn(
             f"The p-value of {listing(missed)} did not reach a relative error "

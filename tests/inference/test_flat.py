@@ -167,6 +167,21 @@ def test_other_error_laws_stay_near_the_f_test(errors):
     assert_p_values(frame[1:], classical(X, y)[1:])
 
 
+def test_a_rare_level_that_rests_on_an_outlier_is_noted():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.standard_normal(1000), np.arange(1000) < 3])
+    normal, heavy = rng.standard_normal(1000), rng.standard_t(6, 1000)
+    heavy[:3], normal[:3] = [9, 0, 0], 2.5
+
+    def noted(noise, **options):
+        frame = ea.group_test(X, X[:, 0] + noise, [0, 1], refine=False, **options).to_frame()
+        assert options or (frame["p_value"] < 0.01).all()
+        return frame["note"].str.contains("heavy tails").tolist()
+
+    assert noted(heavy) == [False, True]
+    assert noted(normal) == noted(heavy, errors="t") == [False, False]
+
+
 def test_rules_for_lam():
     X, y, groups = wide()
     lams = [
