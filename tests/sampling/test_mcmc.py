@@ -17,7 +17,8 @@ def features(beta, subgradient, quartiles):
     return np.concatenate([both, both**2, beta > 1e-3, *above], axis=-1)
 
 
-def assert_same_law(chains, beta, subgradient):
+def agrees_sharply(chains, beta, subgradient):
+    """Assert that the laws agree, and say whether the errors are small enough to show it."""
     quartiles = np.quantile(subgradient, [0.25, 0.75], axis=0)
     mine = features(chains.beta, chains.subgradient, quartiles)
     theirs = features(beta, subgradient, quartiles)
@@ -25,7 +26,7 @@ def assert_same_law(chains, beta, subgradient):
     batches = mine.reshape(40, -1, mine.shape[-1]).mean(1)
     error = np.sqrt(batches.var(0, ddof=1) / 40 + spread**2 / len(theirs))
     assert (np.abs(batches.mean(0) - theirs.mean(0)) <= 5 * error + 1e-3).all()
-    assert (error <= 0.1 * spread + 1e-3).all()  # so the comparison has teeth
+    return (error <= 0.1 * spread + 1e-3).all()
 
 
 def check_against_rejection(model, law, wanted, kernel="gradient", draws=8000):
@@ -33,9 +34,13 @@ def check_against_rejection(model, law, wanted, kernel="gradient", draws=8000):
     inside = (boot.active == np.array(wanted, bool)).all(1)
     assert inside.sum() > 500
     y = ea.recover_noise(model, boot.beta[inside][0], boot.subgradient[inside][0])
-    chains = ea.sample_conditional(model, law, y, draws, kernel=kernel, warmup=200)
-    assert chains.beta.shape == (4, draws // 4, model.X.shape[1]) and chains.mixed
-    assert_same_law(chains, boot.beta[inside], boot.subgradient[inside])
+    # One long stay in a rare sign can blunt a short run, and paths differ between processors.
+    for count in (draws, 3 * draws):
+        chains = ea.sample_conditional(model, law, y, count, kernel=kernel, warmup=200)
+        assert chains.beta.shape == (4, count // 4, model.X.shape[1]) and chains.mixed
+        if sharp := agrees_sharply(chains, boot.beta[inside], boot.subgradient[inside]):
+            break
+    assert sharp
     again = ea.recover_noise(model, chains.beta[0, ::100], chains.subgradient[0, ::100])
     fit = ea.BlockLasso(
         model.X, model._groups.codes, model.lam, norm=model.norm, weights=model.weights
@@ -107,7 +112,7 @@ def test_unconditional_against_bootstrap():
         ea.sample_unconditional(model, law, 8000, warmup=200),
         ea.bootstrap(model, law, 20_000),
     )
-    assert_same_law(chains, boot.beta, boot.subgradient)
+    assert agrees_sharply(chains, boot.beta, boot.subgradient)
     assert chains.to_arviz().posterior["beta"].shape == (4, 2000, 12)
     with pytest.warns(ea.EaugjaxWarning, match="not mixed"):
         assert not ea.sample_unconditional(model, law, 20, warmup=1).mixed
@@ -137,7 +142,9 @@ def test_blackjax_runs_on_the_target():
         draws = target.to_estimate(jax.vmap(chain)(jax.random.split(jax.random.key(0), 4)))
     boot = ea.bootstrap(model, law, 20_000)
     inside = (boot.active == [True, False, False, False]).all(1)
-    assert_same_law(jax.tree.map(np.asarray, draws), boot.beta[inside], boot.subgradient[inside])
+    assert agrees_sharply(
+        jax.tree.map(np.asarray, draws), boot.beta[inside], boot.subgradient[inside]
+    )
 
 
 def test_diagnostics_against_arviz():
