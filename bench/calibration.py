@@ -136,7 +136,8 @@ def main():
             if "clusters" in runs[0]:
                 trees.append({"design": name, "scenario": scenario, **tree_summary(runs)})
     show(flat)
-    show(trees)
+    if trees:
+        show(trees)
 
 
 if __name__ == "__main__":
