@@ -11,7 +11,7 @@ from common import HERE, OUT, child, peer_python, show, timed
 from workloads import kkt_residual, workload
 
 PEERS = ("adelie", "skglm", "celer")
-ROUNDS = 5  # a shared machine drifts, so one core and two take turns
+ROUNDS = 5
 
 
 def matrix_product_rate():
@@ -75,15 +75,13 @@ def compare(name):
     X, groups, beta, sigma, lam = workload(name)
     Y = X @ beta + sigma * np.random.default_rng(1).standard_normal((2000, len(X)))
     peers = peer_rates(name, X, groups, np.full(groups.max() + 1, lam), Y, beta)
-    rounds = [[child(__file__, "--ours", name, cores=c) for c in (1, 2)] for _ in range(ROUNDS)]
-    one = {key: np.median([alone[key] for alone, _ in rounds]) for key in rounds[0][0]}
-    gains = [both["rate"] / alone["rate"] for alone, both in rounds]
+    rounds = [child(__file__, "--ours", name) for _ in range(ROUNDS)]
+    one = {key: np.median([found[key] for found in rounds]) for key in rounds[0]}
     return {
         "workload": name,
         **{peer: f"{found['rate']:,.0f}" for peer, found in peers.items()},
         "eaugjax": f"{one['rate']:,.0f}",
         "over the fastest peer": f"{one['rate'] / max(p['rate'] for p in peers.values()):.1f}",
-        "two cores over one": f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})",
         "share of product rate": f"{one['share']:.0%}",
         "compile (s)": f"{one['compile']:.1f}",
         "KKT: ours, worst peer": f"{one['kkt']:.1e}, {max(p['kkt'] for p in peers.values()):.1e}",
