@@ -38,6 +38,13 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - began, result
 
 
+def seconds_to_draw(model, law, count):
+    """The time of so many bootstrap draws, with no fits kept."""
+    import eaugjax as ea
+
+    return timed(ea.bootstrap, model, law, count, keep="converged", progress=False)[0]
+
+
 def peak_megabytes():
     status = Path("/proc/self/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) / 1000

@@ -11,7 +11,7 @@ import sys
 from contextlib import ExitStack
 
 import numpy as np
-from common import show, timed
+from common import seconds_to_draw, show
 from workloads import workload
 
 ROUNDS = 25
@@ -27,7 +27,7 @@ def serve(name):
     batch, rate = model._problem.plan.batch, 0
     for _ in sys.stdin:
         count = batch * max(round(SECONDS * rate / batch), 4)
-        rate = count / timed(ea.bootstrap, model, law, count, keep="converged", progress=False)[0]
+        rate = count / seconds_to_draw(model, law, count)
         print(rate, flush=True)
 
 

@@ -10,7 +10,7 @@ import json
 import sys
 
 import numpy as np
-from common import child, peak_megabytes, show, timed
+from common import child, peak_megabytes, seconds_to_draw, show, timed
 from workloads import workload
 
 
@@ -37,9 +37,8 @@ def columns(p):
 
     X, groups, beta, sigma, lam = workload("medium", p)
     model, law = ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma)
-    options = {"keep": "converged", "progress": False}
-    ea.bootstrap(model, law, 1, **options)
-    return {"seconds": min(timed(ea.bootstrap, model, law, 1024, **options)[0] for _ in range(2))}
+    seconds_to_draw(model, law, 1)
+    return {"seconds": min(seconds_to_draw(model, law, 1024) for _ in range(2))}
 
 
 def density(p):
@@ -50,7 +49,7 @@ def density(p):
     fit = ea.bootstrap(model, law, 256)
     point = model, law, fit.beta, fit.subgradient
     assert np.isfinite(ea.log_density(*point)).all()
-    solving = min(timed(ea.bootstrap, model, law, 1024, keep="converged")[0] for _ in range(2)) / 4
+    solving = min(seconds_to_draw(model, law, 1024) for _ in range(2)) / 4
     seconds = min(timed(ea.log_density, *point)[0] for _ in range(2))
     return {"seconds": seconds, "solves": seconds / solving}
 

@@ -7,7 +7,7 @@ import json
 import sys
 
 import numpy as np
-from common import HERE, OUT, child, peer_python, show, timed
+from common import HERE, OUT, child, peer_python, seconds_to_draw, show, timed
 from workloads import kkt_residual, workload
 
 PEERS = ("adelie", "skglm", "celer")
@@ -30,15 +30,10 @@ def _work(_, rows):
 
 def draws_a_second(model, law, seconds=1.5):
     """The best of four runs, and the time that compiling added to the first."""
-    import eaugjax as ea
-
-    def run(count):
-        return timed(ea.bootstrap, model, law, count, keep="converged", progress=False)[0]
-
     count = 4 * model._problem.plan.batch
-    first, second = run(count), run(count)
+    first, second = seconds_to_draw(model, law, count), seconds_to_draw(model, law, count)
     count *= max(round(seconds / second), 1)
-    return count / min(run(count) for _ in range(4)), first - second
+    return count / min(seconds_to_draw(model, law, count) for _ in range(4)), first - second
 
 
 def ours(name):
