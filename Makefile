@@ -5,7 +5,7 @@ RECENT_PYTHON ?= python3.13
 PYTEST = -m pytest -n 2 --dist worksteal $(ARGS)
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 optax==0.2.8
 
-.PHONY: demo test lint test-colab test-newest bench-peers
+.PHONY: demo test lint test-colab test-newest bench-toy bench-peers
 
 demo: .venv/installed
 	.venv/bin/eaugjax demo
@@ -28,10 +28,13 @@ test-newest:
 	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
 	.venv-newest/bin/python $(PYTEST)
 
+bench-toy: .venv/installed-test
+	PYTHON=$(CURDIR)/.venv/bin/python bench/toy.sh
+
 # adelie needs NumPy 1, so it has an environment of its own.
 bench-peers: .venv/installed-test
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet skglm celer hidimstat
+	.venv-peers/bin/pip install --quiet skglm celer hidimstat jaxopt
 	$(PYTHON) -m venv .venv-adelie
 	.venv-adelie/bin/pip install --quiet adelie 'numpy<2'
 

@@ -7,7 +7,7 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
-from common import show, timed
+from common import show, sized, timed
 from speed import draws_a_second
 
 import eaugjax as ea
@@ -27,15 +27,23 @@ def main():
 
     alone = ea.BlockLasso(X[:, active[groups]], groups[active[groups]], 0.18)
     bound = ea.tail_probability(
-        alone, ea.Gaussian(mean=X @ law.beta), margin, 1.0, relative_error=0.3, progress=False
+        alone,
+        ea.Gaussian(mean=X @ law.beta),
+        margin,
+        1.0,
+        relative_error=0.3,
+        num_draws=sized(None, 1000),
+        progress=False,
     )
     print(f"{active.sum()} active groups; the selection's probability is at most that of\n{bound}")
     rows = []
     for kernel in ("gradient", "random_walk"):
-        options = {"kernel": kernel, "progress": False}
+        options = {"kernel": kernel, "warmup": sized(500, 1), "progress": False}
         with warnings.catch_warnings(action="ignore"):
-            ea.sample_conditional(model, law, y, 4000, **options | {"warmup": 1})
-            seconds, chains = timed(ea.sample_conditional, model, law, y, 4000, **options)
+            ea.sample_conditional(model, law, y, sized(4000, 40), **options | {"warmup": 1})
+            seconds, chains = timed(
+                ea.sample_conditional, model, law, y, sized(4000, 40), **options
+            )
         rows.append(
             {
                 "method": chains.kernel,

@@ -11,6 +11,13 @@ HERE = Path(__file__).resolve().parent
 OUT = Path(os.environ.get("BENCH_OUT", HERE / "out"))
 
 
+TOY = bool(os.environ.get("BENCH_TOY"))  # shrink every study, only to see that it still runs
+
+
+def sized(full, toy):
+    return toy if TOY else full
+
+
 def peer_python(name):
     """The interpreter that ``make bench-peers`` sets up for a peer."""
     folder = ".venv-adelie" if name == "adelie" else ".venv-peers"

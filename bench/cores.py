@@ -11,11 +11,12 @@ import sys
 from contextlib import ExitStack
 
 import numpy as np
-from common import seconds_to_draw, show
+from common import seconds_to_draw, show, sized
 from workloads import workload
 
-ROUNDS = 25
-SECONDS = 4  # of a turn; a call's first batch runs alone, which a much shorter turn would magnify
+ROUNDS = sized(25, 1)
+# Of a turn. A call's first batch runs alone, which a much shorter turn would magnify.
+SECONDS = sized(4, 0.01)
 
 
 def serve(name):
@@ -24,7 +25,7 @@ def serve(name):
 
     X, groups, beta, sigma, lam = workload(name)
     model, law = ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma)
-    batch, rate = model._problem.plan.batch, 0
+    batch, rate = model.problem.plan.batch, 0
     for _ in sys.stdin:
         count = batch * max(round(SECONDS * rate / batch), 4)
         rate = count / seconds_to_draw(model, law, count)

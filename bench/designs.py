@@ -1,11 +1,16 @@
-"""The four designs of the calibration study, their simulated responses, and rates of error."""
+"""The designs of the calibration studies, their simulated responses, and rates of error."""
 
 import numpy as np
 import pandas as pd
 from workloads import data_file, equicorrelated, riboflavin, standardise
 
-DESIGNS = ("block", "AR", "riboflavin", "mice")
+DESIGNS = ("block", "AR", "riboflavin", "mice", "finemap")
 SIZE = 5
+
+
+def mice_genotypes(first, count, every):
+    columns = range(3 + first, 3 + first + count)
+    return pd.read_csv(data_file("mice.csv.gz"), usecols=columns).to_numpy(float)[::every]
 
 
 def design(name):
@@ -19,21 +24,34 @@ def design(name):
     elif name == "riboflavin":
         X = riboflavin()
         X = X[:, np.sort(np.argsort(-X.var(0))[:300])]
+    elif name == "mice":
+        X = mice_genotypes(0, 400, every=9)
     else:
-        X = pd.read_csv(data_file("mice.csv.gz"), usecols=range(3, 403)).to_numpy(float)[::9]
+        X = pd.read_csv(data_file("finemap.csv.gz")).to_numpy(float)[:, 2:]
+        return standardise(X), np.arange(X.shape[1]) // 10
     return standardise(X), np.arange(X.shape[1]) // SIZE
 
 
-def simulate(X, seed, active=2, errors="normal"):
-    """A response and its coefficients. Each active group contributes a signal of SD 0.8."""
-    rng = np.random.default_rng([seed, active])
+def effects(X, groups, rng, active, strength=0.8, single=False):
+    """Coefficients by which each active group contributes a signal with an SD of ``strength``."""
     beta = np.zeros(X.shape[1])
-    for group in rng.choice(X.shape[1] // SIZE, active, replace=False):
-        mine, spread = slice(SIZE * group, SIZE * group + SIZE), 0
+    for group in rng.choice(groups.max() + 1, active, replace=False):
+        mine = np.flatnonzero(groups == group)
+        spread = 0
         while spread < 1e-6:
-            signs = rng.choice([-1.0, 1.0], SIZE)
+            signs = rng.choice([-1.0, 1.0], len(mine))
+            if single:
+                signs *= np.arange(len(mine)) == rng.integers(len(mine))
             spread = (X[:, mine] @ signs).std()
-        beta[mine] = 0.8 * signs / spread
+        beta[mine] = strength * signs / spread
+    return beta
+
+
+def simulate(X, seed, active=2, errors="normal", groups=None, **options):
+    """A response with unit noise, and its coefficients."""
+    rng = np.random.default_rng([seed, active])
+    groups = np.arange(X.shape[1]) // SIZE if groups is None else groups
+    beta = effects(X, groups, rng, active, **options)
     noise = rng.standard_t(5, len(X)) * 0.6**0.5 if errors == "t" else rng.standard_normal(len(X))
     if errors == "unequal":  # the variance follows a random column
         spread = 0.3 + np.abs(X[:, rng.integers(X.shape[1])])
@@ -54,10 +72,12 @@ def share(hits, among=True):
 def summary(runs):
     p, fwer, active = (np.array([run[key] for run in runs]) for key in ("p", "fwer", "active"))
     padded = np.pad(active, [(0, 0), (1, 1)])
-    return {
+    row = {
         "size at 0.05": share(p <= 0.05, ~active),
         "size at 0.01": share(p <= 0.01, ~active),
         "neighbours at 0.05": share(p <= 0.05, (padded[:, 2:] | padded[:, :-2]) & ~active),
         "FWER": share(((fwer <= 0.05) & ~active).any(1)),
-        "power at 0.01": share(p <= 0.01, active),
     }
+    if "false cluster" in runs[0]:
+        row["tree FWER"] = share(np.array([run["false cluster"] for run in runs]))
+    return row | {"power at 0.01": share(p <= 0.01, active)}

@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 from common import Journal, show
-from designs import DESIGNS, SIZE, design, simulate, summary
+from designs import SIZE, design, simulate, summary
 from hidimstat import DesparsifiedLasso
 from sklearn.linear_model import LassoCV
 
@@ -46,7 +46,7 @@ def run(X, seed, remembered):
 def main(sets=400, *names):
     warnings.simplefilter("ignore")
     journal, rows = Journal("hidimstat"), []
-    for name in names or DESIGNS:
+    for name in names or ("block", "AR", "riboflavin", "mice"):
         X, remembered = design(name)[0], {}
         runs = [journal.get(f"{name} {s}", run, X, s, remembered) for s in range(int(sets))]
         for index, fraction in enumerate(FRACTIONS):

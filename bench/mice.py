@@ -1,6 +1,6 @@
-"""The mice genotypes from the command line, and their draws beside the peers' solves.
+"""Draws on all the mice genotypes, beside the peers' solves.
 
-python bench/mice.py [chr1] [flat] [tree] [peers]
+python bench/mice.py
 """
 
 import json
@@ -8,55 +8,23 @@ import sys
 
 import numpy as np
 import pandas as pd
-from common import OUT, child, peak_megabytes, show, timed
+from common import OUT, child, show
 from speed import draws_a_second, peer_rates
 from workloads import data_file
 
-LOCUS = "chr1_w39"
-
-
-def command(name):
-    from eaugjax.cli import main
-
-    groups, out = pd.read_csv(data_file("mice_groups.csv")), OUT / f"mice_{name}.csv"
-    if name == "chr1":
-        groups = groups[groups["group"].str.startswith("chr1_")]
-    groups.to_csv(listed := OUT / f"mice_{name}_groups.csv", index=False)
-    words = ["test", data_file("mice.csv.gz"), "--response", "HDL", "--covariates", "sex,weight"]
-    words += [
-        "--groups",
-        listed,
-        "--ungrouped",
-        "drop",
-        "--out",
-        out,
-        "--plot",
-        out.with_suffix(".png"),
-    ]
-    seconds, status = timed(main, [*map(str, words), *["--tree"] * (name != "flat")])
-    assert status == 0
-    frame = pd.read_csv(out, index_col="group")
-    found = frame[frame["smallest"] if name != "flat" else frame["p_fwer"] <= 0.05]
-    return {
-        "run": name,
-        "seconds": round(seconds),
-        "peak MB": round(peak_megabytes()),
-        "largest error": f"{frame['relative_error'].max():.2f}",
-        f"p of {LOCUS}": f"{frame['p_value'][LOCUS]:.2g}",
-        "found": "; ".join(f"{group} ({p:.1g})" for group, p in found["p_fwer"].items()),
-    }
-
 
 def fitted():
-    """The group Lasso that ``eaugjax test`` draws from, at its fixed lam."""
+    """The group Lasso that the Wald test draws from, at its fixed lam."""
     from eaugjax.inference.design import Design
-    from eaugjax.inference.tuning import tune
+    from eaugjax.inference.fit.initial import fit_initially
+    from eaugjax.inference.predictors import Predictors
+    from eaugjax.inference.settings import Settings
 
     table = pd.read_csv(data_file("mice.csv.gz")).dropna(subset="HDL")
     groups = pd.read_csv(data_file("mice_groups.csv"))
-    design = Design(table[groups["column"]], list(groups["group"]), table[["sex", "weight"]])
-    y, scale = design.response(table["HDL"].to_numpy())
-    return design, tune(design, y, scale, None, None, np.zeros(2, np.uint32), False)
+    X, covariates = table[groups["column"]], table[["sex", "weight"]]
+    design = Design(Predictors.read(X, list(groups["group"]), covariates))
+    return design, fit_initially(design, table["HDL"].to_numpy(), Settings(), exact=False)
 
 
 def ours():
@@ -71,8 +39,10 @@ def ours():
 
 
 def peers():
-    rate = child(__file__, "--child", "ours")
-    found = peer_rates("mice", **np.load(OUT / "mice_design.npz"))
+    rate = child(__file__, "--child")
+    found = peer_rates(
+        "mice", **np.load(OUT / "mice_design.npz"), peers=("adelie", "skglm", "celer")
+    )
     row = {name: f"{peer['rate']:.1f} (KKT {peer['kkt']:.0e})" for name, peer in found.items()}
     best = max(peer["rate"] for peer in found.values())
     show([row | {"eaugjax": f"{rate:.0f}", "over the fastest peer": f"{rate / best:.1f}"}])
@@ -80,8 +50,4 @@ def peers():
 
 if __name__ == "__main__":
     OUT.mkdir(exist_ok=True)
-    if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(ours() if sys.argv[2] == "ours" else command(sys.argv[2])))
-    else:
-        for name in sys.argv[1:] or ("chr1", "flat", "tree", "peers"):
-            peers() if name == "peers" else show([child(__file__, "--child", name, cores=2)])
+    print(json.dumps(ours())) if sys.argv[1:] == ["--child"] else peers()

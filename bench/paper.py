@@ -15,14 +15,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from common import OUT, Journal, show
+from common import OUT, Journal, show, sized
 from tail_cases import sum_of_norms
 from workloads import PAPER_V, equicorrelated
 
 import eaugjax as ea
-from eaugjax._arrays import key_data
-from eaugjax.sampling.laws import bind
-from eaugjax.sampling.runner import Runner
+from eaugjax._base.streams import key_data
+from eaugjax.laws.law import bind
+from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.statistic import OfFit
 from eaugjax.sampling.tail.proposal import average, weigh
 
@@ -77,19 +77,21 @@ def question(experiment, index):
 def algorithm_2(experiment, index, draws, repeats):
     """Each repeat's self-normalised estimate and plain average, from the same draws."""
     (model, law, statistic, observed), proposal = question(experiment, index)
-    laws, runs = (bind(law, model.X), bind(proposal, model.X)), []
+    laws = {"law": bind(law, model.X), "proposal": bind(proposal, model.X), "lam": None}
+    event = {"statistic": OfFit(statistic), "threshold": observed}
+    runs = []
     for seed in range(repeats):
         with Runner(model, progress=False) as runner:
-            sums = weigh(
-                runner, model, laws, None, OfFit(statistic), observed, draws, key_data(seed)
-            )
+            sums = weigh(runner, model, **laws, **event, total=draws, key=key_data(seed))
         both = average(sums, True), average(sums, False)
         runs.append([np.exp(run.log_p) if run.effective_draws else 0.0 for run in both])
     return {"lam": float(model.lam), "statistic": observed, "runs": runs}
 
 
 def default(experiment, index):
-    found = ea.tail_probability(*question(experiment, index)[0], progress=False)
+    found = ea.tail_probability(
+        *question(experiment, index)[0], num_draws=sized(None, 1000), progress=False
+    )
     return found.log10_p, found.relative_error, found.num_solves, found.reliable
 
 

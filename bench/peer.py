@@ -5,6 +5,7 @@ loosest tolerance at which 95% of draws reach a KKT residual of 1e-4, and the be
 a warm start where it takes one.
 """
 
+import functools
 import json
 import sys
 import time
@@ -12,6 +13,8 @@ import warnings
 
 import numpy as np
 from workloads import kkt_residual
+
+JAXOPT_BATCH = 64
 
 
 def adelie(X, groups, penalty):
@@ -69,17 +72,55 @@ def celer(X, groups, penalty):
     return solve, 10.0 ** -np.arange(4, 14), [False, True]
 
 
+def jaxopt(X, groups, penalty):
+    """Accelerated proximal gradient under ``vmap``, with the step that the curvature allows."""
+    import jax
+    import jax.numpy as jnp
+    from jaxopt import ProximalGradient
+
+    step = len(X) / np.linalg.norm(X, 2) ** 2
+    design, weights = jnp.asarray(X), jnp.asarray(penalty)
+
+    def shrink(b, _, scaling):
+        lengths = jnp.sqrt(jax.ops.segment_sum(b * b, groups, len(weights)) + 1e-30)
+        return b * jnp.maximum(1 - scaling * weights / lengths, 0)[groups]
+
+    def shrink_equal(b, _, scaling):  # much the faster, where all groups have one size
+        blocks = b.reshape(len(weights), -1)
+        lengths = jnp.sqrt(jnp.sum(blocks**2, axis=1) + 1e-30)
+        return (blocks * jnp.maximum(1 - scaling * weights / lengths, 0)[:, None]).ravel()
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def solve(Y, tol, start):
+        solver = ProximalGradient(
+            lambda b, y: jnp.mean((y - design @ b) ** 2) / 2,
+            shrink_equal if np.ptp(np.bincount(groups)) == 0 else shrink,
+            stepsize=step,
+            tol=tol,
+            maxiter=5000,
+        )
+        return jax.vmap(lambda y: solver.run(start, None, y).params)(Y)
+
+    return solve, penalty.min() * 10.0 ** -np.arange(3, 5.1, 0.25), [False, True]
+
+
 def main(name, path, seconds=2.0):
     warnings.simplefilter("ignore")
     saved = np.load(path)
     X, groups, penalty, Y = (saved[key] for key in ("X", "groups", "penalty", "Y"))
     solve, tolerances, starts = globals()[name](X, groups, penalty)
-    solve(Y[0], tolerances[0], 0 * saved["start"])
+    batch = JAXOPT_BATCH if name == "jaxopt" else 1
+
+    def solve_some(first, tol, start):
+        if batch == 1:
+            return [solve(Y[first], tol, start)]
+        return list(np.asarray(solve(Y[first : first + batch], float(tol), start)))
 
     def timed(tol, start, seconds):
+        solve_some(0, tol, start)  # compiles
         began, B = time.perf_counter(), []
-        while len(B) < len(Y) and (len(B) < 5 or time.perf_counter() - began < seconds):
-            B.append(solve(Y[len(B)], tol, start))
+        while len(B) + batch <= len(Y) and (len(B) < 5 or time.perf_counter() - began < seconds):
+            B += solve_some(len(B), tol, start)
         rate = len(B) / (time.perf_counter() - began)
         return rate, np.quantile(kkt_residual(X, groups, penalty, Y[: len(B)], B), 0.95)
 

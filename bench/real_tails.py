@@ -2,7 +2,7 @@
 
     python bench/real_tails.py [SEEDS_NEAR_1E-4] [SEEDS_NEAR_1E-15]
 
-The design is 71 x 100, from the riboflavin data. The event is that of ``group_test``, with
+The design is 71 x 100, from the riboflavin data. The event is that of the Wald test, with
 sigma estimated again in every draw. Near 1e-4 the check is a long bootstrap. Near 1e-15 it is
 multilevel splitting, which raises the threshold in stages where refinement lowers the variance.
 """
@@ -11,26 +11,33 @@ import math
 import sys
 
 import numpy as np
-from common import Journal, show
+from common import Journal, show, sized
 from designs import design, simulate
 from tails import judge
 
 import eaugjax as ea
-from eaugjax._arrays import key_data
-from eaugjax.inference.errors import error_law
-from eaugjax.inference.pivots import build_pivots
-from eaugjax.sampling.runner import Runner
-from eaugjax.sampling.tail.annealing import Annealing
+from eaugjax._base.streams import key_data
+from eaugjax.inference.scores.prepared import prepare
+from eaugjax.inference.settings import Settings
+from eaugjax.inference.testing.debiased import estimate, null_draws
+from eaugjax.runtime.runner import Runner
+from eaugjax.sampling.tail.annealing import Annealing, run_pilot
 from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.method import sample_until
 
 X, GROUPS = (part[..., :100] for part in design("riboflavin"))
 NOISE, GROUP = simulate(X, 0, active=0)[0], 10
 STRENGTHS = {"near 1e-4": 0.78, "near 1e-15": 2.9}
 
 
-def test(strength, **options):
+def question(strength):
     signal = X[:, GROUPS == GROUP] @ [1.0, -1, 1, -1, 1]
-    y, sets = NOISE + strength * signal / signal.std(), {GROUP: np.flatnonzero(GROUPS == GROUP)}
+    return NOISE + strength * signal / signal.std(), {GROUP: np.flatnonzero(GROUPS == GROUP)}
+
+
+def test(strength, **options):
+    y, sets = question(strength)
+    options |= {"statistic": "wald", "errors": "gaussian", "max_solves": sized(None, 3000)}
     return ea.group_test(X, y, GROUPS, sets=sets, progress=False, **options)
 
 
@@ -41,16 +48,25 @@ def numbers(strength, options):
 
 
 def split(strength):
-    outcome = test(strength, refine=False)._outcome
-    scores, fit, observed = outcome.scores, outcome.fit, outcome.statistic[0]
-    law = error_law(scores.design, scores.design.response(outcome.y)[0], fit, "gaussian")
-    with Runner(fit.model, progress=False) as runner:
-        parts = scores.design, scores.items, outcome.metrics, runner.problem, fit.centre
-        statistic = build_pivots(*parts, None, None).only(0)
-        event = Event(runner, law, statistic, observed, key_data(0), 2_000_000, "check", True)
-        event.start = statistic.centre[None]
-        method = Annealing(event, None, gradients=True)
-        found = method.estimate(method.pilot(1.0, 0, 200_000), 0.08)
+    y, sets = question(strength)
+    scores = prepare(X, GROUPS, None, "ridge", None).for_sets(sets)
+    settings = Settings(statistic="wald", errors="gaussian")
+    estimates = estimate(scores, y, settings)
+    with Runner(estimates.fit.model, progress=False) as runner:
+        null = null_draws(runner, estimates, settings)
+        event = Event(
+            runner,
+            null.law,
+            null.pivots.only(0),
+            null.observed[0],
+            key=key_data(0),
+            budget=sized(2_000_000, 2000),
+            name="check",
+            uses_residual=True,
+            start=null.pivots.centre[None],
+        )
+        pilot = run_pilot(event, None, smooth=True, factor=1.0, allowance=event.budget // 10)
+        found = sample_until(Annealing(event, None, smooth=True, pilot=pilot), 0.08)
     return found.log_p / math.log(10), found.relative_error, True, runner.solves
 
 
@@ -61,7 +77,7 @@ def main(near=20, far=20):
         runs = [
             journal.get(f"{name} {s}", numbers, strength, {"seed": s}) for s in range(int(seeds))
         ]
-        long = {"refine": False, "num_draws": 1_000_000, "seed": 1000}
+        long = {"refine": False, "num_draws": sized(1_000_000, 1000), "seed": 1000}
         how = (numbers, strength, long) if check == "bootstrap" else (split, strength)
         log10_p, error, _, solves = journal.get(f"{name} check", *how)
         ratios, covered, far_off = judge(runs, log10_p, error / math.log(10))

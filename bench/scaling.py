@@ -10,7 +10,7 @@ import json
 import sys
 
 import numpy as np
-from common import child, peak_megabytes, seconds_to_draw, show, timed
+from common import child, peak_megabytes, seconds_to_draw, show, sized, timed
 from workloads import workload
 
 
@@ -57,9 +57,9 @@ def density(p):
 def main(names):
     rows = []
     for name, sizes in [
-        ("draws", (100_000, 1_000_000)),
-        ("columns", (5000, 50_000)),
-        ("density", (1000, 10_000)),
+        ("draws", sized((100_000, 1_000_000), (1000, 2000))),
+        ("columns", sized((5000, 50_000), (20, 40))),
+        ("density", sized((1000, 10_000), (100, 110))),
     ]:
         if names and name not in names:
             continue

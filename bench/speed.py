@@ -1,17 +1,19 @@
-"""Draws a second beside adelie, skglm and celer: same run, same core, same KKT accuracy.
+"""Draws a second beside adelie, skglm, celer and jaxopt: same run, same core, same KKT accuracy.
 
 python bench/speed.py [WORKLOAD ...]
 """
 
 import json
 import sys
+from typing import NamedTuple
 
 import numpy as np
-from common import HERE, OUT, child, peer_python, seconds_to_draw, show, timed
+from common import HERE, OUT, child, peer_python, seconds_to_draw, show, sized, timed
 from workloads import kkt_residual, workload
 
-PEERS = ("adelie", "skglm", "celer")
+PEERS = ("adelie", "skglm", "celer", "jaxopt")
 ROUNDS = 5
+SECONDS = sized(1.5, 0.01)
 
 
 def matrix_product_rate():
@@ -24,13 +26,17 @@ def matrix_product_rate():
     )
 
 
-def _work(_, rows):
-    return rows[0].work
+class Work(NamedTuple):
+    total: float
 
 
-def draws_a_second(model, law, seconds=1.5):
+def _work(_, solved):
+    return solved.solution.work
+
+
+def draws_a_second(model, law, seconds=SECONDS):
     """The best of four runs, and the time that compiling added to the first."""
-    count = 4 * model._problem.plan.batch
+    count = 4 * model.problem.plan.batch
     first, second = seconds_to_draw(model, law, count), seconds_to_draw(model, law, count)
     count *= max(round(seconds / second), 1)
     return count / min(seconds_to_draw(model, law, count) for _ in range(4)), first - second
@@ -38,25 +44,24 @@ def draws_a_second(model, law, seconds=1.5):
 
 def ours(name):
     import eaugjax as ea
-    from eaugjax._arrays import key_data
-    from eaugjax.sampling.laws import bind
-    from eaugjax.sampling.runner import Runner, draw_responses
+    from eaugjax._base.streams import key_data
+    from eaugjax.laws.law import bind
+    from eaugjax.runtime.runner import Runner
+    from eaugjax.sampling.draws import Source, draw_responses
 
     X, groups, beta, sigma, lam = workload(name)
     model, law = ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma)
     rate, compiling = draws_a_second(model, law)
     with Runner(model, progress=False) as runner:
-        job = runner.job(draw_responses, (bind(law, X), key_data(0)), _work, None)
+        job = runner.job(draw_responses, Source(bind(law, X), key_data(0)), _work, None)
         total = 4 * runner.size
-        work = runner.stream(
-            job, total, "", lambda s, w, _: {"sum": s["sum"] + w.sum()}, {"sum": 0}
-        )
+        work = runner.stream(job, total, "", lambda s, w, _: Work(s.total + w.sum()), Work(0))
     Y = np.load(OUT / f"{name}.npz")["Y"][:128]
     return {
         "rate": rate,
         "compile": compiling,
         "kkt": kkt_residual(X, groups, lam, Y, model.solve(Y).beta).max(),
-        "share": rate * 2 * len(X) * float(work["sum"]) / total / matrix_product_rate(),
+        "share": rate * 2 * len(X) * float(work.total) / total / matrix_product_rate(),
     }
 
 

@@ -1,14 +1,18 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
+
+# Each of the two workers has one core, on which more threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import jax
 import numpy as np
 import pytest
 
-from eaugjax._arrays import precision
+from eaugjax._base.precision import precision
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -27,8 +31,13 @@ QUICK_COMPILER = [
 ]
 
 
-def pytest_configure():
-    """XLA aborts on a flag that its version lacks, so they are tried in another process."""
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        # So that the command's cache of kernels stays out of the user's home.
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["XDG_CACHE_HOME"] = folder.name
+    # XLA aborts on a flag that its version lacks, so they are tried in another process.
     for count in range(0 if "XLA_FLAGS" in os.environ else len(QUICK_COMPILER), 0, -1):
         flags = {"XLA_FLAGS": " ".join(QUICK_COMPILER[:count])}
         trial = [sys.executable, "-c", "import jax; jax.devices()"]

@@ -1,15 +1,53 @@
-import re
+import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import eaugjax as ea
 
-LAYERS = ["solver", "geometry", "sampling", "inference", "io", "plot", "cli"]
+ROOT = Path(ea.__file__).parent
+# From the bottom up. A module may import from its own layer and from those before it.
+LAYERS = ["_version", "_base", "solver", "geometry", "laws", "runtime", "sampling"]
+LAYERS += [
+    f"inference.{name}" for name in ("settings", "predictors", "response", "spectrum", "design")
+]
+LAYERS += [f"inference.{name}" for name in ("scores", "fit", "testing", "hierarchy", "selective")]
+LAYERS += ["io", "plot", "cli"]
 
 
-def test_imports_point_one_way():
-    root = Path(ea.__file__).parent
-    for path in set(root.rglob("*.py")) - {root / "__init__.py", root / "__main__.py"}:
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        allowed = LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else []
-        used = re.findall(r"^from eaugjax(?:\.| import )([a-z]\w*)", path.read_text(), re.MULTILINE)
-        assert set(used) <= set(allowed), path
+def layer_of(module):
+    (place,) = (k for k, name in enumerate(LAYERS) if f"{module}.".startswith(f"eaugjax.{name}."))
+    return place
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_and_take_nothing_private():
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}:
+        own = ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
+        for name in (name for name in imports_of(path) if name.startswith("eaugjax.")):
+            assert layer_of(name) <= layer_of(own), (own, name)
+            last = name.rsplit(".", 1)[1]
+            assert not last.startswith("_") or last.endswith("__"), (own, name)
+
+
+def test_tests_mirror_the_package():
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert [name for name in folders - {Path("release")} if not (ROOT / name).is_dir()] == []
+
+
+def test_every_public_name_resolves_and_changes_no_setting():
+    program = (
+        "import jax; before = dict(jax.config.values); import eaugjax as ea;"
+        "assert all(getattr(ea, name) is not None for name in ea.__all__);"
+        "assert all(jax.config.values[name] == value for name, value in before.items())"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

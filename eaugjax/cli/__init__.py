@@ -1,44 +1,54 @@
-"""The ``eaugjax`` command."""
+"""The ``eaugjax`` command. Nothing heavy is imported until the flags have been checked."""
 
+import importlib
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from eaugjax._display import printable
-from eaugjax._errors import EaugjaxWarning, InputError
-from eaugjax._extras import MissingExtra
+from eaugjax._base.errors import EaugjaxWarning, InputError
+from eaugjax._base.extras import MissingExtra
+from eaugjax._base.text import printable
 from eaugjax.cli.arguments import build_parser
+from eaugjax.cli.cluster import join_cluster
+from eaugjax.cli.flags import check_flags
+from eaugjax.cli.process import Terminated, keep_compilations, stopping_on_sigterm
+
+_BAD_INPUT = 2
+_SIGNALLED = 128  # plus the signal's number, as shells have it
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"eaugjax: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status 0 is success, 2 is bad input and 130 is Ctrl-C."""
+    """Exit status 0 is success, 2 is bad input, 130 is Ctrl-C and 143 is SIGTERM."""
     arguments = build_parser().parse_args(argv)
+    if argv is None:  # the process is ours, and not a program's that calls us
+        keep_compilations()
     if hasattr(sys.stdout, "reconfigure"):  # a label must not fail on a narrow code page
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", EaugjaxWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            arguments.run(arguments)
+            check_flags(arguments)
+            join_cluster(arguments)
+            with stopping_on_sigterm():  # after joining, which sets a handler of JAX's own
+                module, function = arguments.run
+                getattr(importlib.import_module(f"eaugjax.cli.{module}"), function)(arguments)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (InputError, MissingExtra, OSError) as error:
             _say("error", error)
-            return 2
-        except KeyboardInterrupt:
-            saved = getattr(arguments, "checkpoint", None)
-            _say(
-                "interrupted",
-                "run the same command to resume."
-                if saved
-                else "with --checkpoint FILE, a run can be resumed.",
-            )
-            return 130
+            return _BAD_INPUT
+        except KeyboardInterrupt as stop:
+            if getattr(arguments, "checkpoint", None):
+                _say("interrupted", "run the same command to resume.")
+            else:
+                _say("interrupted", "with --checkpoint FILE, a run can be resumed.")
+            return _SIGNALLED + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
     return 0

@@ -1,25 +1,23 @@
 """The command's options."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
+from eaugjax._base.choices import ERRORS, FAMILIES, LAM_RULES, MISSING_POLICIES, SCORES, STATISTICS
 from eaugjax._version import __version__
-from eaugjax.cli import benchmark, commands
-from eaugjax.inference.errors import ERRORS
-from eaugjax.inference.tuning import ActiveGroups
-from eaugjax.io.dataset import MISSING_POLICIES
 
 
 def _names(text: str) -> list[str]:
     return [name for name in text.split(",") if name.strip()]
 
 
-def _lam(text: str) -> Any:
+def _lam(text: str) -> str | float:
+    if text in LAM_RULES or re.fullmatch(r"active=0*[1-9]\d*", text):
+        return text
     try:
-        if text.startswith("active="):
-            return ActiveGroups(int(text.removeprefix("active=")))
-        return text if text in ("scaled", "cv", "cv1se") else float(text)
+        return float(text)
     except ValueError:
         raise argparse.ArgumentTypeError("give a number, scaled, cv, cv1se or active=K") from None
 
@@ -33,7 +31,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
         "--groups",
         type=Path,
         metavar="FILE",
-        help="a table of column and group, or a .gmt file of sets",
+        help="a table of column and group, gene ranges, or sets as GMT, regenie or SAIGE has them",
     )
     add(
         "--window",
@@ -59,9 +57,26 @@ def _input(parser: argparse.ArgumentParser) -> None:
         "--phenotypes",
         type=Path,
         metavar="FILE",
-        help="with PLINK data: the table of response and covariates",
+        help="a table of the response and covariates, matched to the data by sample id",
     )
-    add("--id", metavar="NAME", help="its column of sample ids (default: IID)")
+    add(
+        "--covariate-file",
+        type=Path,
+        metavar="FILE",
+        help="covariates likewise; all its columns, unless --covariates names some",
+    )
+    add(
+        "--kinship",
+        metavar="FILE",
+        help="relatedness: a labelled square table, a .rel or .grm.bin file, or 'estimate'",
+    )
+    add(
+        "--family",
+        choices=FAMILIES,
+        default="auto",
+        help="binomial is logistic; auto takes it for a response with two values",
+    )
+    add("--id", metavar="NAME", help="the column of sample ids (default: IID)")
     add("--encoding", help="of text files that are neither UTF-8 nor UTF-16")
     add(
         "--decimal",
@@ -77,7 +92,7 @@ def _output(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help="save the table as .csv, .tsv, .xlsx, .parquet or .html",
+        help="save the table as .csv, .tsv, .xlsx, .parquet, or an .html report",
     )
     add(
         "--coefficients",
@@ -108,18 +123,18 @@ def _method(parser: argparse.ArgumentParser) -> None:
         default=0.05,
         help="the family-wise level for clusters and the plot (default: 0.05)",
     )
-    add("--scores", choices=("ridge", "nodewise"), default="ridge", help="how to de-bias")
+    add("--scores", choices=SCORES, default="ridge", help="how to de-bias")
     add(
         "--errors",
         choices=ERRORS,
-        default="gaussian",
-        help="the bootstrap's errors; wild allows unequal variances",
+        default="auto",
+        help="the law of the errors; auto allows for skew and outliers, wild for unequal variances",
     )
     add(
         "--statistic",
-        choices=("wald", "fitted"),
-        default="wald",
-        help="fitted is the paper's |X_j b_j|",
+        choices=STATISTICS,
+        default="auto",
+        help="wald and fitted test the de-biased group Lasso by its bootstrap",
     )
     add("--no-refine", dest="refine", action="store_false", help="stop at the shared bootstrap")
     add(
@@ -151,20 +166,20 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"eaugjax {__version__}")
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Any, text: str) -> argparse.ArgumentParser:
+    def command(name: str, run: tuple[str, str], text: str) -> argparse.ArgumentParser:
         sub = choices.add_parser(
             name, help=text, description=text.capitalize() + ".", allow_abbrev=False
         )
         sub.set_defaults(run=run)
         return sub
 
-    command("demo", commands.demo, "run the test on simulated data")
-    test = command("test", commands.test, "test each group, given all the others")
+    command("demo", ("commands", "demo"), "run the test on simulated data")
+    test = command("test", ("commands", "test"), "test each group, given all the others")
     _input(test)
     _method(test)
     _output(test)
     select = command(
-        "select", commands.select, "select groups, then infer about them given the selection"
+        "select", ("commands", "select"), "select groups, then infer about them given the selection"
     )
     _input(select)
     select.add_argument("--sigma", type=float, help="the noise level, if known")
@@ -172,7 +187,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--lam", type=float, help="the penalty, chosen without looking at the response"
     )
     _output(select)
-    speed = command("benchmark", benchmark.run, "measure solves a second on this machine's devices")
+    speed = command(
+        "benchmark", ("benchmark", "run"), "measure this machine's devices, and tune their batch"
+    )
     speed.add_argument(
         "--seconds", type=float, default=2.0, help="spent on each design (default: 2)"
     )

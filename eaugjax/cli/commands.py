@@ -2,6 +2,11 @@
 
 import argparse
 import dataclasses
+import functools
+import importlib.util
+import io
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,123 +14,121 @@ import jax
 import numpy as np
 
 from eaugjax import plot
-from eaugjax._arrays import probability
-from eaugjax._errors import InputError
-from eaugjax._extras import require
-from eaugjax._files import replacing
-from eaugjax.inference.flat import group_test
-from eaugjax.inference.hierarchy import hierarchical_test
-from eaugjax.inference.selection import post_selection
-from eaugjax.inference.settings import Settings
-from eaugjax.io.dataset import Dataset, Request, load
+from eaugjax._base.errors import InputError
+from eaugjax._base.extras import require
+from eaugjax._base.files import replacing
+from eaugjax.inference.hierarchy.hierarchical import hierarchical_test
+from eaugjax.inference.selective.selection import SelectionResult, post_selection
+from eaugjax.inference.settings import ActiveGroups, Settings
+from eaugjax.inference.testing.flat import group_test
+from eaugjax.inference.testing.results import GroupTestResult
+from eaugjax.io.dataset import Dataset, load
 from eaugjax.io.grouping import read_tree
+from eaugjax.io.kinship import kinship_files
 from eaugjax.io.output import check_outputs, write_table
 from eaugjax.io.plink import plink_files
+from eaugjax.io.report import write_report
+from eaugjax.io.sources import Request
+from eaugjax.plot.clusters import loci_and_tree
+from eaugjax.plot.style import Figure
+
+_DOTS_PER_INCH = 150
+_OUTPUTS = ("out", "coefficients", "plot", "checkpoint")
 
 
-def _fields(kind: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+def _fields(kind: type, arguments: argparse.Namespace) -> dict[str, Any]:
     return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(kind)}
 
 
-def _join_cluster(arguments: argparse.Namespace) -> None:
-    address, count, index = given = (
-        arguments.coordinator,
-        arguments.num_processes,
-        arguments.process_id,
-    )
-    if arguments.cluster:
-        method = "ompi" if arguments.cluster == "mpi" else "slurm"
-        try:
-            jax.distributed.initialize(address, count, index, cluster_detection_method=method)
-        except (KeyError, ValueError) as error:
-            raise InputError(
-                f"--cluster {arguments.cluster}: start the command with srun or mpirun ({error})."
-            ) from None
-    elif given != (None, None, None):
-        if None in given or ":" not in address or not 0 <= index < count:
-            raise InputError(
-                "Give --coordinator HOST:PORT, --num-processes N and "
-                "--process-id from 0 to N - 1 together."
-            )
-        jax.distributed.initialize(
-            address,
-            count,
-            index,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=address,
-        )
-
-
 def _load(arguments: argparse.Namespace, tree: Path | None = None) -> Dataset:
-    """Check everything that is cheap to check, then read the data."""
-    probability(arguments.level, "--level")
-    if arguments.groups and arguments.window:
-        raise InputError("Give --groups or --window, not both.")
+    """Check the outputs, then read the data."""
+    request = Request(**_fields(Request, arguments))
     if arguments.plot:
-        if arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"--plot {arguments.plot} must end in .png, .pdf or .svg.")
+        require("matplotlib", "--plot")
+    inputs = [request.data, request.groups, request.phenotypes, request.covariate_file, tree]
+    inputs += plink_files(request.data)
+    if request.kinship_file is not None:
+        inputs += kinship_files(request.kinship_file)
+    check_outputs({f"--{name}": getattr(arguments, name, None) for name in _OUTPUTS}, inputs)
+    return load(request)
+
+
+def _write(
+    arguments: argparse.Namespace,
+    result: GroupTestResult | SelectionResult,
+    draw: Callable[[], Figure],
+) -> None:
+    @functools.cache
+    def figure() -> Figure:
         require("matplotlib", "--plot").use("Agg")
-    outputs = {
-        f"--{name}": getattr(arguments, name, None)
-        for name in ("out", "coefficients", "plot", "checkpoint")
-    }
-    check_outputs(
-        outputs,
-        [
-            arguments.data,
-            arguments.groups,
-            arguments.phenotypes,
-            tree,
-            *plink_files(arguments.data),
-        ],
-    )
-    return load(Request(**_fields(Request, arguments)))
+        return draw()
+
+    if arguments.out and arguments.out.suffix.lower() in (".html", ".htm"):
+        picture = None
+        if importlib.util.find_spec("matplotlib") is not None:
+            buffer = io.BytesIO()
+            figure().savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
+            picture = buffer.getvalue()
+        title = f"eaugjax: {arguments.response} in {arguments.data.name}"
+        write_report(result, title, picture, arguments.out)
+    elif arguments.out:
+        write_table(result.to_frame(), arguments.out)
+    if arguments.plot:
+        with replacing(arguments.plot) as draft:
+            figure().savefig(draft, dpi=_DOTS_PER_INCH)
+    if figure.cache_info().currsize:
+        sys.modules["matplotlib.pyplot"].close(figure())
 
 
-def _report(arguments: argparse.Namespace, result: Any, draw: Any) -> None:
-    writes = jax.process_index() == 0
+def _report(
+    arguments: argparse.Namespace,
+    result: GroupTestResult | SelectionResult,
+    draw: Callable[[], Figure],
+) -> None:
+    """Every process computes, and the first writes."""
+    first = jax.process_index() == 0
     try:
-        if arguments.out and writes:
-            write_table(result.to_frame(), arguments.out)
+        if first:
+            _write(arguments, result, draw)
         if arguments.coefficients:
-            table = result.coefficients(arguments.level)  # every process takes part
-            if writes:
+            table = result.coefficients(arguments.level)
+            if first:
                 write_table(table, arguments.coefficients)
-        if arguments.plot and writes:
-            with replacing(arguments.plot) as draft:
-                draw(result).savefig(draft, dpi=150)
     finally:  # a full disk must not cost the result
-        if writes:
+        if first:
             print(result)
+
+
+def _require_disjoint(sets: dict[str, list[int]] | None) -> None:
+    positions = [] if sets is None else [k for members in sets.values() for k in members]
+    if len(set(positions)) < len(positions):
+        raise InputError(
+            "--tree needs groups that do not overlap, but some columns are in several sets. "
+            "Give a two-column table or --window."
+        )
 
 
 def test(arguments: argparse.Namespace) -> None:
     arguments.progress = not arguments.quiet
+    if isinstance(arguments.lam, str) and arguments.lam.startswith("active="):
+        arguments.lam = ActiveGroups(int(arguments.lam.removeprefix("active=")))
     options = _fields(Settings, arguments)
     Settings(**options)
-    alpha = probability(arguments.alpha, "--alpha")
-    _join_cluster(arguments)
-    tree_file = None if arguments.tree in (None, "cluster", "adjacent") else Path(arguments.tree)
+    tree = arguments.tree
+    tree_file = None if tree in (None, "cluster", "adjacent") else Path(tree)
     data = _load(arguments, tree_file)
-    options |= {"covariates": data.covariates, "scores": arguments.scores}
-    if arguments.tree is None:
-        result = group_test(data.X, data.y, data.groups, sets=data.sets, **options)
-        _report(arguments, result, lambda result: plot.p_values(result, alpha=alpha))
+    options |= {"covariates": data.covariates, "kinship": data.kinship, "scores": arguments.scores}
+    if tree is None:
+        flat = group_test(data.X, data.y, data.groups, sets=data.sets, **options)
+        style = {"alpha": arguments.alpha, "chromosomes": data.chromosomes}
+        _report(arguments, flat, functools.partial(plot.p_values, flat, **style))
         return
-    if data.sets is not None:
-        raise InputError(
-            "--tree needs groups that do not overlap. Give a two-column table, not a GMT file."
-        )
-    tree = (
-        arguments.tree
-        if tree_file is None
-        else read_tree(tree_file, arguments.encoding, data.groups)
-    )
-    _report(
-        arguments,
-        hierarchical_test(data.X, data.y, data.groups, tree=tree, alpha=alpha, **options),
-        plot.tree,
-    )
+    _require_disjoint(data.sets)
+    if tree_file is not None:
+        tree = read_tree(tree_file, arguments.encoding, data.groups)
+    options |= {"tree": tree, "alpha": arguments.alpha}
+    nested = hierarchical_test(data.X, data.y, data.groups, **options)
+    _report(arguments, nested, functools.partial(loci_and_tree, nested, data.chromosomes))
 
 
 def select(arguments: argparse.Namespace) -> None:
@@ -137,16 +140,23 @@ def select(arguments: argparse.Namespace) -> None:
         covariates=data.covariates,
         sigma=arguments.sigma,
         lam=arguments.lam,
+        family=arguments.family,
+        kinship=data.kinship,
     )
-    _report(arguments, result, lambda result: plot.estimates(result, level=arguments.level))
+    _report(arguments, result, functools.partial(plot.estimates, result, level=arguments.level))
+
+
+def demo_data(seed: int = 0) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Thirty genes of five correlated columns each, of which gene3 and gene17 matter."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((100, 150)) + np.repeat(rng.standard_normal((100, 30)), 5, axis=1)
+    y = 0.25 * X[:, 10:15].sum(1) - 0.15 * X[:, 80:85].sum(1) + rng.standard_normal(100)
+    return X, y, [f"gene{column // 5 + 1}" for column in range(150)]
 
 
 def demo(_: argparse.Namespace) -> None:
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((100, 150)) + np.repeat(rng.standard_normal((100, 30)), 5, axis=1)
-    y = 0.25 * X[:, 10:15].sum(1) - 0.15 * X[:, 80:85].sum(1) + rng.standard_normal(100)
     print(
         "Simulated data: 30 genes of 5 correlated columns each. Only gene3 and gene17 matter.\n",
         flush=True,
     )
-    print(group_test(X, y, [f"gene{column // 5 + 1}" for column in range(150)], relative_error=0.2))
+    print(group_test(*demo_data()))

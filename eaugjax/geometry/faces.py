@@ -49,7 +49,8 @@ def _lasso(norm: L1, b: Array) -> Face:
 @face.register
 def _ties(norm: LInfinity, b: Array) -> Face:
     """The block's norm and each untied coefficient, whose subgradient is zero (section 5.1)."""
-    size, sign = norm.value(b), jnp.sign(b)
+    size = norm.value(b)
+    sign = jnp.sign(b)
     tied = (jnp.abs(b) == size) & (size > 0)
     lead = tied & (jnp.cumsum(tied, axis=0) == 1)
     loose = ~tied & (size > 0)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from eaugjax._arrays import dot
-from eaugjax._linalg import inverse, log_det, qr
+from eaugjax._base.linalg import inverse, log_det, qr
+from eaugjax._base.precision import dot
 from eaugjax.geometry.faces import face
 from eaugjax.geometry.space import Space
 from eaugjax.solver.layout import Layout, join
@@ -40,7 +40,8 @@ def chart(space: Space, b: Array, places: int) -> Chart:
         return join([piece[:, i] for piece, i in zip(pieces, chosen, strict=True)])
 
     slots = take(layout.blocks(jnp.arange(layout.width)))
-    columns, weights = space.columns[slots], take(layout.parts(space.weights))
+    columns = space.columns[slots]
+    weights = take(layout.parts(space.weights))
     faces = [face(space.norm, block) for block in small.blocks(b[slots])]
     used = join([f.used for f in faces]) & (space.order.column[slots] < len(space.order.slot))
     place = jnp.cumsum(used) - 1
@@ -81,7 +82,8 @@ def tangents(space: Space, local: Chart, u: Array, free: Array | None) -> Array:
 
 def log_jacobian_at(space: Space, b: Array, s: Array, free: Array | None) -> tuple[Array, Array]:
     """``log |det dy / d(coordinates)|``, and the number of free coordinates that the point has."""
-    local, u = chart(space, b, space.rank), space.dual_point(s)
+    local = chart(space, b, space.rank)
+    u = space.dual_point(s)
 
     def response(coordinates: Array, u: Array) -> Array:
         return local.fitted(coordinates, u) + space.n * space.lam * u
@@ -113,7 +115,9 @@ def unique_at(space: Space, b: Array, s: Array) -> Array:
     as a last row: a group that is merely close to its sphere then leaves the rank full.
     """
     space, b, s = lax.stop_gradient((space, b, s))
-    layout, u, places = space.layout, space.dual_point(s), space.rank + 1
+    layout = space.layout
+    u = space.dual_point(s)
+    places = space.rank + 1
     size = layout.reduce(space.norm.value, b)
     unit = layout.scale(b, 1 / jnp.where(size > 0, size, 1))
     nudged = layout.apply(space.norm.prox, unit + (1 + space.slack / 4) * s, jnp.ones_like(size))

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from eaugjax._arrays import as_array, dot, in_float64, traced
-from eaugjax._errors import InputError
+from eaugjax._base.checks import TableLike, as_array
+from eaugjax._base.errors import InputError
+from eaugjax._base.precision import dot, in_float64, traced
 from eaugjax.geometry.jacobian import chart, log_jacobian_at, tangents, unique_at
 from eaugjax.geometry.space import Space, space_of
 from eaugjax.solver.model import BlockLasso
@@ -35,10 +36,15 @@ def _over_points(function: Callable, space: Space, extra: Any, beta: Array, s: A
 
 
 def at_points(
-    function: Callable, model: BlockLasso, beta: Any, subgradient: Any, extra: Any = None
+    function: Callable,
+    model: BlockLasso,
+    beta: TableLike,
+    subgradient: TableLike,
+    extra: Any = None,
 ) -> Any:
     """Check the points, then apply ``function(space, b, s, extra)`` to each."""
-    beta, s = as_array(beta, "beta", (1, 2)), as_array(subgradient, "subgradient", (1, 2))
+    beta = as_array(beta, "beta", (1, 2))
+    s = as_array(subgradient, "subgradient", (1, 2))
     p = model.X.shape[1]
     if beta.shape != s.shape or beta.shape[-1] != p or beta.size == 0:
         raise InputError(
@@ -48,11 +54,12 @@ def at_points(
     return in_float64(_over_points, function, space_of(model), extra, beta, s)
 
 
-def free_columns(model: BlockLasso, free: Any) -> Any:
+def free_columns(model: BlockLasso, free: TableLike) -> Any:
     """A checked ``free`` argument."""
     if free is None or traced(free):
         return free
-    p, index = model.X.shape[1], np.asarray(free)
+    p = model.X.shape[1]
+    index = np.asarray(free)
     if index.dtype == bool and index.shape == (p,):
         index = np.flatnonzero(index)
     if index.ndim != 1 or not np.isin(index, np.arange(p)).all() or len(set(index)) < len(index):
@@ -62,7 +69,7 @@ def free_columns(model: BlockLasso, free: Any) -> Any:
     return index.astype(np.int32)
 
 
-def check_chart(free: Any, value: Any, needed: Any) -> None:
+def check_chart(free: TableLike, value: Any, needed: Any) -> None:
     """Explain a failure that a transformed call can only report as NaN."""
     if free is None or traced(value):
         return
@@ -90,8 +97,9 @@ def jacobian_in_chart(space: Space, b: Array, s: Array, free: Array | None) -> t
     return jnp.where(good, value, jnp.nan), needed
 
 
-def _true_beta(model: BlockLasso, beta0: Any) -> Any:
-    beta0, p = as_array(beta0, "beta0", (0, 1)), model.X.shape[1]
+def _true_beta(model: BlockLasso, beta0: TableLike) -> Any:
+    beta0 = as_array(beta0, "beta0", (0, 1))
+    p = model.X.shape[1]
     if beta0.shape not in ((), (p,)):
         raise InputError(f"beta0 must have length {p}, not {len(beta0)}.")
     return beta0 * np.ones(p)
@@ -102,7 +110,9 @@ def _h(space: Space, b: Array, s: Array, beta0: Array) -> Array:
     return (shift + space.lam * space.layout.scale(s, space.weights))[space.order.slot]
 
 
-def kkt_map(model: BlockLasso, beta: Any, subgradient: Any, beta0: Any = 0.0) -> Array:
+def kkt_map(
+    model: BlockLasso, beta: TableLike, subgradient: TableLike, beta0: TableLike = 0.0
+) -> Array:
     """The paper's H: ``X'X (beta - beta0) / n + lam W s``, which equals ``X' noise / n``."""
     return at_points(_h, model, beta, subgradient, _true_beta(model, beta0))
 
@@ -111,7 +121,9 @@ def _noise(space: Space, b: Array, s: Array, beta0: Array) -> Array:
     return dot(space.basis, space.response(b - space.order.pack(beta0), s))
 
 
-def recover_noise(model: BlockLasso, beta: Any, subgradient: Any, beta0: Any = 0.0) -> Array:
+def recover_noise(
+    model: BlockLasso, beta: TableLike, subgradient: TableLike, beta0: TableLike = 0.0
+) -> Array:
     """The noise ``y - X beta0`` that has this solution; with the default ``beta0``, y itself.
 
     If X has rank below n, this is the projection on its columns, which is all that the solution
@@ -130,7 +142,9 @@ def _tangent_basis(space: Space, b: Array, s: Array, free: Array | None) -> tupl
     return jnp.where(fits, moves[:, space.rank - len(free) :], jnp.nan), space.rank - local.size
 
 
-def tangent_basis(model: BlockLasso, beta: Any, subgradient: Any, *, free: Any = None) -> Array:
+def tangent_basis(
+    model: BlockLasso, beta: TableLike, subgradient: TableLike, *, free: TableLike = None
+) -> Array:
     """The paper's T: directions in which the subgradient can move, as columns.
 
     With ``free`` it is ``ds / ds[free]``. Without, it has one column for each dimension of X's
@@ -142,7 +156,9 @@ def tangent_basis(model: BlockLasso, beta: Any, subgradient: Any, *, free: Any =
     return basis
 
 
-def log_jacobian(model: BlockLasso, beta: Any, subgradient: Any, *, free: Any = None) -> Array:
+def log_jacobian(
+    model: BlockLasso, beta: TableLike, subgradient: TableLike, *, free: TableLike = None
+) -> Array:
     """The log of the paper's ``|J_A|``, the Jacobian of ``noise / sqrt(n)``.
 
     The coordinates are those of ``log_density``.
@@ -157,6 +173,6 @@ def _unique(space: Space, b: Array, s: Array, _: None) -> Array:
     return unique_at(space, b, s)
 
 
-def is_unique(model: BlockLasso, beta: Any, subgradient: Any) -> Array:
+def is_unique(model: BlockLasso, beta: TableLike, subgradient: TableLike) -> Array:
     """Whether the paper's Z has full column rank, so that no other estimate fits as well."""
     return at_points(_unique, model, beta, subgradient)

@@ -1,35 +1,16 @@
 """The column space of a design, in which all of the geometry takes place."""
 
-import weakref
-from typing import Any
-
 import equinox as eqx
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float
 
-from eaugjax._arrays import AnyArray, dot, traced
-from eaugjax._errors import InputError
+from eaugjax._base.cache import kept_with
+from eaugjax._base.errors import InputError
+from eaugjax._base.linalg import column_basis
+from eaugjax._base.precision import AnyArray, dot, traced
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.model import BlockLasso
 from eaugjax.solver.norms import BlockNorm, block_norm
-
-
-def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A thin SVD, by the slower and surer routine where the fast one does not converge."""
-    try:
-        return np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-
-
-def column_basis(matrix: AnyArray, cutoff: float = 1e-10) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of the columns, whatever their units, and ``mix``: ``matrix @ mix``."""
-    length = np.linalg.norm(matrix, axis=0)
-    length = np.where(length > 0, length, 1)
-    left, values, right = svd(matrix / length)
-    rank = np.sum(values > cutoff * values.max(initial=0))
-    return left[:, :rank], right[:rank].T / values[:rank] / length[:, None]
 
 
 class Space(eqx.Module):
@@ -64,21 +45,15 @@ class Space(eqx.Module):
         return dot(b, self.columns) + self.n * self.lam * self.dual_point(s)
 
 
-_FACTORS: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-
 def design_basis(model: BlockLasso) -> tuple[AnyArray, AnyArray]:
     """``column_basis`` of the model's design, kept for as long as the design lives."""
-    X: Any = model.X
+    X = model.X
     if traced(X):
         raise InputError(
             "The rank of X fixes array shapes, so X cannot be traced here. Close over the model "
             "instead of passing it as an argument of the transformed function."
         )
-    if id(X) not in _FACTORS:
-        _FACTORS[id(X)] = column_basis(np.asarray(X, np.float64))
-        weakref.finalize(X, _FACTORS.pop, id(X), None)
-    return _FACTORS[id(X)]
+    return kept_with(X, "basis", lambda: column_basis(np.asarray(X, np.float64)))
 
 
 def space_of(model: BlockLasso) -> Space:
@@ -90,9 +65,11 @@ def space_of(model: BlockLasso) -> Space:
     basis, mix = design_basis(model)
     if basis.shape[1] == 0:
         raise InputError("X is all zeros, so the estimator has no density.")
-    layout, order = arrange(model._groups.members)
-    columns, lift = order.pack(basis.T @ np.asarray(model.X)).T, order.pack(mix.T).T
-    weights, slack = model.weights[order.group], max(1e-3, 10 * model.tol)
+    layout, order = arrange(model.partition.members)
+    columns = order.pack(basis.T @ np.asarray(model.X)).T
+    lift = order.pack(mix.T).T
+    weights = model.weights[order.group]
+    slack = max(1e-3, 10 * model.tol)
     return Space(
         basis, columns, lift, weights, model.lam, order, layout, block_norm(model.norm), slack
     )

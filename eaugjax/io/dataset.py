@@ -1,254 +1,226 @@
 """From the user's files to the arguments of a test."""
 
 import dataclasses
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from eaugjax._errors import InputError, listing, warn
-from eaugjax.io.cells import Cells, is_id
-from eaugjax.io.grouping import is_gmt, read_gmt, read_map, windows
-from eaugjax.io.plink import plink_files, read_plink
-from eaugjax.io.tables import Sheet, read_sheet
+from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.io.cells import Cells, Column
+from eaugjax.io.columns import Columns, expand, read_columns, settle_missing
+from eaugjax.io.grouping import read_map, read_pairs, windows
+from eaugjax.io.kinship import read_kinship
+from eaugjax.io.plink import without_missing_codes, without_missing_status
+from eaugjax.io.samples import id_columns
+from eaugjax.io.sets import Sets, from_annotations, is_gmt, read_genetic_sets, read_gmt
+from eaugjax.io.sources import Request, Sources, read_sources
+from eaugjax.io.tables import Sheet
 
-MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
-Columns = dict[str, Any]  # floats or factors, by name
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What the command line says about the input."""
-
-    data: Path
-    response: str
-    groups: Path | None = None
-    window: str | None = None
-    covariates: Sequence[str] = ()
-    factors: Sequence[str] = ()
-    ignore: Sequence[str] = ()
-    ungrouped: str = "error"
-    missing: str = "error"
-    phenotypes: Path | None = None
-    id: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
+_GROUP_COLUMNS = ("group", "gene", "set")  # what a header may call the column of groups
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Dataset:
+    """``chromosomes`` gives that of each group or set, if the data have them."""
+
     X: pd.DataFrame
     y: np.ndarray
     groups: list[str]
     covariates: np.ndarray | None
     sets: dict[str, list[int]] | None
+    kinship: np.ndarray | str | None
+    chromosomes: dict[str, str] | None
 
 
-def _sheets(request: Request) -> tuple[Sheet, Sheet, dict | None]:
-    """The predictors, the response with the covariates, and the variants' places if any."""
-    files = plink_files(request.data)
-    if bool(files) != (request.phenotypes is not None):
-        raise InputError(
-            "--phenotypes goes with PLINK data, and PLINK data need it for the response."
+class _Grouping(NamedTuple):
+    """A map from column to group, or sets that may overlap, or neither."""
+
+    map: dict[str, str] | None = None
+    sets: Sets | None = None
+
+    @property
+    def listed(self) -> set[str]:
+        if self.sets is not None:
+            return {member for members in self.sets.values() for member in members}
+        return set() if self.map is None else set(self.map)
+
+
+def _read_grouping(request: Request, sources: Sources) -> _Grouping:
+    path = request.groups
+    find = sources.predictors.find_all
+    if path is None:
+        return _Grouping()
+    if is_gmt(path):
+        return _Grouping(sets=read_gmt(path, request.encoding, find))
+    sets = read_genetic_sets(path, request.encoding, find, sources.places)
+    if sets is not None:
+        return _Grouping(sets=sets)
+    pairs = read_pairs(path, request.encoding, find, "column of the data", _GROUP_COLUMNS)
+    sets = from_annotations(path, pairs, find)
+    if sets is not None:
+        return _Grouping(sets=sets)
+    return _Grouping(map=read_map(path, pairs, find, lenient=sources.from_plink))
+
+
+def _locate(name: str, option: str, sheets: list[Sheet]) -> tuple[str, Sheet]:
+    """The first sheet that has the column. The first one's columns are listed if none does."""
+    sheet = next((sheet for sheet in sheets if sheet.find(name) is not None), sheets[0])
+    return sheet.require(name, option), sheet
+
+
+def _covariate_sheets(request: Request, sources: Sources, response: str) -> dict[str, Sheet]:
+    """Each covariate with its sheet. A file of their own is used whole unless some are named."""
+    own = sources.covariates
+    sheets = [sheet for sheet in (own, sources.traits, sources.predictors) if sheet is not None]
+    found = dict(_locate(name, "--covariates", sheets) for name in request.covariates)
+    if own is not None and not found:
+        aside = id_columns(own, request.id) | own.labels | set(map(own.find, request.ignore))
+        if response in own.columns:
+            warn(f"{own.path} also holds the response {response!r}, which is not adjusted for.")
+        found = {name: own for name in own.columns if name not in aside and name != response}
+        if not found:
+            raise InputError(f"{own.path} has no covariates beside its ids.")
+    if response in found:
+        raise InputError(f"{response!r} is the response, so it cannot be a covariate too.")
+    return found
+
+
+def _read_response(request: Request, sources: Sources, name: str) -> tuple[Column, np.ndarray]:
+    """The response, and which rows have one."""
+    y = Cells(sources.traits, request.decimal).read_response(name)
+    if sources.from_plink:
+        y = without_missing_status(name, y)
+    rows = ~np.asarray(pd.isna(y))
+    if not rows.any():
+        raise InputError(f"The response {name!r} has no values.")
+    if not rows.all():
+        warn(f"{np.sum(~rows):,} of {len(y):,} rows have no {name} and are left out.")
+    return y, rows
+
+
+def _predictor_names(
+    request: Request, sources: Sources, taken: set[str], listed: set[str]
+) -> list[str]:
+    """The columns that are neither used for something else, nor ignored, nor labels."""
+    sheet = sources.predictors
+    aside = set(taken)
+    for name in request.ignore:
+        if sources.covariates is None or sources.covariates.find(name) is None:
+            sheet.require(name, "--ignore")
+        aside.update(sheet.find_all(name))
+    labels = sheet.labels
+    if sources.samples is not None and sources.places is None:
+        labels = labels | id_columns(sheet, request.id)
+    labels = labels - listed - aside
+    if labels & sheet.labels and not sources.from_plink:
+        warn(
+            f"The index of {sheet.path}, {listing(sorted(labels))}, labels the rows "
+            "and is left out."
         )
-    if request.phenotypes is None:
-        return (sheet := read_sheet(request.data, request.encoding)), sheet, None
-    genotypes, phenotypes, places = read_plink(
-        files, read_sheet(request.phenotypes, request.encoding), request.id, request.encoding
-    )
-    return (
-        genotypes,
-        phenotypes,
-        dict(zip(genotypes.columns, zip(*places, strict=True), strict=True)),
-    )
+    names = [name for name in sheet.columns if name not in aside and name not in labels]
+    if request.groups is not None and request.ungrouped == "drop":
+        return [name for name in names if name in listed]
+    return names
 
 
-def _read(cells: Cells, names: list[str], factors: set[str], chosen: set[str]) -> Columns:
-    """Ids are left out, unless the user asked for them by name."""
-    columns = {}
-    for name in names:
-        values = cells.read(name, name in factors)
-        if name not in chosen | factors and is_id(name, values):
-            warn(f"Column {name!r} differs in every row, so it is taken for an id and left out.")
-        elif (
-            name not in factors
-            and isinstance(values, pd.Categorical)
-            and len(values.categories) > max(len(values) / 2, 5)
-        ):
-            raise InputError(
-                f"Column {name!r} has {len(values.categories)} different texts "
-                f"in {len(values)} rows, such as "
-                f"{values.categories[0]!r}. Leave it out with --ignore, make it "
-                f"numbers, or give --factors {name}."
-            )
-        else:
-            columns[name] = values
-    return columns
-
-
-def _settle_missing(
-    columns: Columns, needed: set[str], lines: np.ndarray, policy: str
-) -> tuple[Columns, np.ndarray]:
-    """The columns without gaps, and which rows stay. ``needed`` columns cannot be dropped."""
-    gaps = {
-        name: gap for name, values in columns.items() if (gap := np.asarray(pd.isna(values))).any()
-    }
-    keep, count = np.ones(len(lines), bool), sum(int(gap.sum()) for gap in gaps.values())
-    if empty := [
-        name
-        for name, gap in gaps.items()
-        if gap.all() and (policy != "drop-columns" or name in needed)
-    ]:
-        raise InputError(
-            f"Column(s) {listing(map(repr, empty))} have no values. Leave them out with --ignore."
-        )
-    if gaps and (policy == "error" or (policy == "drop-columns" and needed & set(gaps))):
-        cells = listing(
-            f"{name!r} on line {line}"
-            for name, gap in list(gaps.items())[:5]
-            for line in lines[gap][:2]
-        )
-        raise InputError(
-            f"{count:,} cell(s) in {len(gaps):,} column(s) are missing: "
-            f"{cells}. Fill them in, or give "
-            "--missing drop-rows, --missing drop-columns (predictors only) or --missing impute."
-        )
-    if gaps and policy == "drop-columns":
-        warn(f"{len(gaps):,} column(s) with missing cells are left out: {listing(gaps)}.")
-        return {name: values for name, values in columns.items() if name not in gaps}, keep
-    if gaps and policy == "drop-rows":
-        keep = ~np.any(list(gaps.values()), axis=0)
-        warn(f"{np.sum(~keep):,} row(s) with missing cells are left out.")
-    elif gaps:
-        warn(f"{count:,} missing cell(s) are filled with their column's mean or commonest level.")
-        for name, gap in gaps.items():
-            values = pd.Series(columns[name])
-            columns[name][gap] = values.mode()[0] if values.dtype == "category" else values.mean()
-    return {name: values[keep] for name, values in columns.items()}, keep
-
-
-def _expand(columns: Columns) -> tuple[list[np.ndarray], list[str], list[str]]:
-    """Numeric columns, their names and the columns that they came from."""
-    arrays, names, sources = list[np.ndarray](), list[str](), list[str]()
-    for name, values in columns.items():
-        parts = {name: values}
-        if isinstance(values, pd.Categorical):
-            levels = values.remove_unused_categories().categories
-            parts = {
-                f"{name}={level}": (values == level) * 1.0
-                for level in (levels[1:] if len(levels) > 1 else levels)
-            }
-        arrays += parts.values()
-        names += parts
-        sources += [name] * len(parts)
-    return arrays, names, sources
-
-
-def _labels(
-    request: Request,
-    names: list[str],
-    known: dict[str, str] | None,
-    sets: dict | None,
-    places: dict | None,
+def _group_labels(
+    request: Request, sources: Sources, names: list[str], grouping: _Grouping
 ) -> list[str]:
     if request.window:
-        located: Any = None
-        if places is not None:
-            located = tuple(map(np.array, zip(*(places[name] for name in names), strict=True)))
-        return windows(request.window, names, located)
-    if sets is not None:  # columns that lie in the same sets are fitted as one group
+        return windows(request.window, names, sources.places)
+    known = {} if grouping.map is None else grouping.map
+    if grouping.sets is not None:  # columns that lie in the same sets are fitted as one group
         memberships: dict[str, list[str]] = {}
-        for label, members in sets.items():
+        for label, members in grouping.sets.items():
             for member in members:
                 memberships.setdefault(member, []).append(label)
         known = {member: " & ".join(labels) for member, labels in memberships.items()}
-    taken = set((known or {}).values())
-    return [
-        (known or {}).get(name, f"{name} (column)" if name in taken else name) for name in names
-    ]
+    taken = set(known.values())
+    return [known.get(name, f"{name} (column)" if name in taken else name) for name in names]
 
 
-def load(request: Request) -> Dataset:
-    predictors, traits, places = _sheets(request)
-    response = traits.require(request.response, "--response")
-    covariates = list(
-        dict.fromkeys(traits.require(name, "--covariates") for name in request.covariates)
-    )
-    factors = {traits.require(name, "--factors") for name in request.factors}
-    aside = {predictors.require(name, "--ignore") for name in request.ignore}
-    if response in covariates:
-        raise InputError(f"{response!r} is the response, so it cannot be a covariate too.")
-    names = [
-        name
-        for name in predictors.columns
-        if name not in aside and name != response and name not in covariates
-    ]
+def _set_positions(sets: Sets, sources: list[str]) -> dict[str, list[int]]:
+    """``sources`` names the column that each column of X came from."""
+    spots: dict[str, list[int]] = {}
+    for position, name in enumerate(sources):
+        spots.setdefault(name, []).append(position)
+    found = {
+        label: [position for member in members for position in spots.get(member, ())]
+        for label, members in sets.items()
+    }
+    emptied = [label for label, positions in found.items() if not positions]
+    if emptied:
+        warn(f"Set(s) {listing(emptied)} have no predictor left and are not tested.")
+    return {label: positions for label, positions in found.items() if positions}
 
-    known = sets = None
-    if request.groups and is_gmt(request.groups):
-        sets = read_gmt(request.groups, request.encoding, predictors.find)
-    elif request.groups:
-        known = read_map(
-            request.groups, request.encoding, predictors.find, lenient=places is not None
-        )
-    listed = set(known or ()) | {member for members in (sets or {}).values() for member in members}
-    if overlap := [name for name in (response, *covariates) if name in listed]:
-        warn(
-            f"{request.groups} lists {listing(overlap)}, the response or a "
-            "covariate, which is not tested."
-        )
-    if request.groups and request.ungrouped == "drop":
-        names = [name for name in names if name in listed]
 
-    cells = Cells(traits, request.decimal)
-    y = np.asarray(cells.read(response, number=True))
-    y = np.where(y == -9, np.nan, y) if places is not None else y  # PLINK's code for missing
-    rows = ~np.isnan(y)
-    if not rows.any():
-        raise InputError(f"The response {response!r} has no values.")
-    if not rows.all():
-        warn(f"{np.sum(~rows):,} of {len(y):,} rows have no {response} and are left out.")
-    columns = _read(cells if places is None else Cells(predictors), names, factors, listed)
-    if (
-        known is not None
-        and request.ungrouped == "error"
-        and (lost := [name for name in columns if name not in known])
-    ):
+def _require_groups(request: Request, columns: Columns, grouping: _Grouping) -> None:
+    if grouping.map is None or request.ungrouped != "error":
+        return
+    lost = [name for name in columns if name not in grouping.map]
+    if lost:
         raise InputError(
             f"{request.groups} puts {len(lost):,} column(s) in no group: "
             f"{listing(map(repr, lost))}. Add them, "
             "or give --ungrouped drop to leave them out or --ungrouped single to test each alone."
         )
-    columns = {
-        name: values[rows]
-        for name, values in (columns | _read(cells, covariates, factors, set(covariates))).items()
-    }
-    columns, keep = _settle_missing(columns, set(covariates), traits.lines[rows], request.missing)
 
-    extra = _expand({name: columns.pop(name) for name in covariates})[0]
-    if not columns or not keep.any():
+
+def load(request: Request) -> Dataset:
+    sources = read_sources(request)
+    response = sources.traits.require(request.response, "--response")
+    covariates = _covariate_sheets(request, sources, response)
+    sheets = [s for s in (sources.traits, sources.covariates, sources.predictors) if s is not None]
+    factors = {_locate(name, "--factors", sheets)[0] for name in request.factors}
+    grouping = _read_grouping(request, sources)
+    listed = grouping.listed
+    taken = {response, *covariates}
+    if taken & listed:
+        warn(
+            f"{request.groups} lists {listing(sorted(taken & listed))}, the response or a "
+            "covariate, which is not tested."
+        )
+
+    y, rows = _read_response(request, sources, response)
+    cells = {id(sheet): Cells(sheet, request.decimal) for sheet in sheets}
+    names = _predictor_names(request, sources, taken, listed)
+    columns = read_columns(cells[id(sources.predictors)], names, factors, listed)
+    _require_groups(request, columns, grouping)
+    for name, sheet in covariates.items():
+        values = read_columns(cells[id(sheet)], [name], factors, {name})[name]
+        columns[name] = without_missing_codes(name, values) if sources.from_plink else values
+    columns = {name: values[rows] for name, values in columns.items()}
+    lines = {name: sheet.lines[rows] for name, sheet in covariates.items()}
+    columns, keep = settle_missing(columns, lines, sources.predictors.lines[rows], request.missing)
+    rows = np.flatnonzero(rows)[keep]
+
+    extra = expand({name: columns.pop(name) for name in covariates}).arrays
+    if not columns or len(rows) == 0:
         raise InputError(
             f"{request.data} has no {'rows' if columns else 'predictors'} left to test."
         )
-    label_of = dict(zip(columns, _labels(request, list(columns), known, sets, places), strict=True))
-    arrays, titles, sources = _expand(columns)
-    tested = None
-    if sets is not None:
-        spots = pd.Series(range(len(sources))).groupby(sources).groups
-        tested = {
-            label: [int(k) for member in members for k in spots.get(member, ())]
-            for label, members in sets.items()
-        }
-        if emptied := [label for label, members in tested.items() if not members]:
-            warn(f"Set(s) {listing(emptied)} have no predictor left and are not tested.")
-        tested = {label: members for label, members in tested.items() if members}
-    X = pd.DataFrame(np.column_stack(arrays), columns=titles, copy=False)
+    label_of = dict(
+        zip(columns, _group_labels(request, sources, list(columns), grouping), strict=True)
+    )
+    expanded = expand(columns)
+    sets = None if grouping.sets is None else _set_positions(grouping.sets, expanded.sources)
+    kinship: np.ndarray | str | None = request.kinship
+    if request.kinship_file is not None and sources.samples is not None:
+        samples = sources.samples.take(rows)
+        kinship = read_kinship(request.kinship_file, samples, request.encoding, request.decimal)
+    chromosomes = None
+    if sources.places is not None:
+        firsts = {label: name for name, label in reversed(label_of.items())}
+        if sets is not None:
+            firsts |= {label: expanded.sources[positions[0]] for label, positions in sets.items()}
+        chromosomes = {label: sources.places[name].chromosome for label, name in firsts.items()}
     return Dataset(
-        X,
-        y[rows][keep],
-        [label_of[name] for name in sources],
-        np.column_stack(extra) if extra else None,
-        tested,
+        X=pd.DataFrame(np.array(expanded.arrays).T, columns=expanded.names, copy=False),
+        y=np.asarray(y[rows]),
+        groups=[label_of[name] for name in expanded.sources],
+        covariates=np.column_stack(extra) if extra else None,
+        sets=sets,
+        kinship=kinship,
+        chromosomes=chromosomes,
     )

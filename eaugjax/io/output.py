@@ -3,14 +3,13 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from eaugjax._display import printable
-from eaugjax._errors import InputError
-from eaugjax._extras import require
-from eaugjax._files import check_writable, replacing
+from eaugjax._base.errors import InputError
+from eaugjax._base.extras import require
+from eaugjax._base.files import check_writable, replacing
+from eaugjax._base.text import printable
 
 _EXTRAS = {
     ".xlsx": ("openpyxl", "Writing Excel files"),
@@ -40,10 +39,11 @@ def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[Path | None]
         taken.append(path)
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A spreadsheet would run a cell that starts like a formula; a leading quote stops it."""
-    formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if formula and not re.fullmatch(r"-\d+(\.\d+)?", value) else value
+    if not isinstance(value, str) or re.fullmatch(r"-\d+(\.\d+)?", value):
+        return value
+    return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:

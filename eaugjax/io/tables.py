@@ -1,28 +1,33 @@
-"""Reading a CSV, TSV, Excel or Parquet file as a table of cells under a header."""
+"""A table of cells under a header, whatever kind of file it came from."""
 
 import collections
 import dataclasses
-import io
+import functools
 import itertools
 import unicodedata
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from eaugjax._errors import InputError, listing, warn
-from eaugjax._extras import require
-from eaugjax._memory import require_memory
-from eaugjax.io.text import decode, read_bytes, split_rows
+from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.io.limits import check_size
+from eaugjax.io.text import Rows
 
-MOST_COLUMNS, MOST_CELLS = 2_000_000, 1_000_000_000
-Rows = Iterator[tuple[int, list[str]]]
+_TOP_ROWS = 50  # among which the header is looked for
+_SHARED_TEXTS = 10_000
 
 
-def tidy(text: Any) -> str:
+class Header(NamedTuple):
+    names: list[str]
+    first_row: int  # of the data, among the rows that are not empty
+
+
+HeaderFinder = Callable[[list[list[str]]], Header | None]
+
+
+def tidy(text: object) -> str:
     """A name or a cell without stray or invisible spaces."""
     return " ".join(unicodedata.normalize("NFC", str(text)).replace("\u200b", "").split())
 
@@ -39,101 +44,93 @@ def warn_of_lookalikes(texts: Iterable[str], owner: str) -> None:
         )
 
 
-def check_size(rows: int, columns: int, path: Path) -> None:
-    if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
-        raise InputError(
-            f"{path} is too large: the limits are {MOST_COLUMNS:,} "
-            f"columns and {MOST_CELLS:,} cells. "
-            "Split it, for instance by chromosome."
-        )
-    require_memory(24 * rows * columns, f"Reading {path}")
+class Number(str):
+    """The text of a cell that its file types as a number, so no decimal mark applies to it."""
 
 
 @dataclasses.dataclass
 class Sheet:
-    """Columns by name, each an array of text or of numbers."""
+    """Columns by name, each an array of text or of numbers.
+
+    Attributes:
+        lines: of each row in the file.
+        factors: columns that the file types as categories.
+        labels: columns that describe the rows, and are no predictors unless they are asked for.
+        aliases: other names of columns. A repeated variant name stands for several.
+    """
 
     path: Path
     columns: dict[str, np.ndarray]
-    lines: np.ndarray  # of each row in the file
+    lines: np.ndarray
     delimiter: str = ""
     row_names: np.ndarray | None = None
+    factors: set[str] = dataclasses.field(default_factory=set)
+    labels: set[str] = dataclasses.field(default_factory=set)
+    aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def _folded(self) -> dict[str, list[str]]:
+        folded = collections.defaultdict(list)
+        for name in dict.fromkeys([*self.columns, *self.aliases]):
+            folded[name.casefold()].append(name)
+        return dict(folded)
+
+    def find_all(self, name: str) -> list[str]:
+        """The columns of this name, overlooking letter case and spaces if that leaves one name."""
+        name = tidy(name)
+        if name not in self.columns and name not in self.aliases:
+            matches = self._folded.get(name.casefold(), [])
+            if len(matches) > 1:
+                raise InputError(
+                    f"{name!r} could be any of the columns {listing(matches)} of "
+                    f"{self.path}. Match its case."
+                )
+            if not matches:
+                return []
+            name = matches[0]
+        return [name] if name in self.columns else self.aliases[name]
 
     def find(self, name: str) -> str | None:
-        """The column of this name, overlooking letter case and spaces if that leaves one."""
-        name = tidy(name)
-        if name in self.columns:
-            return name
-        if not hasattr(self, "_folded"):
-            self._folded = collections.defaultdict(list)
-            for column in self.columns:
-                self._folded[column.casefold()].append(column)
-        matches = self._folded.get(name.casefold(), [])
-        if len(matches) > 1:
-            raise InputError(
-                f"{name!r} could be any of the columns {listing(matches)} of "
-                f"{self.path}. Match its case."
-            )
-        return matches[0] if matches else None
+        return next(iter(self.find_all(name)), None)
 
     def require(self, name: str, option: str) -> str:
-        if (found := self.find(name)) is None:
+        found = self.find(name)
+        if found is None:
             raise InputError(
                 f"{option}: {self.path} has no column {name!r}. Its columns "
                 f"are {listing(self.columns, 8)}."
             )
         return found
 
-
-def _workbook_rows(data: bytes, path: Path) -> Rows:
-    openpyxl = require("openpyxl", "Reading Excel files")
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:
-        raise InputError(f"{path} is a damaged Excel file ({error}). Save it again.") from None
-    if len(book.worksheets) > 1:
-        warn(
-            f"{path} has {len(book.worksheets)} sheets; only the first, "
-            f"{book.worksheets[0].title!r}, is read."
+    def take(self, rows: np.ndarray) -> "Sheet":
+        if np.array_equal(rows, np.arange(len(self.lines))):
+            return self
+        return dataclasses.replace(
+            self,
+            columns={name: values[rows] for name, values in self.columns.items()},
+            lines=self.lines[rows],
+            row_names=None if self.row_names is None else self.row_names[rows],
         )
-    book.worksheets[0].reset_dimensions()
-    for line, values in enumerate(book.worksheets[0].iter_rows(values_only=True), 1):
-        row = ["" if value is None else str(value) for value in values]
-        if any(map(str.strip, row)):
-            yield line, row
+
+    def transposed(self) -> "Sheet":
+        """For a table with a variable in each row, and the variables' names in the first column."""
+        columns = dict(self.columns)
+        names = columns.pop(next(iter(columns))) if self.row_names is None else self.row_names
+        cells = np.array([as_text(values) for values in columns.values()], dtype=object)
+        lines = np.arange(len(columns)) + 2
+        sheet = named(self.path, list(names), list(cells.T), lines, self.delimiter)
+        sheet.row_names = np.array(list(columns), dtype=object)
+        return sheet
 
 
-def _parquet(data: bytes, path: Path) -> Sheet:
-    parquet = require("pyarrow.parquet", "Reading Parquet files")
-    try:
-        file = parquet.ParquetFile(io.BytesIO(data))
-        check_size(file.metadata.num_rows, file.metadata.num_columns, path)
-        table = file.read()
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is a damaged Parquet file ({error}). Save it again.") from None
-    columns = []
-    for values in (column.to_pandas() for column in table.columns):
-        number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
-        columns.append(
-            values.to_numpy()
-            if number
-            else np.array(["" if pd.isna(v) is True else str(v) for v in values], object)
-        )
-    names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    order = sorted(range(len(names)), key=lambda k: bool(names[k]))
-    return _named(
-        path,
-        [names[k] for k in order],
-        [columns[k] for k in order],
-        np.arange(table.num_rows) + 1,
-        "",
-    )
+def as_text(values: np.ndarray) -> list[str]:
+    """A column's cells as text. Typed whole numbers lose their ``.0``, as ids must."""
+    if values.dtype == object:
+        return list(values)
+    return ["" if x != x else Number(f"{x:.0f}" if x % 1 == 0 else x) for x in values.tolist()]
 
 
-def _named(
+def named(
     path: Path, header: list[str], columns: list[np.ndarray], lines: np.ndarray, delimiter: str
 ) -> Sheet:
     sheet = Sheet(path, {}, lines, delimiter)
@@ -155,69 +152,50 @@ def _filled(row: list[str]) -> int:
     return sum(map(bool, map(str.strip, row)))
 
 
-def _under_header(path: Path, rows: Rows, delimiter: str) -> Sheet:
+def _header_place(top: list[list[str]]) -> int:
     """The header is the first row that is about as full as the rows below it."""
-    top = list(itertools.islice(rows, 50))
+    usual = sorted(map(_filled, top))[len(top) // 2]
+    first = next(k for k, row in enumerate(top) if _filled(row) >= min(max(usual - 1, 2), usual))
+    while first + 2 < len(top) and top[first][0].startswith("#") and _filled(top[first]) != usual:
+        first += 1
+    return first
+
+
+def under_header(path: Path, rows: Rows, delimiter: str, find_header: HeaderFinder | None) -> Sheet:
+    """A table from its rows. ``find_header`` may know better where the header is, or supply one."""
+    top = list(itertools.islice(rows, _TOP_ROWS))
     if len(top) < 2:
         raise InputError(f"{path} needs a header and at least one row below it.")
-    usual = sorted(_filled(row) for _, row in top)[len(top) // 2]
-    first = next(
-        k for k, (_, row) in enumerate(top) if _filled(row) >= min(max(usual - 1, 2), usual)
-    )
-    while (
-        first + 2 < len(top)
-        and top[first][1][0].startswith("#")
-        and _filled(top[first][1]) != usual
-    ):
-        first += 1
-    header, body = top[first][1], top[first + 1 :]
-    if (
-        delimiter
-        and body
-        and all(len(row) == len(header) + 1 for _, row in body)
-        and any(row[-1].strip() for _, row in body)
-    ):
+    top_cells = [row for _, row in top]
+    found = None if find_header is None else find_header(top_cells)
+    if found is None:
+        place = _header_place(top_cells)
+        found = Header(top_cells[place], first_row=place + 1)
+    header = found.names
+    body = top[found.first_row :]
+    one_longer = all(len(row) == len(header) + 1 for _, row in body)
+    if delimiter and one_longer and any(row[-1].strip() for _, row in body):
         header = ["", *header]  # R's write.table gives the row names no cell in the header
-    lines, cells, width = [], [], len(header)
-    named = max(k for k, name in enumerate(header, 1) if name.strip())
+    lines = []
+    cells = []
+    width = len(header)
+    with_names = max(k for k, name in enumerate(header, 1) if name.strip())
     known: dict[str, str] = {}  # one copy of each text, since genotypes repeat millions of times
     for line, row in itertools.chain(body, rows):
-        if any(map(str.strip, row[width:])) or (len(row) < named and delimiter):
+        if any(map(str.strip, row[width:])) or (len(row) < with_names and delimiter):
             raise InputError(
                 f"Line {line} of {path} has {len(row)} cells, but the header on "
-                f"line {top[first][0]} has {width}. "
+                f"line {top[max(found.first_row - 1, 0)][0]} has {width}. "
                 "Complete or remove that line, and quote any cell that holds the delimiter."
             )
         row = row[:width] + [""] * (width - len(row))
         lines.append(line)
-        cells.append(list(map(known.setdefault, row, row)) if len(known) < 10_000 else row)
-        if len(lines) & (len(lines) - 1) == 0:
+        shares_texts = delimiter and len(known) < _SHARED_TEXTS
+        cells.append(list(map(known.setdefault, row, row)) if shares_texts else row)
+        if len(lines).bit_count() == 1:
             check_size(len(lines), width, path)
     if not cells:
         raise InputError(f"{path} has no rows below its header.")
-    return _named(path, header, list(np.array(cells, dtype=object).T), np.array(lines), delimiter)
-
-
-def read_rows(path: Path, encoding: str | None, data: bytes | None = None) -> tuple[Rows, str]:
-    """The rows of a delimited or Excel file, and its delimiter if it has one."""
-    data = read_bytes(path) if data is None else data
-    if data.startswith(b"PAR1"):
-        columns = _parquet(data, path).columns
-        rows = [list(columns), *([*map(str, row)] for row in zip(*columns.values(), strict=True))]
-        return enumerate(rows), ""
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook_rows(data, path), ""
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV."
-        )
-    return split_rows(decode(data, path, encoding), path)
-
-
-def read_sheet(path: Path, encoding: str | None = None) -> Sheet:
-    data = read_bytes(path)
-    return (
-        _parquet(data, path)
-        if data.startswith(b"PAR1")
-        else _under_header(path, *read_rows(path, encoding, data))
-    )
+    check_size(len(lines), width, path)
+    table = np.array(cells, dtype=object, order="F")
+    return named(path, header, list(table.T), np.array(lines), delimiter)

@@ -1,1 +1,1 @@
-"""Laws, the runner, the bootstrap, tail probabilities and MCMC."""
+"""Draws and their weights, the density, tails and chains."""

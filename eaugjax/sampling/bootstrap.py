@@ -3,30 +3,48 @@
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from eaugjax._arrays import Seed, key_data, one_of, whole
-from eaugjax._memory import require_memory
-from eaugjax.sampling.checkpoint import Checkpoint, State
-from eaugjax.sampling.laws import Law, bind
-from eaugjax.sampling.runner import Runner, describe_model, draw_responses
-from eaugjax.sampling.statistic import OfFit, fingerprint, measure, output_of
+from eaugjax._base.checks import one_of, whole
+from eaugjax._base.memory import require_memory
+from eaugjax._base.streams import Seed, key_data
+from eaugjax.laws.law import Law, bind
+from eaugjax.runtime.checkpoint import Checkpoint
+from eaugjax.runtime.runner import Runner, describe_model, require_host
+from eaugjax.sampling.draws import Source, draw_responses
+from eaugjax.sampling.statistic import OfFit, fingerprint, law_facts, measure, output_of
+from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
-from eaugjax.solver.problem import Fit
 
-_FIELDS = tuple(field.name for field in dataclasses.fields(Fit))
+_FIELDS = ("beta", "subgradient", "active", "converged", "kkt_residual", "sigma")
 
 
 class _Fields(eqx.Module):
+    """Keeps some fields of a fit."""
+
     names: tuple[str, ...] = eqx.field(static=True)
 
+    @classmethod
+    def named(cls, keep: Sequence[str] | None) -> "_Fields":
+        if keep is None:
+            return cls(_FIELDS)
+        names = [keep] if isinstance(keep, str) else keep
+        for name in names:
+            one_of(name, "Each name in keep", (*_FIELDS, "block_norms"))
+        return cls(tuple("beta" if name == "block_norms" else name for name in names))
+
     def __call__(self, fit: Fit) -> Fit:
-        fields: Any = {name: getattr(fit, name) if name in self.names else None for name in _FIELDS}
-        return Fit(**fields)
+        dropped: dict[str, Any] = {name: None for name in _FIELDS if name not in self.names}
+        return dataclasses.replace(fit, **dropped)
+
+
+class _Kept(NamedTuple):
+    kept: list[np.ndarray]  # each leaf of what is kept, for the draws so far
 
 
 def bootstrap(
@@ -35,10 +53,10 @@ def bootstrap(
     num_draws: int,
     *,
     seed: Seed = 0,
-    keep: Sequence[str] | Callable[[Fit], Any] | None = None,
+    keep: Sequence[str] | Callable[[Fit], PyTree] | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
-) -> Any:
+) -> PyTree:
     """Draw responses from ``law`` and solve each, on every device there is.
 
     Args:
@@ -54,12 +72,13 @@ def bootstrap(
     Returns:
         A ``Fit`` of NumPy arrays with a leading axis of draws, or the values of ``keep``.
     """
-    total, key, runner = whole(num_draws, "num_draws"), key_data(seed), Runner(model, progress)
+    require_host(law, seed)
+    total = whole(num_draws, "num_draws")
+    key = key_data(seed)
+    runner = Runner(model, progress)
     bound = bind(law, model.X)
-    if not callable(keep):
-        names = _FIELDS if keep is None else [keep] if isinstance(keep, str) else keep
-        keep = _Fields(tuple(one_of(name, "Each name in keep", _FIELDS) for name in names))
-    shapes, structure = jax.tree.flatten(output_of(keep, model, "keep"))
+    function = keep if callable(keep) else _Fields.named(keep)
+    shapes, structure = jax.tree.flatten(output_of(function, model, "keep"))
     require_memory(
         total * sum(shape.size * shape.dtype.itemsize for shape in shapes),
         f"Keeping {total:,} draws",
@@ -67,26 +86,28 @@ def bootstrap(
     )
     arrays = [np.empty((total, *shape.shape), shape.dtype) for shape in shapes]
 
-    def describe() -> dict:
-        settings = {"law": (type(law), bound), "num_draws": total, "seed": key}
+    def describe(version: int) -> dict[str, object]:
         return {
             "function": "bootstrap",
-            "keep": fingerprint(keep, model),
-            **settings,
+            "keep": fingerprint(function, model, version),
+            "law": law_facts(law, bound, version),
+            "num_draws": total,
+            "seed": key,
             **describe_model(model),
         }
 
-    def store(_: State, kept: Any, first: int) -> State:
-        views = {}
-        for index, (array, values) in enumerate(zip(arrays, jax.tree.leaves(kept), strict=True)):
+    def store(_: _Kept, kept: PyTree, first: int) -> _Kept:
+        filled = []
+        for array, values in zip(arrays, jax.tree.leaves(kept), strict=True):
             array[first : first + len(values)] = values
-            views[f"kept{index}"] = array[: first + len(values)]
-        return views
+            filled.append(array[: first + len(values)])
+        return _Kept(filled)
 
     runner.checkpoint = Checkpoint(checkpoint, describe)
     with runner:
-        if saved := runner.checkpoint.get("bootstrap"):
-            store({}, [saved[f"kept{index}"] for index in range(len(arrays))], 0)
-        job = runner.job(draw_responses, (bound, key), measure, OfFit(keep))
-        runner.stream(job, total, "bootstrap", store, {})
+        saved = runner.checkpoint.get("bootstrap", _Kept)
+        if saved is not None:
+            store(saved, saved.kept, 0)
+        job = runner.job(draw_responses, Source(bound, key), measure, OfFit(function))
+        runner.stream(job, total, "bootstrap", store, _Kept([]))
     return jax.tree.unflatten(structure, arrays)

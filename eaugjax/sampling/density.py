@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from eaugjax._arrays import dot, traced
-from eaugjax._errors import InputError
+from eaugjax._base.checks import TableLike
+from eaugjax._base.errors import InputError
+from eaugjax._base.precision import dot, traced
 from eaugjax.geometry.jacobian import on_sample_space, unique_at
 from eaugjax.geometry.kkt import at_points, check_chart, free_columns, jacobian_in_chart
 from eaugjax.geometry.space import Space
-from eaugjax.sampling.laws import Law, bind
+from eaugjax.laws.law import Law, bind
 from eaugjax.solver.model import BlockLasso
 
 NOT_UNIQUE = (
@@ -24,7 +25,7 @@ NOT_UNIQUE = (
 def _at_point(space: Space, b: Array, s: Array, extra: tuple[Law, Any]) -> tuple[Array, ...]:
     law, free = extra
     jacobian, needed = jacobian_in_chart(space, b, s, free)
-    value = law._log_density(dot(space.basis, space.response(b, s)), space.basis) + jacobian
+    value = law.response_log_density(dot(space.basis, space.response(b, s)), space.basis) + jacobian
     inside = on_sample_space(space, b, s)
     unique = ~inside | (unique_at(space, b, s) & (needed >= 0))
     needed = needed if free is None else jnp.where(inside, needed, len(free))
@@ -32,7 +33,7 @@ def _at_point(space: Space, b: Array, s: Array, extra: tuple[Law, Any]) -> tuple
 
 
 def log_density(
-    model: BlockLasso, law: Law, beta: Any, subgradient: Any, *, free: Any = None
+    model: BlockLasso, law: Law, beta: TableLike, subgradient: TableLike, *, free: TableLike = None
 ) -> Array:
     """The log of the paper's ``f_A`` at one point or a batch; ``-inf`` off the sample space.
 

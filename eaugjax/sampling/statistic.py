@@ -1,50 +1,61 @@
 """A user's function of one fit, as the kernels see it."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from eaugjax._arrays import cast, precision
-from eaugjax._errors import InputError
+from eaugjax._base.errors import InputError
+from eaugjax._base.precision import AnyArray, cast, precision
+from eaugjax.laws.law import Law, describe_law
+from eaugjax.runtime.checkpoint import Probe
+from eaugjax.runtime.runner import Context, Solved
+from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
-from eaugjax.solver.problem import Fit, Problem, Solution
+from eaugjax.solver.problem import Problem, Solution
+
+_PROBE_SCALES = (0.01, -1, 100)  # of the example's beta
 
 
 class OfFit(eqx.Module):
     """Applies a function of one ``Fit`` to a batch of solutions."""
 
-    function: Callable[[Fit], Any]
+    function: Callable[[Fit], PyTree]
 
-    def __call__(self, problem: Problem, penalty: Array, solution: Solution) -> Any:
+    def __call__(self, problem: Problem, penalty: Array, solution: Solution) -> PyTree:
         return jax.vmap(self.function)(problem.fit(solution, penalty))
 
 
-def measure(shared: tuple, rows: tuple) -> Any:
+def measure(context: Context, solved: Solved) -> PyTree:
     """The part of a job that applies a statistic such as ``OfFit``."""
-    problem, penalty, statistic = shared
-    return statistic(problem, penalty, rows[0])
+    return context.after(context.problem, context.penalty, solved.solution)
 
 
-def _example(model: BlockLasso) -> Fit:
-    p, groups = model.X.shape[1], len(model.labels)
-    beta, s = np.sin(np.arange(1.0, p + 1)), np.cos(np.arange(1.0, p + 1))
-    sigma = np.asarray(0.7) if model.scaled else None
-    fit: Any = (beta, s, np.arange(groups) % 3 == 0, np.asarray(True), np.asarray(0.0), sigma)
-    return cast(Fit(*fit), model.dtype)
+def example_fit(model: BlockLasso) -> Fit:
+    """A fit of the model's shapes, with no meaning."""
+    steps = np.arange(1.0, model.X.shape[1] + 1)
+    leaves: dict[str, AnyArray] = {
+        "beta": np.sin(steps),
+        "subgradient": np.cos(steps),
+        "active": np.arange(len(model.labels)) % 3 == 0,
+        "converged": np.asarray(True),
+        "kkt_residual": np.asarray(0.0),
+        "sigma": np.asarray(0.7) if model.scaled else None,
+    }
+    return cast(Fit(**leaves, blocks=model.problem.blocks), model.dtype)
 
 
-def output_of(function: Callable, model: BlockLasso, name: str) -> Any:
+def output_of(function: Callable, model: BlockLasso, name: str) -> PyTree:
     """The shapes that ``function`` returns for one fit."""
     if not callable(function):
         raise InputError(f"{name} must be a function of one fit, not {type(function).__name__}.")
     try:
         with precision(model.dtype):
-            return jax.eval_shape(lambda fit: function(fit), _example(model))
+            return jax.eval_shape(lambda fit: function(fit), example_fit(model))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"{name} must be a JAX function: use jax.numpy, and no Python `if` or `float` on the "
@@ -52,10 +63,25 @@ def output_of(function: Callable, model: BlockLasso, name: str) -> Any:
         ) from error
 
 
-def fingerprint(function: Callable, model: BlockLasso) -> list[str]:
-    """Tell one function from another, for a checkpoint, by its values at fixed points."""
+def fingerprint(function: Callable, model: BlockLasso, version: int) -> list[str] | Probe:
+    """Tell one function from another, for a checkpoint of this format, by its values."""
     with precision(model.dtype):
-        fit = jax.tree.map(jnp.asarray, _example(model))
-        points = [eqx.tree_at(lambda f: f.beta, fit, scale * fit.beta) for scale in (0.01, -1, 100)]
-        values = np.concatenate([np.ravel(x) for x in jax.tree.leaves(list(map(function, points)))])
-    return [f"{value:.3e}" for value in values.astype(float)]
+        fit = jax.tree.map(jnp.asarray, example_fit(model))
+        points = [dataclasses.replace(fit, beta=scale * fit.beta) for scale in _PROBE_SCALES]
+        if version > 1:
+            other = {"subgradient": -fit.beta / 2, "active": ~fit.active}
+            points.append(dataclasses.replace(fit, beta=fit.subgradient, **other))
+        leaves = jax.tree.leaves([function(point) for point in points])
+    values = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
+    return [f"{value:.3e}" for value in values] if version == 1 else Probe(values.tolist())
+
+
+def law_facts(law: Law | None, bound: Law | None, version: int) -> object:
+    """What a checkpoint of this format records of a law."""
+    return (type(law), bound) if version == 1 else describe_law(law)
+
+
+def require_scalar(statistic: Callable, model: BlockLasso) -> None:
+    shape = output_of(statistic, model, "statistic")
+    if not isinstance(shape, jax.ShapeDtypeStruct) or shape.shape:
+        raise InputError(f"statistic must return one number for one fit, not {shape}.")

@@ -1,17 +1,22 @@
 """FISTA on a fixed set of columns, for many responses at once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from eaugjax._arrays import dot
+from eaugjax._base.precision import dot
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.norms import BlockNorm, block_sum
 
 _BOLD_STEPS = 1000  # after this many, steps only shorten, which is FISTA's own guarantee
+_SOFTENING = 0.78  # of the stiffness at each step, so that steps lengthen while they can
+_STIFFNESS_MARGIN = 1.3  # over the curvature met along the last step
+_LEAST_STIFFNESS = 0.05
+_UNROLLED_GROUPS = 16  # a reduction over no more is written out, which XLA fuses better
+_ROUNDING_MARGIN = 16  # on the residual's squared rounding error, which is no curvature
 
 
 class Responses(NamedTuple):
@@ -52,7 +57,7 @@ class _State(NamedTuple):
     residual: Array
     residual_z: Array
     sigma: Array
-    theta: Array
+    theta: Array  # Beck and Teboulle's (2009) t_k, from which the momentum follows
     stiffness: Array
     done: Array
     step: Array
@@ -62,7 +67,8 @@ class _Axes:
     """Arrays shaped (batch, size, count), or transposed if the batch is the fastest axis."""
 
     def __init__(self, run: Descent):
-        self.lanes, self.layout = run.lanes, run.layout
+        self.lanes = run.lanes
+        self.layout = run.layout
         blocks = run.layout.blocks(run.columns.T)
         if self.lanes:
             self.left = jnp.concatenate([b.T.reshape(-1, len(b)) for b in blocks])
@@ -70,13 +76,15 @@ class _Axes:
             self.left = run.columns
         self.right = lax.optimization_barrier(self.left.T)
 
-    def turn(self, tree: Any) -> Any:
+    def turn(self, tree: PyTree) -> PyTree:
         return jax.tree.map(jnp.transpose, tree) if self.lanes else tree
 
     def correlate(self, residual: Array) -> list[Array]:
         if not self.lanes:
             return self.layout.blocks(dot(residual[..., 0], self.right))
-        product, blocks, start = dot(self.left, residual[0]), [], 0
+        product = dot(self.left, residual[0])
+        blocks = []
+        start = 0
         for size, count in self.layout.buckets:
             blocks.append(product[start : start + size * count].reshape(count, size, -1))
             start += size * count
@@ -89,7 +97,7 @@ class _Axes:
 
     def over_groups(self, parts: list[Array], largest: bool = False) -> Array:
         values = jnp.concatenate(parts, axis=0 if self.lanes else 2)
-        if self.lanes and len(values) <= 16:
+        if self.lanes and len(values) <= _UNROLLED_GROUPS:
             total = values[:1]
             for k in range(1, len(values)):
                 total = (jnp.maximum if largest else jnp.add)(total, values[k : k + 1])
@@ -116,67 +124,69 @@ def fista(
 
     Returns the coefficients, their residuals, which draws finished and the number of steps.
     """
-    axes, layout = _Axes(run), run.layout
-    curvature, penalty, start, y, first = axes.turn(
-        (
-            layout.parts(run.curvature[None]),
-            layout.parts(data.penalty),
-            layout.blocks(b),
-            data.y[..., None],
-            residual[..., None],
-        )
-    )
+    axes = _Axes(run)
+    layout = run.layout
+    curvature = axes.turn(layout.parts(run.curvature[None]))
+    penalty = axes.turn(layout.parts(data.penalty))
+    start = axes.turn(layout.blocks(b))
+    y = axes.turn(data.y[..., None])
+    first = axes.turn(residual[..., None])
     tolerance, idle, outside, floor = axes.turn(
         [x[:, None, None] for x in (limits.tolerance, limits.done, data.outside, data.floor)]
     )
     rounding = jnp.finfo(b.dtype).eps ** 2 * axes.square(y)
-    reach = [1 / c for c in curvature]
+    inverse_curvature = [1 / c for c in curvature]
     slack = [c / p**2 for c, p in zip(curvature, penalty, strict=True)]
 
-    def descend(z: list[Array], residual_z: Array, residual: Array, pace: Array) -> tuple:
-        sigma = jnp.ones_like(pace)
+    def descend(z: list[Array], residual_z: Array, residual: Array, step_size: Array) -> tuple:
+        sigma = jnp.ones_like(step_size)
         if run.scaled:
             sigma = jnp.maximum(jnp.sqrt((axes.square(residual) + outside) / run.n), floor)
         new = []
         for k, gradient in enumerate(axes.correlate(residual_z)):
-            size = reach[k] * pace
+            size = inverse_curvature[k] * step_size
             new.append(run.norm.prox(z[k] + size * gradient, size * penalty[k] * sigma))
         return new, sigma
 
     # The loop is cut just after the proximal map, which XLA would otherwise repeat in each reader.
     def step(state: _State) -> _State:
-        moved, turned = [], []
+        moved = []
+        turned = []
         for c, new, z, old in zip(curvature, state.new, state.z, state.b, strict=True):
             moved.append(c * block_sum((new - z) ** 2))
             turned.append(c * block_sum((z - new) * (new - old)))
         residual = y - axes.predict(state.new)
 
         length = axes.over_groups(moved)
-        bend = axes.square(residual - state.residual_z) - 16 * rounding
-        bend = bend / jnp.where(length > 0, length, 1)
-        force = jnp.maximum(state.stiffness, bend) ** 2
-        gaps = [(m * force - rounding / 4) * s for m, s in zip(moved, slack, strict=True)]
+        curvature_met = axes.square(residual - state.residual_z) - _ROUNDING_MARGIN * rounding
+        curvature_met = curvature_met / jnp.where(length > 0, length, 1)
+        lipschitz_squared = jnp.maximum(state.stiffness, curvature_met) ** 2
+        gaps = [
+            (m * lipschitz_squared - rounding / 4) * s for m, s in zip(moved, slack, strict=True)
+        ]
         done = state.done | ~(axes.over_groups(gaps, largest=True) > (tolerance * state.sigma) ** 2)
 
         go_on = ~done & (axes.over_groups(turned) <= 0)
         theta = jnp.where(go_on, 0.5 + jnp.sqrt(0.25 + state.theta**2), 1)
         momentum = jnp.where(go_on, (state.theta - 1) / theta, 0)
-        kept = jnp.where(state.step < _BOLD_STEPS, 0.78 * state.stiffness, state.stiffness)
-        stiffness = jnp.maximum(jnp.maximum(kept, 1.3 * bend), 0.05)
+        kept = jnp.where(state.step < _BOLD_STEPS, _SOFTENING * state.stiffness, state.stiffness)
+        stiffness = jnp.maximum(
+            jnp.maximum(kept, _STIFFNESS_MARGIN * curvature_met), _LEAST_STIFFNESS
+        )
         zs = [new + momentum * (new - old) for new, old in zip(state.new, state.b, strict=True)]
         residual_z = residual + momentum * (residual - state.residual)
         ahead, sigma = descend(zs, residual_z, residual, jnp.where(done, 0, 1 / stiffness))
         return _State(
-            ahead,
-            state.new,
-            zs,
-            residual,
-            residual_z,
-            sigma,
-            theta,
-            stiffness,
-            done,
-            state.step + 1,
+            new=ahead,
+            b=state.new,
+            z=zs,
+            residual=residual,
+            residual_z=residual_z,
+            sigma=sigma,
+            theta=theta,
+            stiffness=stiffness,
+            done=done,
+            step=state.step + 1,
         )
 
     def unfinished(state: _State) -> Array:
@@ -187,7 +197,19 @@ def fista(
     end = lax.while_loop(
         unfinished,
         step,
-        _State(ahead, start, start, first, first, sigma, one, one, idle, limits.first_step),
+        _State(
+            new=ahead,
+            b=start,
+            z=start,
+            residual=first,
+            residual_z=first,
+            sigma=sigma,
+            theta=one,
+            stiffness=one,
+            done=idle,
+            step=limits.first_step,
+        ),
     )
-    b, residual = join(axes.turn(end.b)), axes.turn(end.residual)[..., 0]
+    b = join(axes.turn(end.b))
+    residual = axes.turn(end.residual)[..., 0]
     return b, residual, end.done.ravel(), end.step - limits.first_step

@@ -1,6 +1,7 @@
 """The user's groups: labels, members and weights."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eaugjax._arrays import as_array, positive, traced
-from eaugjax._errors import InputError, listing
+from eaugjax._base.checks import TableLike, as_array, positive
+from eaugjax._base.errors import InputError, listing
+from eaugjax._base.precision import AnyArray, traced
+
+GroupsLike = Any  # one label for each column, or a mapping from label to columns
 
 
-def column_names(X: Any) -> list | None:
+def column_names(X: TableLike) -> list | None:
     """The column names of a pandas or polars table."""
     return list(X.columns) if hasattr(X, "columns") else None
 
@@ -51,6 +55,11 @@ def column_sets(sets: Mapping, p: int, names: Sequence | None, what: str) -> dic
     return found
 
 
+def members_of(codes: np.ndarray) -> list[np.ndarray]:
+    """The columns of each group, from the group of each column."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
 @dataclasses.dataclass(frozen=True)
 class Groups:
     """A partition of the columns. Hashable, so that it can be a static part of a model."""
@@ -67,12 +76,12 @@ class Groups:
     def sizes(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.labels))
 
-    @property
+    @functools.cached_property
     def members(self) -> list[np.ndarray]:
-        return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
+        return members_of(self.codes)
 
     @classmethod
-    def parse(cls, groups: Any, p: int, names: Sequence | None = None) -> "Groups":
+    def parse(cls, groups: GroupsLike, p: int, names: Sequence | None = None) -> "Groups":
         """Read one label per column, or a mapping from label to columns."""
         if isinstance(groups, Mapping):
             return cls._from_mapping(column_sets(groups, p, names, "groups"), p, names)
@@ -100,7 +109,8 @@ class Groups:
 
     @classmethod
     def _from_mapping(cls, sets: dict, p: int, names: Sequence | None) -> "Groups":
-        labels, shown = tuple(sets), names or range(p)
+        labels = tuple(sets)
+        shown = names or range(p)
         codes = np.full(p, -1, dtype=np.int32)
         for code, members in enumerate(sets.values()):
             for column in members[codes[members] >= 0][:1].tolist():
@@ -117,7 +127,7 @@ class Groups:
             )
         return cls(labels, codes.tobytes())
 
-    def weights(self, weights: Any) -> Any:
+    def weights(self, weights: TableLike) -> AnyArray:
         """One positive weight a group, in the order of ``labels``."""
         count = len(self.labels)
         if weights is None:

@@ -1,35 +1,34 @@
 """The block Lasso as users meet it."""
 
+import dataclasses
 from collections.abc import Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import DTypeLike
 
-from eaugjax._arrays import (
-    AnyArray,
-    as_array,
-    cast,
-    has_float64,
-    positive,
-    precision,
-    staging,
-    to_host,
-    traced,
-    whole,
-)
-from eaugjax._errors import InputError
-from eaugjax._memory import require_memory
+from eaugjax._base.cache import kept_with
+from eaugjax._base.checks import TableLike, as_array, positive, whole
+from eaugjax._base.errors import InputError
+from eaugjax._base.memory import require_memory
+from eaugjax._base.methods import jittable
+from eaugjax._base.precision import AnyArray, cast, has_float64, precision, staging, to_host, traced
 from eaugjax.solver import implicit
-from eaugjax.solver.groups import Groups, column_names
+from eaugjax.solver.fit import Blocks, Fit
+from eaugjax.solver.groups import Groups, GroupsLike, column_names
 from eaugjax.solver.norms import block_norm
-from eaugjax.solver.problem import Fit, Problem, Solution, build_problem
+from eaugjax.solver.problem import Problem, Solution, build_problem
 from eaugjax.solver.retry import failed, solve_again, warn_unconverged
 
+_TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
+_BYTES_PER_ENTRY = 28  # X, and its packed copies in both precisions
+
 _solve = jax.jit(implicit.solve)
+_attach = jax.jit(implicit.differentiable)
 _fit = jax.jit(Problem.fit)
 
 
@@ -50,11 +49,10 @@ class BlockLasso(eqx.Module):
         max_steps: the most FISTA steps for one response.
     """
 
-    X: Float[Array, "n p"]
+    X: AnyArray
     lam: Float[Array, ""]
     weights: Float[Array, " groups"]
-    _problem: Problem = eqx.field(repr=False)
-    _groups: Groups = eqx.field(static=True, repr=False)
+    partition: Groups = eqx.field(static=True, repr=False)
     norm: float = eqx.field(static=True)
     scaled: bool = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
@@ -63,14 +61,14 @@ class BlockLasso(eqx.Module):
 
     def __init__(
         self,
-        X: Any,
-        groups: Any,
-        lam: Any,
+        X: TableLike,
+        groups: GroupsLike,
+        lam: ArrayLike,
         *,
         norm: float = 2.0,
-        weights: Any = None,
+        weights: TableLike = None,
         scaled: bool = False,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         tol: float | None = None,
         max_steps: int = 20_000,
     ):
@@ -79,27 +77,42 @@ class BlockLasso(eqx.Module):
             raise InputError(
                 f"X needs at least one row and one column, but has shape {self.X.shape}."
             )
-        require_memory(28 * self.X.size, "A model of this design")
-        self._groups = Groups.parse(groups, self.X.shape[1], column_names(X))
+        require_memory(_BYTES_PER_ENTRY * self.X.size, "A model of this design")
+        self.partition = Groups.parse(groups, self.X.shape[1], column_names(X))
         self.lam = positive(lam, "lam")
-        self.weights = self._groups.weights(weights)
+        self.weights = self.partition.weights(weights)
         self.norm = float(as_array(norm, "norm", (0,), finite=False))
         self.scaled = bool(scaled)
         self.dtype = _dtype(dtype)
-        default = 1e-4 if self.dtype == np.float32 else 1e-9
-        self.tol = default if tol is None else float(positive(tol, "tol"))
+        self.tol = _TOLERANCES[self.dtype.name] if tol is None else float(positive(tol, "tol"))
         self.max_steps = whole(max_steps, "max_steps")
-        self._problem = cast(exact_problem(self), self.dtype)
+        block_norm(self.norm)
+        if not traced(self.X):
+            self.X.flags.writeable = False  # the packed design is kept, and must not go stale
+
+    @property
+    def problem(self) -> Problem:
+        """The design as the kernels take it.
+
+        It is no leaf of the model, so replacing X can never leave it behind.
+        """
+        if traced(self.X):
+            return cast(exact_problem(self), self.dtype)
+        options = self.partition.packed_codes, self.norm, self.scaled, self.tol, self.max_steps
+        return kept_with(
+            self.X, (*options, self.dtype), lambda: cast(exact_problem(self), self.dtype)
+        )
 
     @property
     def labels(self) -> tuple[Hashable, ...]:
         """The groups' labels, in the order of ``weights`` and of a fit's ``active``."""
-        return self._groups.labels
+        return self.partition.labels
 
-    def solve(self, y: Any) -> Fit:
+    @jittable
+    def solve(self, y: TableLike) -> Fit:
         """Solve for a response of shape (n,), or for a batch of shape (batch, n).
 
-        Works under ``jit``, ``vmap`` and autodiff in y, lam and the weights; there, check
+        Works under ``jit``, ``vmap`` and autodiff in y, X, lam and the weights; there, check
         ``converged`` yourself. Called directly, it solves failures again in float64 and warns
         about any that remain.
         """
@@ -109,24 +122,17 @@ class BlockLasso(eqx.Module):
             raise InputError(f"y must have shape ({n},) or (batch, {n}) to match X, not {y.shape}.")
         rows = y.reshape(-1, n)
         if traced(self, y) or staging():
-            if self.dtype == np.float64 and not has_float64():
-                raise InputError(
-                    "A float64 model under jit, vmap or grad needs JAX's own float64: call "
-                    "jax.config.update('jax_enable_x64', True) first, or use float32."
-                )
-            problem, penalty = kernel_inputs(self)
-            solution = _solve(problem, rows.astype(self.dtype), penalty, _origin(self))
-            fit = _fit(problem, solution, penalty)
+            fit = solve_purely(self, rows)
         else:
-            keep = self.dtype == np.float32 or has_float64()
+            stays_on_device = self.dtype == np.float32 or has_float64()
             with precision(self.dtype):
                 problem, penalty = kernel_inputs(self)
                 fit = _fit(problem, solve_now(self, rows), penalty)
-                fit = fit if keep else to_host(fit)
+                fit = fit if stays_on_device else to_host(fit)
         return jax.tree.map(lambda x: x[0], fit) if y.ndim == 1 else fit
 
 
-def _dtype(dtype: Any) -> np.dtype:
+def _dtype(dtype: DTypeLike | None) -> np.dtype:
     if dtype is None:
         return np.dtype(np.float64 if has_float64() else np.float32)
     if dtype not in ("float32", "float64", np.float32, np.float64, jnp.float32, jnp.float64, float):
@@ -134,36 +140,63 @@ def _dtype(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-def _origin(model: BlockLasso) -> np.ndarray:
-    return np.zeros((1, model._problem.layout.width), model.dtype)
-
-
 def exact_problem(model: BlockLasso) -> Problem:
     """The model's design before it is rounded to the working precision."""
-    X = model.X if traced(model.X) else np.asarray(model.X, np.float64)
-    norm = block_norm(model.norm)
-    return build_problem(X, model._groups.members, norm, model.scaled, model.tol, model.max_steps)
+    X = lax.stop_gradient(model.X) if traced(model.X) else as_array(model.X, "X", (2,))
+    if X.ndim != 2 or X.shape[1] != len(model.partition.codes):
+        raise InputError(
+            f"The model's X was replaced by one of shape {X.shape}, but its groups cover "
+            f"{len(model.partition.codes)} columns. Build a new BlockLasso."
+        )
+    blocks = Blocks(model.partition.packed_codes, model.norm)
+    return build_problem(X, blocks, model.scaled, model.tol, model.max_steps)
 
 
-def kernel_inputs(model: BlockLasso) -> tuple[Problem, Any]:
-    """The packed design, and ``lam * w`` in its order."""
-    problem, penalty = model._problem, model.lam * model.weights
-    penalty = jnp.asarray(penalty) if traced(problem) else penalty
+def kernel_inputs(model: BlockLasso) -> tuple[Problem, AnyArray]:
+    """The packed design, and ``lam * w`` in its order. Either leaf may have been replaced."""
+    problem = model.problem
+    weights = positive(model.weights, "weights", (1,))
+    if len(weights) != len(model.labels):
+        raise InputError(f"weights has {len(weights)} entries for {len(model.labels)} groups.")
+    penalty = positive(model.lam, "lam") * weights
     return problem, penalty[problem.order.group].astype(model.dtype)
+
+
+def require_precision(model: BlockLasso) -> None:
+    if model.dtype == np.float64 and not has_float64():
+        raise InputError(
+            "A float64 model under jit, vmap or grad needs JAX's own float64: call "
+            "jax.config.update('jax_enable_x64', True) first, or use float32."
+        )
+
+
+def solve_purely(model: BlockLasso, rows: AnyArray) -> Fit:
+    """Solve as one JAX function, with derivatives."""
+    require_precision(model)
+    problem, penalty = kernel_inputs(model)
+    rows = rows.astype(model.dtype)
+    moving = problem
+    if traced(model.X):  # a reduction to p rows would hide the directions in which X can move
+        columns = problem.order.pack(model.X.astype(model.dtype)).T
+        moving = dataclasses.replace(problem, columns=columns, basis=None)
+    found = _solve(problem, rows, penalty, None)
+    return _fit(moving, _attach(moving, rows, penalty, found), penalty)
 
 
 def solve_now(model: BlockLasso, rows: np.ndarray, start: AnyArray = None) -> Solution:
     """Solve outside any transformation, where failures can be seen and mended."""
     with precision(model.dtype):
         problem, penalty = kernel_inputs(model)
-        start = _origin(model) if start is None else start
+        if start is None:
+            start = np.zeros((1, problem.layout.width), model.dtype)
         solution = to_host(_solve(problem, rows.astype(model.dtype), penalty, start))
-    if (bad := failed(problem, solution)).any():
+    bad = failed(problem, solution)
+    if bad.any():
         solution = solve_again(exact_problem(model), rows, penalty, solution, bad)
         warn_unconverged(failed(problem, solution).sum(), len(rows))
     return solution
 
 
-def with_lam(model: BlockLasso, lam: Any) -> BlockLasso:
+def with_lam(model: BlockLasso, lam: ArrayLike) -> BlockLasso:
     """The same design with another penalty."""
     return eqx.tree_at(lambda m: m.lam, model, positive(lam, "lam"))

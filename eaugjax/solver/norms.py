@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from eaugjax._errors import InputError
+from eaugjax._base.errors import InputError
 
 
 def block_sum(v: Array) -> Array:
@@ -210,7 +210,8 @@ def _shrink_values(power: float, a: Array) -> Array:
         e, s = direction(r)
         mass = block_sum(e * s)
         slope = block_sum(s * e * e / jnp.where(e > 0, r * e + (power - 1) * s, 1))
-        low, high = jnp.where(mass > 1, r, low), jnp.where(mass > 1, high, r)
+        low = jnp.where(mass > 1, r, low)
+        high = jnp.where(mass > 1, high, r)
         # Newton's step for mass^(-1 / m) = 1, which is nearly linear in r at both extremes.
         m = min(power, power / (power - 1))
         new = r + (mass ** (1 / m) - 1) * mass * m / (power * slope)

@@ -4,12 +4,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from eaugjax._arrays import cast, precision, to_host
-from eaugjax._errors import warn
+from eaugjax._base.errors import warn
+from eaugjax._base.precision import cast, precision, to_host
 from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.rounds import solve_batch
 
-_SIZE = 16
+_SIZE = 16  # rows solved again at a time; failures are rare, and float64 is slow on a GPU
+_MORE_STEPS = 10
+_ROUNDING = 16 * np.finfo(np.float64).eps  # of a residual, as a share of its response
 _solve = jax.jit(solve_batch)
 
 
@@ -17,11 +19,19 @@ def failed(problem: Problem, solution: Solution) -> np.ndarray:
     return ~(np.asarray(solution.kkt_residual) <= np.asarray(problem.tolerance))
 
 
+def lost_to_rounding(
+    exact: Problem, y: np.ndarray, penalty: np.ndarray, solution: Solution
+) -> np.ndarray:
+    """Whether each KKT residual is no more than rounding the response in float64 can cause."""
+    per_unit = np.max(np.sqrt(exact.curvature / exact.n) / penalty, axis=-1) / solution.sigma
+    return solution.kkt_residual <= _ROUNDING * np.linalg.norm(y.astype(float), axis=1) * per_unit
+
+
 def solve_again(
     exact: Problem, y: np.ndarray, penalty: np.ndarray, solution: Solution, rows: np.ndarray
 ) -> Solution:
     """Replace the chosen rows by solves of the float64 problem with ten times the steps."""
-    steps = np.asarray(min(10 * int(exact.max_steps), 2**30), np.int32)
+    steps = np.asarray(min(_MORE_STEPS * int(exact.max_steps), 2**30), np.int32)
     exact = eqx.tree_at(lambda problem: problem.max_steps, exact, steps)
     solution = jax.tree.map(np.array, solution)
     penalty = np.broadcast_to(penalty, (len(y), penalty.shape[-1]))

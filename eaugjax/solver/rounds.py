@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from eaugjax._arrays import dot, einsum
+from eaugjax._base.integers import round_up
+from eaugjax._base.precision import dot, einsum
 from eaugjax.solver.fista import Descent, Limits, Responses, fista
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.problem import Problem, Solution
@@ -26,6 +27,18 @@ from eaugjax.solver.sweeps import INNER_STEPS, MOST_SWEEPS, Runs, sweeps
 _MARGIN = 0.95  # of the tolerance, so that a check in higher precision passes too
 _MAX_STRIKES = 5  # rounds without progress, after which rounding error is taken to have won
 _CHECKED = 32  # draws that share a product with the whole design, at the least
+_PROGRESS = 0.9  # of the best KKT residual so far; a settled draw that stays above it is stuck
+_AIM = 0.92  # of the tolerance, for FISTA's own estimate; below _MARGIN, so that few come back
+_LEAST_CAPACITY = 4  # groups of a bucket in a working set
+_WAITING_SHARE = 0.3  # of the worst violation outside a working set, as the tolerance within it,
+_LOOSEST = 0.03  # but no more than this
+_LARGE_SET = 0.2  # share of the groups from which sweeps cost less
+_EFFORT_RANGE = (
+    0.9,
+    8,
+)  # a group adds to a draw's effort from this priority on, by at most so much
+_LANE_STRAGGLERS = 4  # one slot in so many may be left unfinished, or without lanes:
+_ROW_STRAGGLERS = 8
 
 
 class _Draws(NamedTuple):
@@ -42,6 +55,13 @@ class _Draws(NamedTuple):
     work: Array
 
 
+class _Round(NamedTuple):
+    data: Responses
+    draws: _Draws
+    origin: Array  # each row's place in the batch as it was given
+    left: Array  # draws that are unfinished, which are the first rows
+
+
 def _finished(problem: Problem, draws: _Draws) -> Array:
     gave_up = (draws.steps >= problem.max_steps) | (draws.strikes >= _MAX_STRIKES)
     return ~(draws.kkt > _MARGIN * problem.tolerance) | gave_up
@@ -49,7 +69,9 @@ def _finished(problem: Problem, draws: _Draws) -> Array:
 
 def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _Draws:
     """Update the priority of each group and the KKT residual of each draw."""
-    layout, b, penalty = run.layout, draws.b, data.penalty
+    layout = run.layout
+    b = draws.b
+    penalty = data.penalty
     if run.scaled:
         sigma = jnp.sqrt((jnp.sum(draws.residual**2, axis=1) + data.outside) / run.n)
         penalty = penalty * jnp.maximum(sigma, data.floor)[:, None]
@@ -59,7 +81,7 @@ def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _D
     kkt = layout.reduce(run.norm.distance, b, s).max(1)
     kkt = jnp.where(jnp.isfinite(draws.residual.sum(1)), kkt, jnp.nan)
     newcomer = ((priority > 1 + kkt[:, None] / 2) & ~nonzero).any(1)
-    stuck = draws.settled & (kkt > 0.9 * draws.best) & ~newcomer
+    stuck = draws.settled & (kkt > _PROGRESS * draws.best) & ~newcomer
     return draws._replace(
         priority=priority,
         kkt=jnp.where(draws.kkt > _MARGIN * problem.tolerance, kkt, draws.kkt),
@@ -71,14 +93,17 @@ def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _D
 
 def _capacity(layout: Layout, share: float) -> list[int]:
     """Groups from each bucket in a working set of this share."""
-    return [min(count, max(math.ceil(share * count), 4)) for _, count in layout.buckets]
+    return [
+        min(count, max(math.ceil(share * count), _LEAST_CAPACITY)) for _, count in layout.buckets
+    ]
 
 
 def _on_working_set(
     run: Descent, share: float, data: Responses, draws: _Draws, priority: Array, limits: Limits
 ) -> tuple[Array, ...]:
     """FISTA on the groups of highest priority."""
-    layout, capacity = run.layout, _capacity(run.layout, share)
+    layout = run.layout
+    capacity = _capacity(run.layout, share)
     if share == 1:
         *found, steps = fista(run, data, draws.b, draws.residual, limits)
         return *found, steps, 2 * layout.width * steps.astype(draws.b.dtype)
@@ -95,7 +120,7 @@ def _on_working_set(
     inside = jnp.concatenate([hit.any(0) for hit in hits])
     waiting = jnp.where(inside[None], 0, draws.priority).max(1) - 1
     limits = limits._replace(
-        tolerance=jnp.maximum(limits.tolerance, jnp.minimum(0.3 * waiting, 0.03))
+        tolerance=jnp.maximum(limits.tolerance, jnp.minimum(_WAITING_SHARE * waiting, _LOOSEST))
     )
 
     part = run._replace(
@@ -128,22 +153,26 @@ def _advance(
     problem: Problem, run: Descent, stragglers: Array, data: Responses, draws: _Draws
 ) -> _Draws:
     """Run FISTA for the draws that fill the slots."""
-    idle, shares = _finished(problem, draws), problem.plan.shares
+    idle = _finished(problem, draws)
+    shares = problem.plan.shares
     priority = jnp.where(idle[:, None], 0, draws.priority).max(0)
 
     # Take the smallest set that holds the non-zero groups and a fair share of the violators.
     too_small = jnp.zeros(len(shares) - 1, bool)
     for bucket, part in enumerate(run.layout.parts(priority)):
-        kept, wanted = jnp.sum(part == jnp.inf), jnp.sum(part > 1)
-        fewest = max(4, part.size // 100)  # a smaller set saves less than its check costs
+        kept = jnp.sum(part == jnp.inf)
+        wanted = jnp.sum(part > 1)
+        fewest = max(
+            _LEAST_CAPACITY, part.size // 100
+        )  # a smaller set saves less than its check costs
         room = jnp.array([_capacity(run.layout, share)[bucket] for share in shares[:-1]], int)
         too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, fewest))
         if problem.runs:  # a few sweeps cost less than a large set, or than growing one
-            large = jnp.array([share >= 0.2 for share in shares[:-1]], bool)
+            large = jnp.array([share >= _LARGE_SET for share in shares[:-1]], bool)
             too_small |= problem.swept[None] & (large | (room < wanted // 2))
 
     limits = Limits(
-        tolerance=0.92 * problem.tolerance * jnp.exp2(-draws.strikes),
+        tolerance=_AIM * problem.tolerance * jnp.exp2(-draws.strikes),
         done=idle,
         stragglers=jnp.minimum(stragglers, jnp.sum(~idle) // 2),
         first_step=jnp.where(idle, 0, draws.steps).max(),
@@ -188,32 +217,35 @@ def solve_batch(
     start: Float[Array, "#batch packed"],
 ) -> Solution:
     """Solve for each row of ``y``. ``penalty`` is ``lam * w``, and ``start`` a first guess."""
-    (count, n), plan = y.shape, problem.plan
+    count, n = y.shape
+    plan = problem.plan
     slots = min(plan.slots, count)
-    checked = min(max(slots, _CHECKED), -(-count // slots) * slots)
-    size = -(-count // checked) * checked
+    checked = min(max(slots, _CHECKED), round_up(count, slots))
+    size = round_up(count, checked)
     run = Descent(
-        problem.columns,
-        n * problem.curvature,
-        problem.layout,
-        problem.norm,
-        n,
-        problem.scaled,
-        plan.lanes,
+        columns=problem.columns,
+        curvature=n * problem.curvature,
+        layout=problem.layout,
+        norm=problem.norm,
+        n=n,
+        scaled=problem.scaled,
+        lanes=plan.lanes,
     )
 
     def pad(x: Array) -> Array:
         x = jnp.broadcast_to(x, (count, *x.shape[1:]))
         return jnp.pad(x, [(0, size - count)] + [(0, 0)] * (x.ndim - 1), mode="edge")
 
-    reduced, beyond = y, jnp.zeros_like(y)
+    reduced = y
+    beyond = jnp.zeros_like(y)
     if problem.basis is not None:
         reduced = dot(y, problem.basis)
         beyond = y - dot(reduced, problem.basis.T)
     data = Responses(
         *map(pad, (reduced, n * penalty, jnp.sum(beyond**2, axis=1), problem.floor(y)))
     )
-    zero, no = jnp.zeros(size, y.dtype), jnp.zeros(size, bool)
+    zero = jnp.zeros(size, y.dtype)
+    no = jnp.zeros(size, bool)
     draws = _Draws(
         b=pad(start),
         residual=pad(reduced - dot(start, problem.columns)),
@@ -226,22 +258,26 @@ def solve_batch(
         work=zero,
     )
 
-    def one_round(state: tuple) -> tuple:
+    def one_round(state: _Round) -> _Round:
         data, draws, origin, left = state
         draws = _in_turns(functools.partial(_check, problem, run), checked, left, data, draws)
         finished = _finished(problem, draws)
         # Draws that pull in many groups take many steps, so like ones share the slots.
-        effort = jnp.clip(draws.priority - 0.9, 0, 8).sum(1)
-        front, left = jnp.argsort(jnp.where(finished, 1, -effort), stable=True), jnp.sum(~finished)
+        effort = jnp.clip(draws.priority - _EFFORT_RANGE[0], 0, _EFFORT_RANGE[1]).sum(1)
+        front = jnp.argsort(jnp.where(finished, 1, -effort), stable=True)
+        left = jnp.sum(~finished)
         if size > slots:
             data, draws, origin = jax.tree.map(lambda x: x[front], (data, draws, origin))
-        stragglers = jnp.where(left > slots, slots // (4 if plan.lanes else 8), 0)
+        stragglers = jnp.where(
+            left > slots, slots // (_LANE_STRAGGLERS if plan.lanes else _ROW_STRAGGLERS), 0
+        )
         advance = functools.partial(_advance, problem, run, stragglers)
-        return data, _in_turns(advance, slots, left, data, draws), origin, left
+        return _Round(data, _in_turns(advance, slots, left, data, draws), origin, left)
 
-    first = (data, draws, jnp.arange(size), jnp.sum(~no))
-    _, draws, origin, _ = lax.while_loop(lambda state: state[3] > 0, one_round, first)
-    back = jnp.argsort(origin)[:count]
+    first = _Round(data, draws, origin=jnp.arange(size), left=jnp.sum(~no))
+    last = lax.while_loop(lambda state: state.left > 0, one_round, first)
+    draws = last.draws
+    back = jnp.argsort(last.origin)[:count]
     residual = draws.residual[back]
     if problem.basis is not None:
         residual = beyond + dot(residual, problem.basis.T)

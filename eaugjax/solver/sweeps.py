@@ -6,7 +6,7 @@ the first, and solves each run from its own small Gram matrix, which removes the
 sweep shifts the runs by half their length, so that no two neighbours are always apart.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from eaugjax._arrays import as_key, dot, traced
+from eaugjax._base.integers import ceil_div
+from eaugjax._base.precision import AnyArray, array_module, dot, traced
+from eaugjax._base.streams import as_key
 from eaugjax.solver.fista import Descent, Limits, Responses
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.norms import BlockNorm, block_sum
@@ -24,6 +26,8 @@ MOST_SWEEPS = 60  # a draw that needs more is better served by FISTA's accelerat
 _MOMENTUM = 0.25  # from one sweep to the next
 _GAP = 3  # the gaps met during a sweep are up to so many times the KKT residuals after it
 _BOLDNESS = 1.3  # FISTA is stable up to 4/3 of the step that the curvature guarantees
+_SAMPLED_PAIRS = 64  # of distant groups, by whose median coupling a design is judged
+_MOST_COUPLING = 0.8
 
 
 class Runs(NamedTuple):
@@ -41,33 +45,36 @@ def _members(count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
     return members, (members >= firsts[..., None]) & (members < firsts[..., None] + length)
 
 
-def _product(left: Any, right: Any) -> Any:
+def _product(left: AnyArray, right: AnyArray) -> AnyArray:
     """``left @ right.T`` over the last two axes, on the host unless they are traced."""
     return (dot if traced(left) else np.matmul)(left, right.swapaxes(-1, -2))
 
 
-def _top_bound(cells: Any) -> Any:
+def _top_bound(cells: AnyArray) -> AnyArray:
     """The 8-norm of the singular values: just above the largest, and with no factorisation."""
     square = _product(cells, cells)
     return (_product(square, square) ** 2).sum((-2, -1)) ** (1 / 8)
 
 
-def suits_sweeps(columns: Any, curvature: Any, layout: Layout) -> Any:
+def suits_sweeps(columns: AnyArray, curvature: AnyArray, layout: Layout) -> AnyArray:
     """Whether distant groups differ enough: a strong factor common to all makes sweeps crawl."""
-    xp: Any = jnp if traced(columns) else np
+    xp = array_module(columns)
     widest = int(np.argmax([size * count for size, count in layout.buckets]))
-    block, top = layout.blocks(columns.T)[widest].T, layout.parts(curvature)[widest][0]
-    some = np.arange(0, len(top), -(-len(top) // 64))
+    block = layout.blocks(columns.T)[widest].T
+    top = layout.parts(curvature)[widest][0]
+    some = np.arange(0, len(top), ceil_div(len(top), _SAMPLED_PAIRS))
     far = (some + len(top) // 2) % len(top)
     coupling = _top_bound(
         _product(block[some], block[far]) / (top[some] * top[far])[:, None, None] ** 0.5
     )
-    return xp.asarray(xp.median(coupling) < 0.8)
+    return xp.asarray(xp.median(coupling) < _MOST_COUPLING)
 
 
-def find_runs(columns: Any, curvature: Any, layout: Layout, width: int) -> tuple[Runs, ...]:
+def find_runs(
+    columns: AnyArray, curvature: AnyArray, layout: Layout, width: int
+) -> tuple[Runs, ...]:
     """Cut each bucket into runs of about ``width`` columns. ``curvature`` is that of X'X."""
-    xp: Any = jnp if traced(columns) else np
+    xp = array_module(columns)
     found = []
     for block, top in zip(layout.blocks(columns.T), layout.parts(curvature), strict=True):
         rows, size, count = block.shape
@@ -108,7 +115,9 @@ def _sweep_bucket(
     run: Descent, bucket: int, runs: Runs, data: Responses, turn: Array, b: Array, residual: Array
 ) -> tuple[Array, Array, Array]:
     """Visit each run once. Returns b, the residual, and the largest KKT gap met."""
-    (size, count), length, half = run.layout.buckets[bucket], runs.coupling.shape[-1], turn % 2
+    (size, count) = run.layout.buckets[bucket]
+    length = runs.coupling.shape[-1]
+    half = turn % 2
     first = Layout(run.layout.buckets[:bucket]).width
     columns = run.columns[first : first + size * count].reshape(size, count, -1)
     tables = _members(count, length)
@@ -121,13 +130,15 @@ def _sweep_bucket(
         def take(x: Array, axis: int = 0) -> Array:
             return lax.dynamic_slice_in_dim(x, members[index, 0], length, axis)
 
-        old, penalty = take(b), take(penalties)
+        old = take(b)
+        penalty = take(penalties)
         if run.scaled:
             sigma = jnp.sqrt((jnp.sum(residual**2, axis=0) + data.outside) / run.n)
             penalty = penalty * jnp.maximum(sigma, data.floor)[None, None]
         piece = take(columns, 1).swapaxes(0, 1).reshape(length * size, -1)
         gradient = dot(piece, residual).reshape(old.shape)
-        here, mine = Runs(*(x[half, index] for x in runs)), reach[index][:, None, None]
+        here = Runs(*(x[half, index] for x in runs))
+        mine = reach[index][:, None, None]
         new = _solve_run(run.norm, here, mine, penalty, old, gradient)
         # The length of a proximal step, unlike the KKT residual, does not jump at a tiny group.
         step = run.norm.prox(old + mine * gradient, mine * penalty) - old
@@ -145,6 +156,14 @@ def _sweep_bucket(
     return new[jnp.argsort(order)[home // length], home % length], residual, gaps.max(0)
 
 
+class _Sweep(NamedTuple):
+    point: tuple[list[Array], Array]  # each bucket's coefficients, and the residual
+    before: tuple[list[Array], Array]
+    gap: Array  # the largest KKT gap met in the last sweep
+    momentum: Array
+    sweeps: Array
+
+
 def sweeps(
     run: Descent,
     all_runs: tuple[Runs, ...],
@@ -158,29 +177,31 @@ def sweeps(
     Returns the coefficients, their residuals and the number of sweeps.
     """
 
-    def sweep(state: tuple) -> tuple:
+    def sweep(state: _Sweep) -> _Sweep:
         point, before, last_gap, momentum, count = state
         blocks, residual = jax.tree.map(
             lambda new, old: new + jnp.broadcast_to(momentum, new.shape) * (new - old),
             point,
             before,
         )
-        gap, turn = jnp.zeros_like(last_gap), limits.first_step // INNER_STEPS + count
+        gap = jnp.zeros_like(last_gap)
+        turn = limits.first_step // INNER_STEPS + count
         for k, runs in enumerate(all_runs):
             blocks[k], residual, met = _sweep_bucket(run, k, runs, data, turn, blocks[k], residual)
             gap = jnp.maximum(gap, met)
         momentum = jnp.where((count > 0) & (gap < last_gap), _MOMENTUM, jnp.zeros_like(gap))
-        return (blocks, residual), point, gap, momentum, count + 1
+        return _Sweep((blocks, residual), point, gap, momentum, count + 1)
 
-    def unfinished(state: tuple) -> Array:
-        waiting = ~limits.done & (state[2] > _GAP * limits.tolerance)
-        steps = limits.first_step + INNER_STEPS * state[4]
+    def unfinished(state: _Sweep) -> Array:
+        waiting = ~limits.done & (state.gap > _GAP * limits.tolerance)
+        steps = limits.first_step + INNER_STEPS * state.sweeps
         return (waiting.sum() > limits.stragglers) & (steps < limits.last_step)
 
     point = [block.T for block in run.layout.blocks(b)], residual.T
     zero = jnp.zeros_like(limits.tolerance)
-    first = (point, point, zero + jnp.inf, zero, jnp.zeros_like(limits.first_step))
-    (blocks, _), *_, count = lax.while_loop(unfinished, sweep, first)
+    first = _Sweep(point, point, zero + jnp.inf, zero, jnp.zeros_like(limits.first_step))
+    last = lax.while_loop(unfinished, sweep, first)
+    blocks, _ = last.point
     b = join([block.T for block in blocks])
     # Afresh, since the running residual has gathered rounding errors.
-    return b, data.y - dot(b, run.columns), count
+    return b, data.y - dot(b, run.columns), last.sweeps

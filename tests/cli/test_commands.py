@@ -65,7 +65,7 @@ def test_bad_input_exits_with_2(more, message, folder, capsys):
 
 
 def test_two_processes_give_the_result_of_one():
-    job = [*TEST, "--no-refine", "--num-draws", "9000"]
+    job = [*TEST, "--statistic", "fitted", "--no-refine", "--num-draws", "9000"]
     joined = [*job, "--out", "two.csv", "--coordinator", local_address(), "--num-processes", 2]
     printed = outputs(*(start("-m", "eaugjax", *joined, "--process-id", k) for k in range(2)))
     assert "2 cpu" in printed[0] and "p_value" not in printed[1]
@@ -73,11 +73,22 @@ def test_two_processes_give_the_result_of_one():
     pd.testing.assert_frame_equal(pd.read_csv("one.csv"), pd.read_csv("two.csv"), atol=3e-4)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_a_killed_run_resumes_to_the_same_result(how, folder):
-    job = [*TEST, "--num-draws", "600000", "--checkpoint", "run.npz", "--out", "resumed.csv"]
+    job = [
+        *TEST,
+        "--statistic",
+        "fitted",
+        "--no-refine",
+        "--num-draws",
+        "600000",
+        "--checkpoint",
+        "run.npz",
+        "--out",
+        "resumed.csv",
+    ]
     eager = (
-        "import signal, sys; from eaugjax import cli; from eaugjax.sampling import checkpoint;"
+        "import signal, sys; from eaugjax import cli; from eaugjax.runtime import checkpoint;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
         "checkpoint.SECONDS_BETWEEN_WRITES = 0; sys.exit(cli.main())"
     )
@@ -87,7 +98,7 @@ def test_a_killed_run_resumes_to_the_same_result(how, folder):
     process.send_signal(how)
     errors = process.communicate()[1]
     assert not (folder / "resumed.csv").exists()
-    assert how == signal.SIGKILL or (process.returncode == 130 and "resume" in errors)
+    assert how == signal.SIGKILL or (process.returncode == 128 + how and "resume" in errors)
     assert main(job) == 0 and main([*job[:-4], "--out", "whole.csv"]) == 0
     assert (folder / "resumed.csv").read_text() == (folder / "whole.csv").read_text()
 
@@ -126,3 +137,38 @@ def test_bardet_runs(data):
 def test_riboflavin_points_to_the_published_genes(data):
     frame = real(data, "riboflavin", "y", "--no-refine", "--num-draws", "1000")
     assert frame["p_value"]["YXLA_at..YXLJ_at"] == frame["p_value"].min()
+
+
+@pytest.mark.parametrize(
+    "words", [["--version"], ["test", "--help"], [*TEST, "--errors", "x"], [*TEST, "--alpha", "2"]]
+)
+def test_flags_are_answered_without_jax(words):
+    program = (
+        "import atexit, sys; from eaugjax.cli import main;"
+        "atexit.register(lambda: print({'jax', 'pandas'} & set(sys.modules))); main()"
+    )
+    assert start("-c", program, *words).communicate()[0].endswith("set()\n")
+
+
+def test_the_report_is_one_page_that_needs_nothing_else(folder):
+    (folder / "groups.csv").write_text((folder / "groups.csv").read_text().replace("g0", "<i>g0"))
+    assert main([*TEST, "--tree", "--out", "report.html"]) == 0
+    page = (folder / "report.html").read_text()
+    assert "Found 1" in page and "data:image/png;base64" in page and "<td>seed</td>" in page
+    assert "&lt;i&gt;g0" in page and "<i>" not in page and "http" not in page.split("base64")[0]
+
+
+@pytest.mark.parametrize("traits", ["phenotype.txt", "phenotype_bin_wNA.txt"])
+@pytest.mark.parametrize("sets", ["setlist", "annotations"])
+def test_regenies_examples_run_as_they_are(data, traits, sets, capsys):
+    files = data / "regenie"
+    words = ["test", files / "example_3chr.bed", "--phenotypes", files / traits, "--response", "Y1"]
+    words += [
+        "--covariate-file",
+        files / "covariates.txt",
+        "--groups",
+        files / f"example_3chr.{sets}",
+    ]
+    assert main([*map(str, words), "--out", "out.csv"]) == 0
+    assert list(pd.read_csv("out.csv")["group"]) == ["SET1", "SET2"]
+    assert ("is a case" in capsys.readouterr().out) == ("bin" in traits)

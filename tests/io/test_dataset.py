@@ -5,7 +5,8 @@ import pytest
 from cases import table
 
 import eaugjax as ea
-from eaugjax.io.dataset import Request, load
+from eaugjax.io.dataset import load
+from eaugjax.io.sources import Request
 
 MAP = "column,group\nGröße,1.0\nb,2.5\nc,1.0\nd,2.5\nage,1.0\nsite,s\n"
 

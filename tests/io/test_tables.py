@@ -4,6 +4,7 @@ import lzma
 import sys
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from cases import table
@@ -11,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eaugjax as ea
-from eaugjax.io import tables, text
-from eaugjax.io.dataset import Request, load
+from eaugjax.io import limits
+from eaugjax.io.dataset import load
+from eaugjax.io.sources import Request
 
 CLEAN = table().to_csv(index=False)
 SAVED = {
@@ -28,6 +30,7 @@ SAVED = {
     "letter case": CLEAN.replace(",y\n", ",Y\n").encode(),
     "write.csv": table().to_csv().encode(),
     "write.table": table().to_csv(sep=" ", index_label=False).encode(),
+    "spaces and tabs": CLEAN.replace(",", " ", 9).replace(",", "\t").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
@@ -98,10 +101,10 @@ def test_bad_files_are_explained(content, message, tmp_path):
 
 def test_size_limits(tmp_path, monkeypatch):
     (path := tmp_path / "a.csv.gz").write_bytes(gzip.compress(CLEAN.encode() + b"\n" * 10**5))
-    monkeypatch.setattr(tables, "MOST_CELLS", 100)
+    monkeypatch.setattr(limits, "MOST_CELLS", 100)
     with pytest.raises(ea.InputError, match="too large"):
         load(Request(path, "y"))
-    monkeypatch.setattr(text, "MOST_BYTES", 10**4)
+    monkeypatch.setattr(limits, "MOST_BYTES", 10**4)
     with pytest.raises(ea.InputError, match="holds more than"):
         load(Request(path, "y"))
 
@@ -111,3 +114,47 @@ def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match="pip install openpyxl"):
         load(Request(tmp_path / "a.xlsx", "y"))
+
+
+@pytest.mark.parametrize("row", [b"0,1," * 50 + b"0\n", b"\n", b"0"], ids=["cells", "rows", "line"])
+def test_a_stream_is_refused_before_it_is_held(row, tmp_path, monkeypatch):
+    block = gzip.compress(row * (2**22 // len(row)))
+    (tmp_path / "a.gz").write_bytes(block * 100 + b"the end is damaged, but is never reached")
+    monkeypatch.setattr(limits, "MOST_CELLS", 10**7)
+    with pytest.raises(ea.InputError, match=r"too large|times its size"):
+        load(Request(tmp_path / "a.gz", "y"))
+
+
+def test_typed_numbers_know_no_decimal_mark_and_hidden_sheets_are_passed_over(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.sheet_state = "hidden"
+    book.active.append(["old", "notes"])
+    sheet = book.create_sheet("data")
+    book.active = 1
+    for row in [["y", "x"], [1.234, "1.234"], [2.5, "2,5"], [1e-7, 1.234], [4, 12.5e20]]:
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    data = load(Request(tmp_path / "a.xlsx", "y", decimal=","))
+    assert data.y.tolist() == [1.234, 2.5, 1e-7, 4]
+    assert data.X["x"].tolist() == [1234, 2.5, 1.234, 12.5e20]
+
+
+def test_parquet_keeps_categories_indexes_and_dates(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "y": np.arange(12.0),
+            "grade": pd.Categorical([1, 2, 3, 4] * 3),
+            "seen": pd.to_datetime(["1970-01-02", "1970-01-11", "1970-02-01"] * 4),
+        },
+        index=pd.Index(np.arange(12) ** 2, name="animal"),
+    )
+    frame.to_parquet(tmp_path / "a.parquet")
+    with pytest.warns(ea.EaugjaxWarning, match="animal, labels the rows|holds dates") as warned:
+        data = load(Request(tmp_path / "a.parquet", "y"))
+    assert list(data.X) == ["grade=2", "grade=3", "grade=4", "seen"] and len(warned) == 2
+    assert data.X["seen"][:3].tolist() == [1, 10, 31]
+
+
+def test_a_response_may_be_two_words(tmp_path):
+    table().assign(y=["case", "control"] * 20).to_csv(tmp_path / "a.csv", index=False)
+    assert load(Request(tmp_path / "a.csv", "y")).y[:2].tolist() == ["case", "control"]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import eaugjax as ea
 from eaugjax.solver.layout import arrange
 from eaugjax.solver.model import kernel_inputs
-from eaugjax.solver.problem import Plan
+from eaugjax.solver.plan import Plan
 from eaugjax.solver.rounds import solve_batch
 from eaugjax.solver.sweeps import INNER_STEPS, MOST_SWEEPS, find_runs, suits_sweeps
 
@@ -120,7 +120,7 @@ def test_sweeps_alone_agree_with_fista(norm, scaled):
 def test_a_design_with_a_strong_common_factor_is_not_swept(common):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((1000, 1200)) + common * rng.standard_normal((1000, 1))
-    problem = ea.BlockLasso(X, np.arange(1200) // 5, 0.2)._problem
+    problem = ea.BlockLasso(X, np.arange(1200) // 5, 0.2).problem
     assert problem.runs and problem.swept == (not common)
     parts = problem.columns, 1000 * problem.curvature, problem.layout
     assert jax.jit(suits_sweeps, static_argnums=2)(*parts) == problem.swept
@@ -128,7 +128,7 @@ def test_a_design_with_a_strong_common_factor_is_not_swept(common):
 
 def test_runs_are_the_same_for_a_traced_design():
     X, members = design(8), [np.flatnonzero(j == GROUPS) for j in range(4)]
-    problem = ea.BlockLasso(X, GROUPS, 0.2)._problem
+    problem = ea.BlockLasso(X, GROUPS, 0.2).problem
     parts = problem.columns, 8 * problem.curvature
     (runs,) = find_runs(*parts, problem.layout, 6)
     (traced,) = jax.jit(find_runs, static_argnums=(2, 3))(*parts, problem.layout, 6)

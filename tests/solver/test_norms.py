@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eaugjax._arrays import precision
+from eaugjax._base.precision import precision
 from eaugjax.solver.norms import block_norm
 
 POWERS = [1, 1.05, 1.5, 2, 3, 20, math.inf]

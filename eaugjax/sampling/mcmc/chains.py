@@ -1,24 +1,30 @@
 """``sample_conditional`` and ``sample_unconditional``, and what they return."""
 
 import dataclasses
-import math
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from eaugjax._arrays import Seed, key_data, one_of, precision, to_host, whole
-from eaugjax._errors import warn
-from eaugjax._extras import require
-from eaugjax._memory import require_memory
-from eaugjax.sampling.laws import Law
-from eaugjax.sampling.mcmc import kernels
+from eaugjax._base.checks import TableLike, one_of, whole
+from eaugjax._base.errors import warn
+from eaugjax._base.extras import require
+from eaugjax._base.integers import ceil_div
+from eaugjax._base.memory import require_memory
+from eaugjax._base.precision import precision, to_host
+from eaugjax._base.streams import Seed, key_data
+from eaugjax.laws.law import Law
+from eaugjax.sampling.mcmc.chart import FlatChart, build_chart
+from eaugjax.sampling.mcmc.choice import choose_kernel
 from eaugjax.sampling.mcmc.diagnostics import mixing
-from eaugjax.sampling.mcmc.driver import Kernel, run_chains
-from eaugjax.sampling.mcmc.target import Target, build_target
+from eaugjax.sampling.mcmc.driver import run_chains
 from eaugjax.solver.model import BlockLasso
 
-_MOST_R_HAT, _LEAST_SIZE = 1.02, 100
+_MOST_R_HAT = 1.02
+_LEAST_SIZE = 100
+_LEAST_LENGTH = 4  # of a chain, for its halves to have a variance
+_BYTES_PER_ENTRY = 48  # the draws, the positions and their ranks
+_PINNED = 1e-6  # of the largest spread of a coordinate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,35 +67,10 @@ class Chains:
         return arviz.from_dict({"posterior": posterior}, dims=dims)
 
 
-def _choose(model: BlockLasso, target: Target, kernel: str) -> tuple[Kernel, str]:
-    kinked, dimension = model.norm in (1, math.inf), len(target.initial_position)
-    jumps = min(2 * len(target._step), 4) if target._conditional else 0
-    if len(target._equations):
-        if kernel == "gradient" and not kinked:
-            return Kernel(
-                "manifold MALA", kernels.manifold_mala, 0.45, min(4 + dimension // 4, 24), jumps
-            ), ""
-        note = (
-            f"With dependent active columns, norm {model.norm:g} puts kinks in the "
-            "space itself, so a random walk ran."
-        )
-        walk = Kernel(
-            "manifold random walk", kernels.manifold_walk, 0.15, min(12 + 3 * dimension, 96), jumps
-        )
-        return walk, note * (kernel == "gradient")
-    if kernel == "random_walk":
-        return Kernel("random walk", kernels.random_walk, 0.25, min(4 + dimension, 64), jumps), ""
-    note = (
-        f"The Jacobian of norm {model.norm:g} jumps, so a Metropolis "
-        "step stands in for its gradient."
-    )
-    return Kernel("reflective HMC", kernels.reflective_hmc, 0.7, 2, jumps), note * kinked
-
-
 def _sample(
     model: BlockLasso,
     law: Law,
-    y: Any,
+    y: TableLike,
     num_draws: int,
     seed: Seed,
     num_chains: int,
@@ -97,19 +78,23 @@ def _sample(
     kernel: str,
     progress: bool,
 ) -> Chains:
-    chains, key = whole(num_chains, "num_chains"), key_data(seed)
-    length, warmup = max(-(-whole(num_draws, "num_draws") // chains), 4), whole(warmup, "warmup")
+    chains = whole(num_chains, "num_chains")
+    key = key_data(seed)
+    length = max(ceil_div(whole(num_draws, "num_draws"), chains), _LEAST_LENGTH)
+    warmup = whole(warmup, "warmup")
     one_of(kernel, "kernel", ("gradient", "random_walk"))
     require_memory(
-        48 * chains * length * model.X.shape[1], f"Keeping {num_draws:,} draws", "Make fewer."
+        _BYTES_PER_ENTRY * chains * length * model.X.shape[1],
+        f"Keeping {num_draws:,} draws",
+        "Make fewer.",
     )
     with precision(np.float64):
-        target = build_target(model, law, y)
-        chosen, message = _choose(model, target, kernel)
-        positions, acceptance = run_chains(chosen, target, chains, warmup, length, key, progress)
-        beta, s = to_host(eqx.filter_jit(Target.to_estimate)(target, positions))
+        chart = build_chart(model, law, y)
+        chosen, message = choose_kernel(model.norm, chart, kernel)
+        positions, acceptance = run_chains(chosen, chart, chains, warmup, length, key, progress)
+        beta, s = to_host(eqx.filter_jit(FlatChart.estimates)(chart, positions))
     # On a curved space a coordinate can be pinned, and its rounding errors need not mix.
-    moving = positions.std((0, 1)) > 1e-6 * positions.std((0, 1)).max()
+    moving = positions.std((0, 1)) > _PINNED * positions.std((0, 1)).max()
     r_hat, size = (
         mixing(positions[..., moving]) if moving.any() else (np.array(np.inf), np.array(0.0))
     )
@@ -123,14 +108,21 @@ def _sample(
         warn(trouble)
         message = f"{trouble} {message}".rstrip()
     return Chains(
-        beta, s, float(r_hat.max()), float(size.min()), acceptance, mixed, chosen.name, message
+        beta=beta,
+        subgradient=s,
+        r_hat=float(r_hat.max()),
+        effective_size=float(size.min()),
+        acceptance=acceptance,
+        mixed=mixed,
+        kernel=chosen.name,
+        message=message,
     )
 
 
 def sample_conditional(
     model: BlockLasso,
     law: Law,
-    y: Any,
+    y: TableLike,
     num_draws: int,
     *,
     seed: Seed = 0,

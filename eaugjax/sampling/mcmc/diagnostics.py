@@ -3,6 +3,10 @@
 import numpy as np
 from scipy import fft, special, stats
 
+from eaugjax._base.integers import ceil_div
+
+_AT_ONCE = 16  # quantities, which bounds the memory of the transforms
+
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Split each chain in two, and replace values by the normal scores of their ranks."""
@@ -33,8 +37,9 @@ def _effective_size(z: np.ndarray) -> np.ndarray:
 
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and effective sample size for each last index of (chains, draws, quantities)."""
-    r_hats, sizes = [], []
-    for piece in np.array_split(draws, -(-draws.shape[2] // 16), axis=2):
+    r_hats = []
+    sizes = []
+    for piece in np.array_split(draws, ceil_div(draws.shape[2], _AT_ONCE), axis=2):
         bulk = _normal_scores(piece)
         folded = _normal_scores(np.abs(piece - np.median(piece, axis=(0, 1))))
         r_hats.append(

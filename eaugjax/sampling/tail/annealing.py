@@ -2,8 +2,9 @@
 
 Particles start from the paper's proposal, a normal law with its variance multiplied. If too few
 are in the event, the threshold is first raised in stages. Then the variance is lowered in stages,
-with reweighting, resampling and Markov moves at each. A pilot run chooses the stages and the step
-sizes. Independent runs on that frozen schedule are unbiased, and their spread is the error bar.
+with reweighting, resampling and Markov moves at each (Del Moral, Doucet and Jasra 2006).
+A pilot run chooses the stages and the step sizes. Independent runs on that frozen schedule are
+unbiased, and their spread is the error bar.
 """
 
 import functools
@@ -15,135 +16,238 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from eaugjax.sampling.checkpoint import State
+from eaugjax._base.streams import TailStream
 from eaugjax.sampling.tail.estimate import Estimate, effective_size
 from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.method import growth
 from eaugjax.sampling.tail.particles import Particles
+from eaugjax.sampling.tail.survey import Survey
 
-_RUNS = 24
+RUNS = 24  # side by side in a turn; enough for their spread to be a fair error bar
 _CLIMB_SHARE = 0.35  # share of the particles above the next threshold
+_ATOM = 1e-6  # values this near the least are taken for one atom of the statistic
+
+_PILOT_SOLVES_EACH = 600  # about what one particle costs in a pilot
+_PILOT_SIZES = (64, 160)
+_FIRST_ANGLE = 0.4
+_LEAST_ANGLE = 1e-5
+_MOST_STALLS = 3  # stages in a row at which no particle rises above the others
+
+_USUAL_AIM = 0.08  # at which a kernel's ``particles`` are about right
+_AIM_RANGE = (0.02, 0.12)  # by which the first turn is sized
+_LEAST_FIRST_TURN = 20  # particles in a run
+_LEAST_TURN = 4
+_TURN_ENTRIES = 2**25  # of all particles with their solutions,
+_ALWAYS_FITS = 16  # but never fewer particles in a run than this
+_COST_MARGIN = 1.15
+_LAST_TURN = 1.5  # a turn takes all that is left, unless the budget holds this many of them
+_MARGIN = 1.2
+_MOST_SHORTFALL = 2
 
 
 class _Kernel(NamedTuple):
-    move: Callable
-    moves: int  # at each stage
+    move: Callable[[Particles, np.ndarray, int], np.ndarray]
+    moves: int  # in each round
     acceptance: float
     kept: float  # effective share of the particles after one stage of cooling
     most_solves: int  # for one move
+    climbing_rounds: int  # at a stage that raises the threshold; cooling takes one
+    particles: int  # in a run, for each stage
 
 
-_BOUNCE, _DIFFUSE = (
-    _Kernel(Particles.bounce, 2, 0.78, 0.92, 3),
-    _Kernel(Particles.diffuse, 10, 0.28, 0.75, 1),
+_BOUNCE = _Kernel(
+    Particles.bounce,
+    moves=2,
+    acceptance=0.78,
+    kept=0.92,
+    most_solves=3,
+    climbing_rounds=3,
+    particles=2,
+)
+_DIFFUSE = _Kernel(
+    Particles.diffuse,
+    moves=10,
+    acceptance=0.28,
+    kept=0.75,
+    most_solves=1,
+    climbing_rounds=1,
+    particles=10,
 )
 
 
+class Stage(NamedTuple):
+    level: float  # the threshold
+    factor: float  # on the variance
+    rounds: float  # of moves
+    angle_within: float  # of a step in the basis
+    angle_outside: float
+
+    @property
+    def angles(self) -> np.ndarray:
+        return np.array([self.angle_within, self.angle_outside])
+
+
+class Pilot(NamedTuple):
+    """A schedule, with the pilot's own rough estimate, or bound if it did not arrive."""
+
+    factor: float  # at the start
+    schedule: np.ndarray  # a row for each Stage
+    done: bool
+    log_p: float
+
+    @property
+    def stages(self) -> list[Stage]:
+        return [Stage(*row) for row in self.schedule.tolist()]
+
+
+class _Runs(NamedTuple):
+    log_p: np.ndarray
+
+
+def _next_level(event: Event, cloud: Particles) -> float | None:
+    """The next threshold, or None if no particle is above the others."""
+    if event.holds(cloud.values).mean() >= _CLIMB_SHARE:
+        return event.threshold
+    values = cloud.values.astype(float)
+    above = np.sort(values[values > values.min() + _ATOM * abs(values.min())])
+    if len(above) == 0:
+        return None
+    return min(above[-min(int(_CLIMB_SHARE * len(values)), len(above))], event.threshold)
+
+
+def _next_factor(cloud: Particles, kept: float) -> float:
+    """The lowest variance at which this share of the particles stays effective."""
+    squares = cloud.squares()
+
+    def surplus(log_factor: float) -> float:
+        weights = cloud.log_weights(cloud.level, math.exp(log_factor), squares)
+        return effective_size(weights) - kept * np.isfinite(weights).sum()
+
+    if surplus(0) >= 0:
+        return 1.0
+    return math.exp(brentq(surplus, 0, math.log(cloud.factor), xtol=1e-5))
+
+
+def run_pilot(
+    event: Event, basis: np.ndarray | None, smooth: bool, factor: float, allowance: int
+) -> Pilot:
+    """Choose the schedule, within ``allowance`` solves."""
+    kernel = _BOUNCE if smooth else _DIFFUSE
+    floor = max(event.left - allowance, 0)
+    size = int(np.clip(allowance // _PILOT_SOLVES_EACH, *_PILOT_SIZES))
+    rng = event.random(TailStream.ANNEALING_PILOT, int(basis is not None))
+    cloud = Particles(event, basis, factor, 1, size, rng)
+    angles = np.full(2, _FIRST_ANGLE)
+    stages: list[Stage] = []
+    stalls = 0
+    goal = (event.threshold, 1)
+    while (cloud.level, cloud.factor) != goal and stalls < _MOST_STALLS:
+        climbing = cloud.level < event.threshold
+        rounds = kernel.climbing_rounds if climbing else 1
+        if event.left - floor < rounds * kernel.moves * kernel.most_solves * len(cloud.z):
+            break
+        level = _next_level(event, cloud) if climbing else event.threshold
+        stalls = stalls + 1 if level is None else 0
+        if level is not None:
+            cloud.advance(level, cloud.factor if climbing else _next_factor(cloud, kernel.kept))
+        for _ in range(rounds * kernel.moves // 2):
+            surplus = kernel.move(cloud, angles, 2) - kernel.acceptance
+            angles = np.clip(angles * np.exp(surplus), _LEAST_ANGLE, math.pi / 2)
+        if level is not None:
+            stages.append(Stage(cloud.level, cloud.factor, rounds, *angles))
+    done = (cloud.level, cloud.factor) == goal
+    log_p = cloud.log_p[0]
+    if not done:  # bound the probability by that of the level reached
+        log_p += logsumexp(cloud.log_weights(cloud.level, 1.0)) - math.log(len(cloud.z))
+    schedule = np.reshape(stages, (-1, len(Stage._fields)))
+    return Pilot(factor, schedule, done, min(log_p, 0.0) if stages else 0.0)
+
+
 class Annealing:
-    def __init__(self, event: Event, basis: np.ndarray | None, gradients: bool):
-        self.event, self.basis, self.kernel = event, basis, _BOUNCE if gradients else _DIFFUSE
+    """Independent runs on a pilot's schedule. Sizes count the particles in each run."""
 
-    def _next_stage(self, cloud: Particles) -> tuple[float, float] | None:
-        values, threshold = cloud.values.astype(float), self.event.threshold
-        if cloud.level < threshold:
-            if self.event.holds(cloud.values).mean() >= _CLIMB_SHARE:
-                return threshold, cloud.factor
-            above = np.sort(values[values > values.min() + 1e-6 * abs(values.min())])
-            if len(above) == 0:
-                return None
-            return min(
-                above[-min(int(_CLIMB_SHARE * len(values)), len(above))], threshold
-            ), cloud.factor
-        squares = cloud.squares()
+    def __init__(self, event: Event, basis: np.ndarray | None, smooth: bool, pilot: Pilot):
+        self._event = event
+        self._basis = basis
+        self._kernel = _BOUNCE if smooth else _DIFFUSE
+        self.pilot = pilot
+        self._logs = np.zeros(0)  # each run's estimate
+        self._sizes = np.zeros(0)
 
-        def surplus(log_factor: float) -> float:
-            weights = cloud.log_weights(threshold, math.exp(log_factor), squares)
-            return effective_size(weights) - self.kernel.kept * np.isfinite(weights).sum()
+    @property
+    def solves_per_size(self) -> float:
+        """About what one more particle in each run costs."""
+        kernel = self._kernel
+        rounds = sum(stage.rounds for stage in self.pilot.stages[:-1])
+        return RUNS * (1 + kernel.moves * (1 + kernel.most_solves) / 2 * _COST_MARGIN * rounds)
 
-        return threshold, 1.0 if surplus(0) >= 0 else math.exp(
-            brentq(surplus, 0, math.log(cloud.factor), xtol=1e-5)
-        )
+    def first_estimate(self) -> Estimate:
+        return Estimate(self.pilot.log_p, math.inf, 0.0, "annealing", np.zeros(0))
 
-    def pilot(self, factor: float, label: int, allowance: int) -> State:
-        """Choose the schedule, within ``allowance`` solves.
+    def next_size(self, found: Estimate, aim: float) -> int:
+        event = self._event
+        if not self.pilot.done:
+            return 0
+        entries = RUNS * (event.dimension + event.runner.problem.layout.width)
+        most = max(_TURN_ENTRIES // entries, _ALWAYS_FITS)
+        if len(self._sizes) == 0:
+            usual = max(_LEAST_FIRST_TURN, self._kernel.particles * len(self.pilot.schedule))
+            wanted = usual * (_USUAL_AIM / np.clip(aim, *_AIM_RANGE)) ** 2
+            least = _LEAST_TURN
+        else:
+            more = self._sizes.sum() / RUNS * growth(found, aim, _MOST_SHORTFALL, _MARGIN)
+            wanted = max(more, self._sizes.max() / 2)
+            least = self._sizes.max() / _LEAST_TURN  # smaller runs would add next to nothing
+        wanted = min(wanted, most)
+        affordable = int(event.left / self.solves_per_size)
+        size = int(wanted) if affordable > _LAST_TURN * wanted else min(affordable, most)
+        return size if size >= least else 0
 
-        Each row holds a threshold, a variance factor, rounds of moves and two step angles.
-        """
-        event, kernel, floor = self.event, self.kernel, max(self.event.left - allowance, 0)
-        size = int(np.clip(allowance // 600, 64, 160))
-        cloud = Particles(event, self.basis, factor, 1, size, event.random(4, label))
-        angles, schedule, stalled = np.full(2, 0.4), [], 0
-        while (cloud.level, cloud.factor) != (event.threshold, 1) and stalled < 3:
-            rounds = 3 if cloud.level < event.threshold and kernel is _BOUNCE else 1
-            if event.left - floor < rounds * kernel.moves * kernel.most_solves * len(cloud.z):
-                break
-            stage = self._next_stage(cloud)
-            stalled = stalled + 1 if stage is None else 0
-            if stage is not None:
-                cloud.advance(*stage)
-            for _ in range(rounds * kernel.moves // 2):
-                surplus = kernel.move(cloud, angles, 2) - kernel.acceptance
-                angles = np.clip(angles * np.exp(surplus), 1e-5, math.pi / 2)
-            if stage is not None:
-                schedule.append([*stage, rounds, *angles])
-        done = (cloud.level, cloud.factor) == (event.threshold, 1)
-        log_p = cloud.log_p[0]
-        if not done:  # bound the probability by that of the level reached
-            log_p += logsumexp(cloud.log_weights(cloud.level, 1.0)) - math.log(len(cloud.z))
-        return {
-            "factor": factor,
-            "schedule": np.reshape(schedule, (-1, 5)),
-            "done": done,
-            "log_p": min(log_p, 0.0) if schedule else 0.0,
-        }
+    def extend(self, turn: int, size: int) -> Estimate:
+        new = self._event.once(f"runs{turn}", _Runs, lambda: _Runs(self.run(turn, size).log_p))
+        logs = self._logs = np.append(self._logs, new.log_p)
+        self._sizes = np.append(self._sizes, np.full(RUNS, size))
+        if not np.isfinite(logs).any():
+            return self.first_estimate()
+        shares = self._sizes / self._sizes.sum()
+        ratios = np.exp(logs - logs.max())
+        mean = shares @ ratios
+        variance = np.sum((shares * (ratios - mean)) ** 2) * len(logs) / (len(logs) - 1)
+        error = math.sqrt(variance) / mean
+        effective = max(error, 1e-9) ** -2
+        return Estimate(logs.max() + math.log(mean), error, effective, "annealing", logs)
 
-    def _replicates(self, plan: State, size: int, turn: int) -> State:
-        event, kernel = self.event, self.kernel
-        cloud = Particles(
-            event, self.basis, float(plan["factor"]), _RUNS, size, event.random(5, turn)
-        )
-        for index, (level, factor, rounds, *angles) in enumerate(plan["schedule"], 1):
-            cloud.advance(level, factor)
-            for _ in range(int(rounds) if index < len(plan["schedule"]) else 0):
-                # Skipping moves keeps the budget, and costs precision only.
-                if event.left >= kernel.moves * kernel.most_solves * len(cloud.z):
-                    kernel.move(cloud, np.array(angles), kernel.moves)
-        return {"log_p": cloud.log_p}
+    def run(self, turn: int, size: int) -> Particles:
+        """The particles of ``RUNS`` runs, at the end of the schedule."""
+        rng = self._event.random(TailStream.ANNEALING, turn)
+        cloud = Particles(self._event, self._basis, self.pilot.factor, RUNS, size, rng)
+        *moving, last = self.pilot.stages
+        for stage in moving:
+            cloud.advance(stage.level, stage.factor)
+            for _ in range(int(stage.rounds)):
+                self.move(cloud, stage)
+        cloud.advance(last.level, last.factor)
+        return cloud
 
-    def estimate(self, plan: State, aim: float) -> Estimate:
-        """Add independent runs until the error is below ``aim``."""
-        event, kernel, stages = self.event, self.kernel, len(plan["schedule"])
-        found = Estimate(float(plan["log_p"]), math.inf, 0.0, "annealing", np.zeros(0))
-        cost = _RUNS * (
-            1 + kernel.moves * (1 + kernel.most_solves) / 2 * 1.15 * plan["schedule"][:-1, 2].sum()
-        )
-        most = max(2**25 // (_RUNS * (event.dimension + event.runner.problem.layout.width)), 16)
-        size = min(
-            max(20, (2 if kernel is _BOUNCE else 10) * stages)
-            * (0.08 / np.clip(aim, 0.02, 0.12)) ** 2,
-            most,
-        )
-        logs, sizes = np.zeros(0), np.zeros(0)
-        for turn in range(10**9 if plan["done"] else 0):
-            affordable = int(event.left / cost)
-            size = int(size) if affordable > 1.5 * size else min(affordable, most)
-            if size < (4 if turn == 0 else sizes.max() / 4):
-                break
-            new = event.once(f"runs{turn}", functools.partial(self._replicates, plan, size, turn))
-            logs, sizes = np.append(logs, new["log_p"]), np.append(sizes, np.full(_RUNS, size))
-            if np.isfinite(logs).any():
-                share, ratios = sizes / sizes.sum(), np.exp(logs - logs.max())
-                mean = share @ ratios
-                error = (
-                    math.sqrt(np.sum((share * (ratios - mean)) ** 2) * len(logs) / (len(logs) - 1))
-                    / mean
-                )
-                found = Estimate(
-                    logs.max() + math.log(mean), error, max(error, 1e-9) ** -2, "annealing", logs
-                )
-            if found.relative_error <= aim:
-                break
-            wanted = (
-                sizes.sum() / _RUNS * (1.2 * min(found.relative_error / max(aim, 1e-9), 2) ** 2 - 1)
-            )
-            size = min(max(wanted, sizes.max() / 2), most)
-        return found
+    def move(self, cloud: Particles, stage: Stage) -> bool:
+        """One round of moves, if the budget allows. Skipping one costs precision only."""
+        kernel = self._kernel
+        affordable = self._event.left >= kernel.moves * kernel.most_solves * len(cloud.z)
+        if affordable:
+            kernel.move(cloud, stage.angles, kernel.moves)
+        return affordable
+
+
+def prepare(survey: Survey) -> Annealing:
+    event = survey.event
+    focus = survey.focus
+    if focus is None:
+        stage = "pilot"
+        basis = None
+        factor = survey.exploration.factor
+    else:
+        stage = "pilot within"
+        basis = focus.known.basis
+        factor = focus.factor
+    pilot = functools.partial(run_pilot, event, basis, survey.smooth, factor, event.left // 3)
+    return Annealing(event, basis, survey.smooth, event.once(stage, Pilot, pilot))

@@ -1,12 +1,10 @@
-"""Sums of importance weights, kept in logs."""
+"""Estimates of a probability, and sums of importance weights kept in logs."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
-
-from eaugjax.sampling.checkpoint import State
 
 _SHOWN = 4096  # weights kept for diagnostics
 
@@ -16,7 +14,7 @@ def log_sum(values: np.ndarray) -> float:
 
 
 def effective_size(log_weights: np.ndarray) -> float:
-    """Kish's effective number of draws."""
+    """Kish's (1965) effective number of draws, ``sum(w)^2 / sum(w^2)``."""
     total = log_sum(log_weights)
     return math.exp(2 * total - log_sum(2 * log_weights)) if total > -math.inf else 0.0
 
@@ -31,23 +29,28 @@ class Estimate(NamedTuple):
     log_weights: np.ndarray
 
 
-def no_draws() -> State:
-    """The state that ``add_draws`` starts from."""
-    return {"count": 0, "sums": np.full(2, -np.inf), "shown": np.zeros(0)}
+class WeightSums(NamedTuple):
+    """Independent draws so far. ``WeightSums()`` holds none."""
 
+    count: int = 0  # type: ignore[assignment]
+    sums: np.ndarray = np.full(2, -np.inf)  # logs of the sums of the weights and of their squares
+    shown: np.ndarray = np.zeros(0)  # the first log-weights
 
-def add_draws(state: State, log_weights: np.ndarray, count: int) -> State:
-    """Add ``count`` independent draws, given the log-weights of those in the event."""
-    sums = np.logaddexp(state["sums"], [log_sum(log_weights), log_sum(2 * log_weights)])
-    shown = np.concatenate([state["shown"], log_weights[: _SHOWN - len(state["shown"])]])
-    return {"count": state["count"] + count, "sums": sums, "shown": shown}
+    def plus(self, log_weights: np.ndarray, count: int) -> "WeightSums":
+        """Add ``count`` draws, given the log-weights of those in the event."""
+        return WeightSums(
+            count=self.count + count,
+            sums=np.logaddexp(self.sums, [log_sum(log_weights), log_sum(2 * log_weights)]),
+            shown=np.concatenate([self.shown, log_weights[: _SHOWN - len(self.shown)]]),
+        )
 
-
-def plain_average(state: State, method: str) -> Estimate:
-    """The mean weight, with the standard error of a mean."""
-    count, (first, second) = int(state["count"]), state["sums"]
-    if first == -math.inf:
-        return Estimate(-math.log(count + 1), math.inf, 0.0, method, state["shown"])
-    effective = math.exp(2 * first - second)
-    error = math.sqrt(max(count / effective - 1, 0) / (count - 1)) if count > 1 else math.inf
-    return Estimate(first - math.log(count), error, effective, method, state["shown"])
+    def average(self, method: str) -> Estimate:
+        """The mean weight, with the standard error of a mean."""
+        first, second = self.sums
+        if first == -math.inf:
+            return Estimate(-math.log(self.count + 1), math.inf, 0.0, method, self.shown)
+        effective = math.exp(2 * first - second)
+        error = math.inf
+        if self.count > 1:
+            error = math.sqrt(max(self.count / effective - 1, 0) / (self.count - 1))
+        return Estimate(first - math.log(self.count), error, effective, method, self.shown)

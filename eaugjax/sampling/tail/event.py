@@ -1,8 +1,9 @@
 """A tail event as a set of standard normal vectors, which is how the adaptive methods see it."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,15 +12,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from eaugjax._arrays import AnyArray, derive, dot
-from eaugjax._errors import InputError
+from eaugjax._base.errors import InputError
+from eaugjax._base.precision import AnyArray, dot, precision
+from eaugjax._base.streams import derive
 from eaugjax.geometry.space import design_basis
-from eaugjax.sampling.checkpoint import State
-from eaugjax.sampling.laws import Gaussian, Law
-from eaugjax.sampling.runner import Job, Runner
+from eaugjax.laws.families import Gaussian
+from eaugjax.laws.law import Law
+from eaugjax.runtime.checkpoint import Record
+from eaugjax.runtime.runner import Context, Job, Runner, Solved
 from eaugjax.sampling.statistic import measure
 from eaugjax.solver.implicit import differentiable
 from eaugjax.solver.problem import Solution
+
+_GRADIENT_ROWS = 64  # at a time, at least; pieces that only pad the batch are skipped
+# How JAX says that an operation has no reverse derivative. Any other error is a fault.
+_NO_DERIVATIVE = (
+    "do not support JVP",
+    "does not support JVP",
+    "cannot be differentiated",
+    "Reverse-mode differentiation does not work",
+    "Differentiation rule for",
+    "Transpose rule (for reverse-mode differentiation)",
+)
 
 
 def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
@@ -28,53 +42,68 @@ def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
         return values >= threshold
     if np.isnan(values).any():
         raise InputError(
-            "The statistic returned NaN for some draws. Check it for 0 / "
-            "0, as when no group is active."
+            "The statistic returned NaN for some draws. Check it for 0 / 0, "
+            "as when no group is active."
         )
-    return values.astype(float) >= threshold - 2 * float(np.finfo(values.dtype).eps) * abs(
-        threshold
-    )
+    rounding = 2 * float(np.finfo(values.dtype).eps) * abs(threshold)
+    return values.astype(float) >= threshold - rounding
 
 
-class Source(eqx.Module):
+class _FromNormals(eqx.Module):
     """Makes responses from standard normals, within the columns of ``basis`` if there is one."""
 
     law: Law
-    basis: Array | None
+    basis: AnyArray
 
     def __call__(self, z: Array) -> Array:
-        return jax.vmap(self.law._from_normal)(z if self.basis is None else dot(z, self.basis.T))
+        normals = z if self.basis is None else dot(z, self.basis.T)
+        return jax.vmap(self.law.response_from_normal)(normals)
 
 
-def _respond(source: Source, z: Array) -> tuple[Array, Array]:
+class _Slope(NamedTuple):
+    statistic: Callable
+    source: _FromNormals
+    steps: int  # of conjugate gradients
+
+
+def _respond(source: _FromNormals, z: Array) -> tuple[Array, Array]:
     return source(z), z
 
 
-def _with_solution(shared: tuple, rows: tuple) -> tuple[Array, Array]:
-    return measure(shared, rows), rows[0].coefficients
+def _with_solution(context: Context, solved: Solved) -> tuple[Array, Array]:
+    return measure(context, solved), solved.solution.coefficients
 
 
-def _with_gradient(shared: tuple, rows: tuple) -> Array:
-    (problem, penalty, (statistic, source, steps)), (solution, _, z, live) = shared, rows
+def _gradient(context: Context, solution: Solution, z: Array) -> Array:
+    problem, penalty, slope = context
 
-    def gradient(solution: Solution, z: Array) -> Array:
-        def moved(z: Array) -> Solution:
-            return differentiable(problem, source(z), penalty, solution, steps)
+    def total(z: Array) -> Array:
+        moving = differentiable(problem, slope.source(z), penalty, solution, slope.steps)
+        return slope.statistic(problem, penalty, moving).astype(z.dtype).sum()
 
-        moving, pull_back = jax.vjp(moved, z)
-        slope = jax.grad(lambda at: statistic(problem, penalty, at).astype(z.dtype).sum())(moving)
-        # A norm's gradient is NaN at an inactive group, which does not move anyway.
-        return pull_back(jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slope))[0]
+    return jax.grad(total)(z)
 
-    # In pieces, so that those which only pad the batch cost nothing.
-    size = math.gcd(len(z), max(problem.plan.slots, 64))
-    pieces = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (live, solution, z))
-    found = lax.map(lambda p: lax.cond(p[0][0], gradient, lambda _, z: z, *p[1:]), pieces)
-    return found.reshape(z.shape)
+
+def _with_gradient(context: Context, solved: Solved) -> Array:
+    def of_piece(piece: Solved) -> Array:
+        gradient = functools.partial(_gradient, context, piece.solution)
+        return lax.cond(piece.live[0], gradient, jnp.zeros_like, piece.passed_on)
+
+    count = len(solved.live)
+    size = math.gcd(count, max(context.problem.plan.slots, _GRADIENT_ROWS))
+    pieces = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), solved)
+    return lax.map(of_piece, pieces).reshape(solved.passed_on.shape)
 
 
 class Event:
-    """``statistic >= threshold``, with the solves that may be spent on it."""
+    """``statistic >= threshold``, with the solves that may be spent on it.
+
+    Attributes:
+        dimension: how many normals make a response; 0 if the law is not made from normals.
+        basis: the columns of X, if the normals are drawn within them alone.
+        columns: the columns of X, if the fit also depends on the length of the noise beyond them.
+        start: a first guess at every solution.
+    """
 
     def __init__(
         self,
@@ -82,61 +111,97 @@ class Event:
         law: Law,
         statistic: Callable,
         threshold: float,
+        *,
         key: np.ndarray,
         budget: int,
         name: str,
         uses_residual: bool = False,
+        start: np.ndarray | None = None,
     ):
-        self.runner, self.threshold, self.key, self.name = runner, threshold, key, name
-        self.law, self.budget, self._last = law, budget, runner.solves + budget
-        self.gaussian = type(law) is Gaussian
-        self.dimension = law._normals() or 0  # 0 if the law is not made from normals
-        basis: AnyArray = None
+        self.runner = runner
+        self.law = law
         self.statistic = runner.place(statistic)
-        # A fit depends on the noise in the columns of X, and if scaled on the length of the rest.
+        self.threshold = threshold
+        self.key = key
+        self.budget = budget
+        self.name = name
+        self.start = start
+        self._last_solve = runner.solves + budget
+        self.gaussian = type(law) is Gaussian
+        normals = law.count_normals()
+        self.dimension = 0 if normals is None else normals
+        self.basis: np.ndarray | None = None
         self.columns: np.ndarray | None = None
-        if self.gaussian and runner.model.X.shape[1] < runner.model.X.shape[0]:
+        n, p = runner.model.X.shape
+        if self.gaussian and p < n:
             columns = design_basis(runner.model)[0]
             if runner.model.scaled or uses_residual:
                 self.columns = columns
             elif columns.shape[1]:
-                basis, self.dimension = columns, columns.shape[1]
-        self.basis = basis
-        self.source = runner.place(Source(law, basis))
-        self.start: AnyArray = None
+                self.basis = columns
+                self.dimension = columns.shape[1]
+        self._source = runner.place(_FromNormals(law, self.basis))
 
     @property
     def left(self) -> int:
         """Solves that remain in the budget."""
-        return self._last - self.runner.solves
+        return self._last_solve - self.runner.solves
 
     def random(self, *labels: int) -> np.random.Generator:
         return np.random.default_rng(derive(self.key, *labels))
 
-    def once(self, stage: str, compute: Callable[[], State]) -> State:
-        return self.runner.once(f"{self.name}/{stage}", compute)
+    def once(self, stage: str, kind: type[Record], compute: Callable[[], Record]) -> Record:
+        """A stage of the checkpoint."""
+        return self.runner.once(f"{self.name}/{stage}", kind, compute)
+
+    def _job(self, kept: Callable, after: object) -> Job:
+        return Job(_respond, self._source, kept, after, inflated=True)
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        values = self.runner.map(Job(_respond, self.source, measure, self.statistic), z, self.start)
-        reaches(values, 0.0)
+        values = self.runner.map(self._job(measure, self.statistic), z, self.start)
+        self.holds(values)  # which refuses a NaN
         return values
 
     def values_and_solutions(
         self, z: np.ndarray, start: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The statistic, and the solutions for use as the next ``start``."""
-        return self.runner.map(Job(_respond, self.source, _with_solution, self.statistic), z, start)
+        return self.runner.map(self._job(_with_solution, self.statistic), z, start)
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         return reaches(values, self.threshold)
 
+    @functools.cached_property
+    def no_derivative(self) -> str | None:
+        """JAX's reason if it cannot differentiate the statistic or the law. Nothing is solved."""
+        runner = self.runner
+        with precision(runner.model.dtype):
+            one = jnp.zeros(1, runner.model.dtype)
+            solution = Solution(
+                coefficients=jnp.zeros((1, runner.problem.layout.width), one.dtype),
+                residual=jnp.zeros((1, runner.problem.n), one.dtype),
+                sigma=one,
+                kkt_residual=one,
+                work=one,
+            )
+            slope = _Slope(self.statistic, self._source, steps=1)
+            context = runner.place(Context(runner.problem, runner.penalty, None))
+            z = jnp.zeros((1, self.dimension), one.dtype)
+            try:
+                eqx.filter_eval_shape(_gradient, context._replace(after=slope), solution, z)
+            except (ValueError, NotImplementedError) as error:
+                if not any(words in str(error) for words in _NO_DERIVATIVE):
+                    raise
+                return str(error).splitlines()[0]
+        return None
+
     def gradients(self, z: np.ndarray, start: np.ndarray | None, steps: int) -> np.ndarray:
-        """Gradients from so many conjugate-gradient steps; zeros if JAX cannot differentiate it."""
-        after: Any = (self.statistic, self.source, steps)
-        try:
-            found = self.runner.map(Job(_respond, self.source, _with_gradient, after), z, start)
-        except InputError:
-            raise
-        except (TypeError, ValueError, NotImplementedError):
+        """Rough gradients, from so many conjugate-gradient steps.
+
+        They only guide the search, so one that does not exist, as at a kink, is given as zero.
+        """
+        if self.no_derivative is not None:
             return np.zeros_like(z)
+        slope = _Slope(self.statistic, self._source, steps)
+        found = self.runner.map(self._job(_with_gradient, slope), z, start)
         return np.where(np.isfinite(found).all(1, keepdims=True), found, 0).astype(float)

@@ -16,6 +16,7 @@ from eaugjax.sampling.tail.directions import inflate, unit_rows
 from eaugjax.sampling.tail.event import Event, reaches
 
 _ROUGH_STEPS = 5  # a bounce is valid off any mirror that depends on the point alone
+_JITTER = (0.3, 1.3)  # of each particle's step, so that none is caught in a cycle
 
 
 class Particles:
@@ -30,7 +31,10 @@ class Particles:
         size: int,
         rng: np.random.Generator,
     ):
-        self.event, self.rng, self.factor, self.level = event, rng, factor, -math.inf
+        self.event = event
+        self.rng = rng
+        self.factor = factor
+        self.level = -math.inf
         self.basis = None if basis is None else basis.astype(event.runner.model.dtype)
         self.log_p = np.zeros(runs)
         self.z = self._normal(runs * size, factor)
@@ -48,7 +52,8 @@ class Particles:
         return np.einsum("ij,ij->i", within, within, dtype=float), within.shape[1]
 
     def log_weights(self, level: float, factor: float, squares: tuple | None = None) -> np.ndarray:
-        square, count = squares or self.squares()
+        square, count = self.squares() if squares is None else squares
+        # The log-ratio of the two normal densities.
         change = (1 / self.factor - 1 / factor) / 2 * square + count / 2 * math.log(
             self.factor / factor
         )
@@ -65,7 +70,8 @@ class Particles:
             points = (np.arange(size) + self.rng.random()) / size * edges[-1]
             picks[run] = run * size + np.minimum(np.searchsorted(edges, points), size - 1)
         self.z, self.values, self.b = (x[picks.ravel()] for x in (self.z, self.values, self.b))
-        self.level, self.factor = float(level), float(factor)
+        self.level = float(level)
+        self.factor = float(factor)
 
     def _accept(self, z: np.ndarray, values: np.ndarray, b: np.ndarray) -> np.ndarray:
         stays = reaches(values, self.level)
@@ -85,17 +91,20 @@ class Particles:
                 step = step - within if part else within
             z = self.z + step
             rates[part].append(self._accept(z, *self.event.values_and_solutions(z, self.b)).mean())
-        return np.array([np.mean(rate or rates[0]) for rate in rates])
+        return np.array([np.mean(rate if rate else rates[0]) for rate in rates])
 
     def bounce(self, angles: np.ndarray, count: int) -> np.ndarray:
         """Steps of a discrete bouncy particle sampler. Returns the acceptance rate."""
-        angle = (angles[0] * self.rng.uniform(0.3, 1.3, (len(self.z), 1))).astype(self.z.dtype)
-        cos, sin, rates = np.cos(angle), np.sin(angle), []
+        angle = (angles[0] * self.rng.uniform(*_JITTER, (len(self.z), 1))).astype(self.z.dtype)
+        cos, sin = np.cos(angle), np.sin(angle)
+        rates = []
         momentum = self._normal(len(self.z), self.factor)
         for _ in range(count):
-            z, ahead = cos * self.z + sin * momentum, cos * momentum - sin * self.z
+            z = cos * self.z + sin * momentum
+            ahead = cos * momentum - sin * self.z
             values, b = self.event.values_and_solutions(z, self.b)
-            if len(out := np.flatnonzero(~reaches(values, self.level))):
+            out = np.flatnonzero(~reaches(values, self.level))
+            if len(out):
                 # Reflect in the coordinates in which the law is standard.
                 normal = unit_rows(
                     inflate(

@@ -4,33 +4,30 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from eaugjax._arrays import Seed, as_array, key_data, positive, probability, whole
-from eaugjax._display import format_p
-from eaugjax._errors import InputError, warn
-from eaugjax.sampling.checkpoint import Checkpoint
-from eaugjax.sampling.laws import Law, bind
-from eaugjax.sampling.runner import Runner, describe_model
-from eaugjax.sampling.statistic import OfFit, fingerprint, output_of
+from eaugjax._base.checks import as_array, positive, probability, whole
+from eaugjax._base.display import format_p, from_log
+from eaugjax._base.errors import InputError, warn
+from eaugjax._base.streams import Seed, key_data
+from eaugjax.laws.law import Law, bind
+from eaugjax.runtime.checkpoint import Checkpoint
+from eaugjax.runtime.runner import Runner, describe_model, require_host
+from eaugjax.sampling.statistic import OfFit, fingerprint, law_facts, require_scalar
 from eaugjax.sampling.tail.adaptive import adapt
 from eaugjax.sampling.tail.estimate import Estimate
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.proposal import average, weigh
+from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso, with_lam
-from eaugjax.solver.problem import Fit
 
-DEFAULT_ERROR, DEFAULT_BUDGET = 0.1, 1_000_000
+DEFAULT_ERROR = 0.1
+DEFAULT_BUDGET = 1_000_000
+_DEFAULT_DRAWS = 100_000  # from a given proposal
+_MOST_UNCONVERGED = 0.01  # share of the solves, for a result to be reliable
 _LEAST_EFFECTIVE = 100  # draws behind a given proposal's estimate; fewer hide their own error
-
-
-def from_log(log_p: Any) -> Any:
-    """A probability that is never 0: where it underflows, the smallest positive float."""
-    with np.errstate(under="ignore"):
-        return np.maximum(np.exp(log_p), math.ulp(0.0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +43,8 @@ class TailResult:
         effective_draws: how many independent draws from the tail the estimate is worth.
         num_solves: the solves used, those for adaptation included.
         log_weights: of the first draws in the tail, or of the independent annealing runs.
+        gradient: whether the statistic's gradient was "used" or "not needed", or "none" and why.
+            Without one, a far tail takes several times the solves.
     """
 
     p_value: float
@@ -58,10 +57,13 @@ class TailResult:
     method: str
     message: str
     log_weights: np.ndarray = dataclasses.field(repr=False, compare=False)
+    gradient: str = "not needed"
 
     def __str__(self) -> str:
         value = format_p(self.log10_p)
         verdict = "" if self.reliable else f"\nNot reliable. {self.message}"
+        if self.gradient.startswith("none"):
+            verdict += f"\nGradient of the statistic: {self.gradient}"
         return (
             f"P(statistic >= {self.threshold:.6g}) = {value}, relative error "
             f"{self.relative_error:.1%} ({self.method}, {self.num_solves:,} solves){verdict}"
@@ -86,10 +88,19 @@ def _shortfall(found: Estimate, target: float, event: Event) -> str:
     return ""
 
 
+def _too_few_draws(found: Estimate) -> str:
+    if found.effective_draws >= _LEAST_EFFECTIVE:
+        return ""
+    return (
+        f"The estimate rests on {found.effective_draws:.1f} effective draws, and may be wrong "
+        "by far more than its error says. Raise num_draws, or pass proposal=None."
+    )
+
+
 def tail_probability(
     model: BlockLasso,
     law: Law,
-    statistic: Callable[[Fit], Any],
+    statistic: Callable[[Fit], ArrayLike],
     threshold: float,
     *,
     proposal: Law | None = None,
@@ -119,17 +130,18 @@ def tail_probability(
         checkpoint: a file in which to save the work, and from which to resume it.
         progress: show a progress bar on long work.
     """
+    require_host(law, proposal, threshold, seed)
     runner = Runner(model, progress)
-    bound, key = bind(law, model.X), key_data(seed)
+    bound = bind(law, model.X)
+    key = key_data(seed)
     threshold = float(as_array(threshold, "threshold", (0,)))
-    target = (
-        DEFAULT_ERROR if relative_error is None else probability(relative_error, "relative_error")
-    )
-    default = DEFAULT_BUDGET if proposal is None else 100_000
-    total = default if num_draws is None else whole(num_draws, "num_draws")
-    shape = output_of(statistic, model, "statistic")
-    if not isinstance(shape, jax.ShapeDtypeStruct) or shape.shape:
-        raise InputError(f"statistic must return one number for one fit, not {shape}.")
+    target = DEFAULT_ERROR
+    if relative_error is not None:
+        target = probability(relative_error, "relative_error")
+    total = DEFAULT_BUDGET if proposal is None else _DEFAULT_DRAWS
+    if num_draws is not None:
+        total = whole(num_draws, "num_draws")
+    require_scalar(statistic, model)
     if proposal is None and (proposal_lam is not None or self_normalised):
         raise InputError(
             "proposal_lam and self_normalised need a proposal. It may be the law itself."
@@ -139,41 +151,48 @@ def tail_probability(
     source = None if proposal is None else bind(proposal, model.X, "proposal")
     lam = None if proposal_lam is None else positive(proposal_lam, "proposal_lam")
 
-    def describe() -> dict:
+    def describe(version: int) -> dict[str, object]:
         return {
             "function": "tail_probability",
             **describe_model(model),
-            "law": (type(law), bound),
-            "statistic": fingerprint(statistic, model),
+            "law": law_facts(law, bound, version),
+            "statistic": fingerprint(statistic, model, version),
             "threshold": threshold,
-            "proposal": (type(proposal), source, lam, self_normalised),
+            "proposal": (law_facts(proposal, source, version), lam, self_normalised),
             "num_draws": num_draws,
             "relative_error": relative_error,
             "seed": key,
         }
 
-    runner = runner if lam is None else Runner(with_lam(model, lam), progress)
+    if lam is not None:
+        runner = Runner(with_lam(model, lam), progress)
     runner.checkpoint = Checkpoint(checkpoint, describe)
+    of_fit = OfFit(statistic)
     with runner:
         if source is None:
             runner.announce("tail probability")
-            event = Event(runner, bound, OfFit(statistic), threshold, key, total, "tail")
-            found = adapt(
-                event, 0.0 if num_draws is not None and relative_error is None else target
-            )
+            event = Event(runner, bound, of_fit, threshold, key=key, budget=total, name="tail")
+            spends_all = num_draws is not None and relative_error is None
+            found, gradient = adapt(event, 0.0 if spends_all else target)
             message = _shortfall(found, target, event)
         else:
-            laws = (bound, source)
-            sums = weigh(runner, model, laws, lam, OfFit(statistic), threshold, total, key)
+            sums = weigh(
+                runner,
+                model,
+                law=bound,
+                proposal=source,
+                lam=lam,
+                statistic=of_fit,
+                threshold=threshold,
+                total=total,
+                key=key,
+            )
             found = average(sums, self_normalised)
-            message = (
-                f"The estimate rests on {found.effective_draws:.1f} effective "
-                "draws, and may be wrong "
-                "by far more than its error says. Raise num_draws, or pass proposal=None."
-            ) * (found.effective_draws < _LEAST_EFFECTIVE)
+            gradient = "not needed"
+            message = _too_few_draws(found)
     if message:
         warn(message)
-    elif runner.unconverged > 0.01 * runner.solves:
+    elif runner.unconverged > _MOST_UNCONVERGED * runner.solves:
         message = f"{runner.unconverged:,} solves did not converge. Raise the model's max_steps."
     log_p = min(float(found.log_p), 0.0)
     return TailResult(
@@ -187,4 +206,5 @@ def tail_probability(
         method=found.method,
         message=message,
         log_weights=found.log_weights,
+        gradient=gradient,
     )

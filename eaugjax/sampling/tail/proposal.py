@@ -6,49 +6,70 @@ response, exact whatever the solver's tolerance. At another lam they are compute
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from eaugjax._arrays import dot, in_float64
-from eaugjax._errors import InputError
+from eaugjax._base.errors import InputError
+from eaugjax._base.precision import AnyArray, dot, in_float64
 from eaugjax.geometry.jacobian import log_jacobian_at, unique_at
 from eaugjax.geometry.kkt import at_points
 from eaugjax.geometry.space import Space, design_basis, space_of
-from eaugjax.sampling.checkpoint import State
+from eaugjax.laws.law import Law, NoDensity
+from eaugjax.runtime.runner import Context, Runner, Solved
 from eaugjax.sampling.density import NOT_UNIQUE
-from eaugjax.sampling.laws import Law, NoDensity
-from eaugjax.sampling.runner import Runner, draw_responses
-from eaugjax.sampling.tail.estimate import Estimate, add_draws, no_draws, plain_average
+from eaugjax.sampling.draws import Source, draw_responses, log_ratios
+from eaugjax.sampling.tail.estimate import Estimate, WeightSums
 from eaugjax.sampling.tail.event import reaches
 from eaugjax.solver.model import BlockLasso
 
 
-def _measure(shared: tuple, rows: tuple) -> tuple:
-    (problem, penalty, (statistic, whole)), (solution, y, *_) = shared, rows
-    fit = problem.fit(solution, penalty)
-    return statistic(problem, penalty, solution), (fit.beta, fit.subgradient) if whole else y
+class _Wanted(NamedTuple):
+    statistic: Callable
+    whole_fit: bool  # the weights need the estimate and its subgradient, and not just y
 
 
-@eqx.filter_jit
-def _log_ratios(law: Law, proposal: Law, basis: Array | None, y: Array) -> Array:
-    return jax.vmap(lambda y: law._log_density(y, basis) - proposal._log_density(y, basis))(y)
+class _Weighed(NamedTuple):
+    """``WeightSums`` inside the event, with the sums outside it."""
+
+    count: int  # type: ignore[assignment]
+    sums: np.ndarray
+    shown: np.ndarray
+    rest: np.ndarray
+
+    @property
+    def inside(self) -> WeightSums:
+        return WeightSums(self.count, self.sums, self.shown)
+
+
+def _measure(context: Context, solved: Solved) -> tuple[Array, PyTree]:
+    problem, penalty, wanted = context
+    values = wanted.statistic(problem, penalty, solved.solution)
+    if not wanted.whole_fit:
+        return values, solved.y
+    fit = problem.fit(solved.solution, penalty)
+    return values, (fit.beta, fit.subgradient)
+
+
+_log_ratios = eqx.filter_jit(log_ratios)
 
 
 def _log_ratio_across(space: Space, b: Array, s: Array, extra: tuple) -> tuple[Array, Array]:
     def log_density(law: Law, space: Space) -> Array:
         y = dot(space.basis, space.response(b, s))
-        return law._log_density(y, space.basis) + log_jacobian_at(space, b, s, None)[0]
+        return law.response_log_density(y, space.basis) + log_jacobian_at(space, b, s, None)[0]
 
     law, proposal, lam = extra
     other = eqx.tree_at(lambda space: space.lam, space, lam)
     return log_density(law, space) - log_density(proposal, other), unique_at(space, b, s)
 
 
-def _weigher(model: BlockLasso, law: Law, proposal: Law, lam: Any) -> Callable[[Any], np.ndarray]:
+def _weigher(
+    model: BlockLasso, law: Law, proposal: Law, lam: AnyArray
+) -> Callable[[PyTree], np.ndarray]:
     """The function from what a batch keeps to its float64 log-weights."""
     if lam is not None:
         space_of(model)
@@ -76,47 +97,46 @@ def _weigher(model: BlockLasso, law: Law, proposal: Law, lam: Any) -> Callable[[
 def weigh(
     runner: Runner,
     model: BlockLasso,
-    laws: tuple[Law, Law],
-    lam: Any,
+    *,
+    law: Law,
+    proposal: Law,
+    lam: AnyArray,
     statistic: Callable,
     threshold: float,
     total: int,
     key: np.ndarray,
-) -> State:
-    """Sums of the weights inside the event and outside it.
+) -> _Weighed:
+    """Sum the weights of ``total`` draws. ``runner`` solves at the proposal's ``lam``, if any."""
+    weigher = _weigher(model, law, proposal, lam)
 
-    ``runner`` solves at the proposal's lam; ``laws`` are the target and the proposal.
-    """
-    weigher = _weigher(model, *laws, lam)
-
-    def update(state: State, kept: tuple, first: int) -> State:
-        count, inside = len(kept[0]), reaches(kept[0], threshold)
+    def update(state: _Weighed, kept: tuple[np.ndarray, PyTree], first: int) -> _Weighed:
+        values, points = kept
+        count = len(values)
         whole = np.minimum(np.arange(runner.size), count - 1)  # one shape, so one compilation
-        log_weights = weigher(jax.tree.map(lambda x: x[whole], kept[1]))[:count]
+        log_weights = weigher(jax.tree.map(lambda x: x[whole], points))[:count]
         if not (log_weights < np.inf).all():
             raise InputError(
                 "The proposal's density is zero or NaN at its own draws. Check the law."
             )
-        rest = add_draws({**no_draws(), "sums": state["rest"]}, log_weights[~inside], count)
-        return {**add_draws(state, log_weights[inside], count), "rest": rest["sums"]}
+        hit = reaches(values, threshold)
+        outside = WeightSums(sums=state.rest).plus(log_weights[~hit], count)
+        return _Weighed(*state.inside.plus(log_weights[hit], count), rest=outside.sums)
 
-    job = runner.job(draw_responses, (laws[1], key), _measure, (statistic, lam is not None))
-    return runner.stream(
-        job, total, "importance sampling", update, {**no_draws(), "rest": no_draws()["sums"]}
-    )
+    wanted = _Wanted(statistic, whole_fit=lam is not None)
+    job = runner.job(draw_responses, Source(proposal, key), _measure, wanted)
+    nothing = _Weighed(*WeightSums(), rest=WeightSums().sums)
+    return runner.stream(job, total, "importance sampling", update, nothing)
 
 
-def average(state: State, self_normalised: bool) -> Estimate:
+def average(state: _Weighed, self_normalised: bool) -> Estimate:
     """The estimate from the sums of ``weigh``."""
-    found = plain_average(state, "given proposal")
+    found = state.inside.average("given proposal")
     if not self_normalised or found.effective_draws == 0:
         return found
-    first, second = np.logaddexp(state["sums"], state["rest"])
-    log_p = state["sums"][0] - first
+    first, second = np.logaddexp(state.sums, state.rest)
+    log_p = state.sums[0] - first
     # The delta method. The estimate is only as good as its denominator.
-    variance = math.expm1(log_p) ** 2 / found.effective_draws + math.exp(
-        state["rest"][1] - 2 * first
-    )
+    variance = math.expm1(log_p) ** 2 / found.effective_draws + math.exp(state.rest[1] - 2 * first)
     effective = min(found.effective_draws, math.exp(2 * first - second))
     return Estimate(
         log_p, math.sqrt(variance), effective, "given proposal, self-normalised", found.log_weights

@@ -8,47 +8,84 @@ hits carry large weights, the efficiency falls, and the method stands down.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.special import digamma, gammaln, logsumexp, polygamma
 
-from eaugjax.geometry.space import svd
-from eaugjax.sampling.checkpoint import State
-from eaugjax.sampling.tail.estimate import (
-    Estimate,
-    add_draws,
-    effective_size,
-    no_draws,
-    plain_average,
-)
+from eaugjax._base.linalg import svd
+from eaugjax._base.streams import TailStream
+from eaugjax.sampling.tail.estimate import Estimate, WeightSums, effective_size
 from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.method import growth
+from eaugjax.sampling.tail.survey import Survey
 
-_DEGREES, _WIDE_FACTOR = 5, 9.0
+_NAME = "importance sampling"
+_DEGREES = 5  # of the t laws; their tails must be heavier than the target's
+_WIDE_FACTOR = 9.0  # on the fitted law's covariance, for its wide copy
 _SCOUTS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])  # how far along the way back each one stands
+_SCOUT_SPREAD = 1 / 8  # of the squared distance, added to a scout's variance
 _SHARES = np.array([0.6, 0.1, *[0.06] * 5])  # of the fitted law, its copy, the scouts
-_ENOUGH = 0.2  # share of effective draws at which fitting stops
-LEAST_EFFICIENCY = 0.04  # below this, the event is not round and weights have heavy tails
+# Lengths are clipped only where their probability is nil next to any that we can report.
+_LOG_RANGE = (-60, 40)
+_FITTED_CAP = 10  # times the fitted squared length,
+_TYPICAL_CAP = 100  # plus this times one more than half the dimension
+
+_FIT_STEPS = 16
+_LEAST_HITS = 8  # in a step, to fit to
+_LEAST_EFFECTIVE = 12  # draws behind a step's fit,
+_EFFECTIVE_SHARE = 1 / 16  # or this share of its draws
+_TEMPERING = 0.85  # of the weights' power, until that many draws carry them
+_ARRIVED = 0.6  # a power above this means that the fit is near its goal
+_POOLED_STEPS = 3
+_ROOM = 0.1  # of the last spread and jump, kept while the fit still moves
+
+# Efficiency is the share of effective draws.
+_ENOUGH = 0.2  # at which fitting stops
+_LEAST_EFFICIENCY = 0.04  # below this, the event is not round and weights have heavy tails
+_PROMISING = 1.5 * _LEAST_EFFICIENCY
+_MOST_WIDENING = 1.5  # of the error, for skewed weights
+_ANNEALING_BUDGET = 25_000  # with less, annealing cannot reach a useful error
+
+_FIRST_SHARE = 0.6  # of the draws that the aim is expected to need
+_FINEST_AIM = 0.01
+_TURN_ENTRIES = 2**23
+_MOST_TURN = 2**16
+_MARGIN = 1.1
+_MOST_SHORTFALL = 1.5
 
 
-class Radial:
+class Shape(NamedTuple):
+    """The fitted law of the log squared lengths, and its efficiency in the last draws."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    efficiency: float
+
+
+class Lengths:
+    """Draws noise with chosen lengths in each part of the space."""
+
     def __init__(self, event: Event, basis: np.ndarray, columns: np.ndarray | None):
-        self.event, self.bases = event, [basis]
+        self.event = event
+        self._bases = [basis]
         if columns is not None and columns.shape[1] > basis.shape[1]:
             others = svd(columns - basis @ (basis.T @ columns))[0]
-            self.bases.append(others[:, : columns.shape[1] - basis.shape[1]])
-        sizes = [part.shape[1] for part in self.bases]
-        self.half = np.array([size for size in [*sizes, event.dimension - sum(sizes)] if size]) / 2
-        self.typical = digamma(self.half) + np.log(2)
+            self._bases.append(others[:, : columns.shape[1] - basis.shape[1]])
+        sizes = [part.shape[1] for part in self._bases]
+        sizes.append(event.dimension - sum(sizes))
+        self._half = np.array([size for size in sizes if size]) / 2
+        self._typical = digamma(self._half) + np.log(2)  # the mean log of a chi-squared
 
     def _propose(
-        self, shape: State, size: int, rng: np.random.Generator
+        self, shape: Shape, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Log squared lengths from the mixture, and their log-density."""
-        centre, spread = shape["centre"], shape["spread"]
-        parts = [(centre, spread), (centre, _WIDE_FACTOR * spread)]
-        for shift in np.outer(_SCOUTS, self.typical - centre):
-            parts.append((centre + shift, spread + np.outer(shift, shift) / 8))
+        parts = [(shape.centre, shape.spread), (shape.centre, _WIDE_FACTOR * shape.spread)]
+        for shift in np.outer(_SCOUTS, self._typical - shape.centre):
+            spread = shape.spread + _SCOUT_SPREAD * np.outer(shift, shift)
+            parts.append((shape.centre + shift, spread))
         laws = [stats.multivariate_t(*part, df=_DEGREES) for part in parts]
         each = np.array([law.rvs(size, rng).reshape(size, -1) for law in laws])
         logs = each[rng.choice(len(laws), size, p=_SHARES), np.arange(size)]
@@ -56,92 +93,113 @@ class Radial:
         return logs, logsumexp(densities, axis=0, b=_SHARES[:, None])
 
     def draw(
-        self, shape: State, size: int, rng: np.random.Generator
+        self, shape: Shape, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log squared lengths of the draws that fall in the event, and their log-weights."""
-        half, (logs, proposal) = self.half, self._propose(shape, size, rng)
-        # Lengths are clipped only where their probability is nil next to any that we can report.
-        squares = np.exp(np.clip(logs, -60, 40))
+        half = self._half
+        logs, proposal = self._propose(shape, size, rng)
+        squares = np.exp(np.clip(logs, *_LOG_RANGE))
+        # The density of the log of a chi-squared variable with 2 * half degrees of freedom.
         target = (half * (logs - np.log(2)) - squares / 2 - gammaln(half)).sum(1)
 
         z = rng.standard_normal((size, self.event.dimension))
-        parts = [z @ basis @ basis.T for basis in self.bases]
+        parts = [z @ basis @ basis.T for basis in self._bases]
         parts = [*parts, z - sum(parts)][: len(half)]
-        lengths = np.sqrt(np.minimum(squares, 10 * np.exp(shape["centre"]) + 100 * half + 100))
+        cap = _FITTED_CAP * np.exp(shape.centre) + _TYPICAL_CAP * (half + 1)
+        lengths = np.sqrt(np.minimum(squares, cap))
         z = np.zeros_like(z)
         for k, part in enumerate(parts):
             z += part * (lengths[:, [k]] / np.linalg.norm(part, axis=1, keepdims=True))
         inside = self.event.holds(self.event.values(z))
         return logs[inside], (target - proposal)[inside]
 
-    def fit(self, factor: float, ratio: bool, size: int, allowance: int) -> State:
-        """Start from the variance inflated by ``factor``, and adapt within ``allowance`` solves.
-
-        ``efficiency`` is the share of effective draws, from the last draws made.
-        """
-        half = self.half
-        centre = self.typical + np.log([factor, 1.0, 1.0])[: len(half)]
+    def _first_shape(self, factor: float, ratio: bool) -> Shape:
+        half = self._half
+        centre = self._typical + np.log([factor, 1.0, 1.0])[: len(half)]
         if ratio:  # scaling all the noise changes little, so start at its likeliest length
             ends = [0, -1][: len(half)]
             centre[ends] -= np.log(np.exp(centre[ends]).sum() / (2 * half[ends].sum()))
-        shape = {
-            "centre": centre,
-            "spread": np.diag(np.minimum(polygamma(1, half), 1)),
-            "efficiency": 0.0,
-        }
-        rng, settled = self.event.random(2), list[tuple[np.ndarray, np.ndarray]]()
-        for _ in range(min(allowance // size, 16)):
+        return Shape(centre, np.diag(np.minimum(polygamma(1, half), 1)), efficiency=0.0)
+
+    def fit(self, factor: float, ratio: bool, size: int, allowance: int) -> Shape:
+        """Start from the variance inflated by ``factor``, and adapt within ``allowance`` solves."""
+        shape = self._first_shape(factor, ratio)
+        rng = self.event.random(TailStream.LENGTHS_FIT)
+        settled: list[tuple[np.ndarray, np.ndarray]] = []
+        for _ in range(min(allowance // size, _FIT_STEPS)):
             logs, log_weights = self.draw(shape, size, rng)
-            if len(logs) < 8:
-                return shape | {"efficiency": 0.0}
-            # Temper the weights until enough draws carry them.
-            power, wanted = 1.0, min(len(logs) / 2, max(12, size / 16))
+            if len(logs) < _LEAST_HITS:
+                return shape._replace(efficiency=0.0)
+            wanted = min(len(logs) / 2, max(_LEAST_EFFECTIVE, _EFFECTIVE_SHARE * size))
+            power = 1.0
             while effective_size(power * log_weights) < wanted:
-                power *= 0.85
+                power *= _TEMPERING
             efficiency = effective_size(log_weights) / size
-            if power > 0.6 and efficiency < _ENOUGH:  # it has arrived, so its draws are pooled
+            if power > _ARRIVED and efficiency < _ENOUGH:  # its draws are pooled
                 settled.append((logs, log_weights))
                 logs, log_weights = map(np.concatenate, zip(*settled, strict=True))
                 efficiency = effective_size(log_weights) / size / len(settled)
             weights = np.exp(power * (log_weights - log_weights.max()))
             centre = np.average(logs, axis=0, weights=weights)
             spread = np.atleast_2d(np.cov(logs.T, aweights=weights))
-            if power < 1:  # keep room to move on
-                jump = centre - shape["centre"]
-                spread = spread + 0.1 * shape["spread"] + 0.1 * np.outer(jump, jump)
-            shape = {"centre": centre, "spread": spread, "efficiency": efficiency}
-            if efficiency >= _ENOUGH or len(settled) == 3:
+            if power < 1:
+                jump = centre - shape.centre
+                spread = spread + _ROOM * shape.spread + _ROOM * np.outer(jump, jump)
+            shape = Shape(centre, spread, efficiency)
+            if efficiency >= _ENOUGH or len(settled) == _POOLED_STEPS:
                 break
         return shape
 
-    def _more(self, shape: State, state: State, size: int, turn: int) -> State:
-        return add_draws(state, self.draw(shape, size, self.event.random(3, turn))[1], size)
 
-    def estimate(self, shape: State, aim: float, least: int, reserve: int) -> Estimate | None:
-        """Sample afresh from the fitted law until the error is below ``aim``.
+class RadialSampling:
+    """Samples afresh from the fitted law, and hands over if the weights turn out heavy."""
 
-        Returns None if the weights turn out heavy while ``reserve`` solves are left for a method
-        that can do better.
-        """
-        event, state = self.event, no_draws()
-        size = max(
-            least, 0.6 / max(float(shape["efficiency"]), LEAST_EFFICIENCY) / max(aim, 0.01) ** 2
-        )
-        for turn in range(10**9):
-            size = int(min(size, event.left, max(2**23 // event.dimension, least), 2**16))
-            state = event.once(
-                f"radial{turn}", functools.partial(self._more, shape, state, size, turn)
-            )
-            found = plain_average(state, "importance sampling")
-            efficiency = max(found.effective_draws, 1) / state["count"]
-            if efficiency < LEAST_EFFICIENCY and event.left >= reserve:
-                return None
-            # The less round the event, the more skewed the weights, and the more their sample
-            # variance falls short. So the error is widened, by up to half.
-            skew = np.clip(_ENOUGH / 2 / efficiency, 1, 2.25)
-            found = found._replace(relative_error=found.relative_error * skew**0.5)
-            if found.relative_error <= aim or event.left <= 0:
-                break
-            shortfall = min(found.relative_error / max(aim, 1e-9), 1.5) ** 2
-            size = max(least, int(state["count"]) * (1.1 * shortfall - 1))
-        return found
+    def __init__(self, lengths: Lengths, shape: Shape, least_turn: int):
+        self._lengths = lengths
+        self._event = lengths.event
+        self._shape = shape
+        self._least_turn = least_turn
+        self._sums = WeightSums()
+
+    def first_estimate(self) -> Estimate:
+        return self._sums.average(_NAME)
+
+    def next_size(self, found: Estimate, aim: float) -> int:
+        if self._sums.count:
+            size = self._sums.count * growth(found, aim, _MOST_SHORTFALL, _MARGIN)
+        else:
+            efficiency = max(self._shape.efficiency, _LEAST_EFFICIENCY)
+            size = _FIRST_SHARE / efficiency / max(aim, _FINEST_AIM) ** 2
+        most = max(_TURN_ENTRIES // self._event.dimension, self._least_turn)
+        return int(min(max(size, self._least_turn), self._event.left, most, _MOST_TURN))
+
+    def extend(self, turn: int, size: int) -> Estimate | None:
+        draw = functools.partial(self._draw, turn, size)
+        self._sums = self._event.once(f"radial{turn}", WeightSums, draw)
+        found = self._sums.average(_NAME)
+        efficiency = max(found.effective_draws, 1) / self._sums.count
+        if efficiency < _LEAST_EFFICIENCY and self._event.left >= _ANNEALING_BUDGET:
+            return None
+        # The less round the event, the more skewed the weights, and the more their sample
+        # variance falls short.
+        skew = np.clip(_ENOUGH / 2 / efficiency, 1, _MOST_WIDENING**2)
+        return found._replace(relative_error=found.relative_error * skew**0.5)
+
+    def _draw(self, turn: int, size: int) -> WeightSums:
+        rng = self._event.random(TailStream.LENGTHS, turn)
+        return self._sums.plus(self._lengths.draw(self._shape, size, rng)[1], size)
+
+
+def prepare(survey: Survey) -> RadialSampling | None:
+    event = survey.event
+    focus = survey.focus
+    if focus is None or not focus.reached or not event.gaussian:
+        return None
+    lengths = Lengths(event, focus.known.basis, focus.known.columns)
+    size = survey.search_size()
+    fit = functools.partial(lengths.fit, focus.factor, focus.known.ratio, size, event.left // 3)
+    shape = event.once("shape", Shape, fit)
+    last_resort = shape.efficiency > 0 and event.left < _ANNEALING_BUDGET
+    if last_resort or shape.efficiency >= _PROMISING:
+        return RadialSampling(lengths, shape, size)
+    return None

@@ -1,0 +1,71 @@
+"""A polygenic response among the mice, tested with and without their kinship.
+
+    python bench/relatives.py [--sets 300]
+
+Every fourth mouse is tested on the first 400 SNPs of chromosome 1. Half of the variance comes from
+the other chromosomes, and the kinship is computed from those. Its share is checked against a REML
+fit that is written apart, with dense matrices.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from common import Journal, show
+from designs import SIZE, summary
+from scipy.optimize import minimize_scalar
+from study import Study
+from workloads import data_file, standardise
+
+CHECKED = 20  # data sets on which the two estimates of the share are compared
+
+
+def dense_reml(y, kinship):
+    ones = np.ones(len(y))
+
+    def loss(share):
+        covariance = share * kinship + (1 - share) * np.eye(len(y))
+        on_ones, on_y = np.linalg.solve(covariance, np.column_stack([ones, y])).T
+        square = y @ on_y - (ones @ on_y) ** 2 / (ones @ on_ones)
+        logs = np.linalg.slogdet(covariance)[1] + np.log(ones @ on_ones)
+        return logs + (len(y) - 1) * np.log(square)
+
+    return minimize_scalar(loss, bounds=(0, 0.99), method="bounded").x
+
+
+def run(study, elsewhere, kinship, modelled, seed):
+    rng = np.random.default_rng([seed, 16])
+    genetic = elsewhere @ rng.standard_normal(elsewhere.shape[1])
+    y = genetic / genetic.std() + rng.standard_normal(len(genetic))
+    found = study.run(y, np.zeros(study.X.shape[1]), seed, kinship=kinship if modelled else None)
+    if modelled and seed < CHECKED:
+        found["gap"] = abs(found["share"] - dense_reml(y, kinship))
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--sets", type=int, default=300)
+    seeds = range(parser.parse_args().sets)
+    windows = pd.read_csv(data_file("mice_groups.csv"))
+    table = pd.read_csv(data_file("mice.csv.gz"), skiprows=lambda line: line % 4 != 0)
+    genotypes = standardise(table[windows["column"]].to_numpy(float))
+    elsewhere = genotypes[:, ~windows["group"].str.startswith("chr1_")]
+    kinship = elsewhere @ elsewhere.T / elsewhere.shape[1]
+    study = Study(genotypes[:, :400], np.arange(400) // SIZE)
+    journal = Journal("relatives")
+    rows = []
+    for modelled in (True, False):
+        arguments = study, elsewhere, kinship, modelled
+        runs = [journal.get(f"{modelled} {seed}", run, *arguments, seed) for seed in seeds]
+        row = {"kinship": "given" if modelled else "none", **summary(runs)}
+        del row["neighbours at 0.05"], row["power at 0.01"]
+        if modelled:
+            row["mean share"] = f"{np.mean([run['share'] for run in runs]):.3f}"
+            row["largest gap"] = f"{max(run['gap'] for run in runs[:CHECKED]):.0e}"
+        rows.append(row)
+    show(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""Size and family-wise error of the default test for skewed, heavy, counted and binary responses.
+
+    python bench/responses.py [--sets 300] [--cases hiv,rare]
+
+Each case runs with no effect and beside one active group. Power is given next to that of the same
+test with normal errors on the rank-normalised response.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import Journal, show, timed
+from designs import SIZE, effects, mice_genotypes, share, summary
+from scipy import special, stats
+from study import Study
+from workloads import data_file, standardise
+
+import eaugjax as ea
+
+
+def mice():
+    return standardise(mice_genotypes(0, 360, every=7)[:259]), np.arange(360) // SIZE
+
+
+def hiv():
+    groups = pd.read_csv(data_file("hiv_groups.csv"))
+    table = pd.read_csv(data_file("hiv.csv.gz"))
+    return standardise(table[groups["column"]].to_numpy(float)), pd.factorize(groups["group"])[0]
+
+
+def rare():
+    """Twenty genes of three variants, each carried by 2 to 12 of 400 people."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.permutation(400) < rng.integers(2, 13) for _ in range(60)])
+    return standardise(X.astype(float)), np.arange(60) // 3
+
+
+def cases_of(count):
+    """The cases are the rows of highest liability, so the model is logistic given their number."""
+
+    def respond(signal, rng):
+        liability = signal + rng.logistic(size=len(signal))
+        return (stats.rankdata(-liability) <= count) * 1.0
+
+    return respond
+
+
+def resistance(signal, rng):
+    values = np.exp(pd.read_csv(data_file("hiv.csv.gz"), usecols=["log_APV"])["log_APV"].to_numpy())
+    return signal + rng.permutation(values) / values.std()
+
+
+LOG_NORMAL_SD = np.sqrt(np.e * (np.e - 1))
+# The design, the response to a signal, and the signal's SD.
+CASES = {
+    "log-normal": (mice, lambda s, rng: s + rng.lognormal(size=len(s)) / LOG_NORMAL_SD, 0.5),
+    "8% cases": (mice, cases_of(21), 1.5),
+    "hiv": (hiv, resistance, 0.15),
+    "rare": (rare, cases_of(12), 0.6),
+    "t(3)": (mice, lambda s, rng: s + rng.standard_t(3, len(s)) / 3**0.5, 0.5),
+    "counts": (mice, lambda s, rng: rng.poisson(np.exp(s)) * 1.0, 0.5),
+    "normal": (mice, lambda s, rng: s + rng.standard_normal(len(s)), 0.5),
+}
+
+
+def run(study, case, active, seed):
+    _, respond, strength = CASES[case]
+    rng = np.random.default_rng([seed, active, 14])
+    beta = effects(study.X, study.groups, rng, active, strength)
+    y = respond(study.X @ beta, rng)
+    found = study.run(y, beta, seed)
+    if active:
+        normal_scores = special.ndtri((stats.rankdata(y) - 0.5) / len(y))
+        other = y if case == "normal" else normal_scores
+        found["other"] = study.run(other, beta, seed, tree=False, errors="gaussian")["p"]
+    return found
+
+
+def cost_of_auto(study, count):
+    """The time of the public call with ``errors="auto"`` over that with "gaussian", in turns."""
+    seconds = {"auto": 0.0, "gaussian": 0.0}
+    for seed in range(count):
+        rng = np.random.default_rng([seed, 15])
+        y = study.X @ effects(study.X, study.groups, rng, 1, 0.5) + rng.standard_normal(
+            len(study.X)
+        )
+        for errors in seconds:
+            seconds[errors] += timed(ea.group_test, study.X, y, study.groups, errors=errors)[0]
+    return seconds["auto"] / seconds["gaussian"]
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--sets", type=int, default=300)
+    parser.add_argument("--cases", default=",".join(CASES))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", ea.EaugjaxWarning)
+    journal = Journal("responses")
+    rows = []
+    for case in arguments.cases.split(","):
+        study = Study(*CASES[case][0]())
+        for active in (0, 1):
+            seeds = range(arguments.sets)
+            runs = [journal.get(f"{case} {active} {s}", run, study, case, active, s) for s in seeds]
+            row = {"response": case, "active groups": active, **summary(runs)}
+            del row["neighbours at 0.05"]
+            if active:
+                other, truth = (np.array([run[key] for run in runs]) for key in ("other", "active"))
+                row["with normal errors"] = share(other <= 0.01, truth)
+            rows.append(row)
+        if case == "normal":
+            ratio = journal.get("cost", cost_of_auto, study, max(arguments.sets // 3, 1))
+            print(f'With normal errors, "auto" takes {ratio:.2f} times as long as "gaussian".')
+    show(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""The differentiable sampler: its speed and memory, and tuned proposals on the reference tails.
+
+python bench/sampler.py [speed] [tuning]
+"""
+
+import json
+import sys
+import warnings
+
+import jax
+from common import Journal, child, show, sized, timed
+from speed import draws_a_second
+from tail_cases import cases
+from workloads import workload
+
+import eaugjax as ea
+
+COMPONENTS = sized(64, 2)
+TUNING, DRAWS = sized((300_000, 300_000), (60_000, 1000))
+
+
+def speed(name):
+    X, groups, beta, sigma, lam = workload(name)
+    count = sized(16, 2) * ea.BlockLasso(X, groups, lam).problem.plan.batch
+
+    def compiled(transform, max_steps=20_000):
+        model = ea.BlockLasso(X, groups, lam, weights=1.0, max_steps=max_steps)
+
+        def mean_norm(sigma):
+            return ea.sample(model, ea.Gaussian(beta, sigma), 0, count).fit.block_norms.mean()
+
+        return jax.jit(transform(mean_norm)).lower(sigma).compile()
+
+    def seconds(function):
+        return min(timed(lambda: function(sigma).block_until_ready())[0] for _ in range(4))
+
+    rate = draws_a_second(ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma))[0]
+    gradient = compiled(jax.grad)
+    drawing = seconds(compiled(lambda function: function))
+    memory = [f.memory_analysis().temp_size_in_bytes for f in (gradient, compiled(jax.grad, 200))]
+    return {
+        "workload": name,
+        "sample / bootstrap, rate": f"{count / drawing / rate:.2f}",
+        "gradient / sample, time": f"{seconds(gradient) / drawing:.1f}",
+        "gradient's memory, 20,000 / 200 steps": f"{memory[0] / memory[1]:.2f}",
+    }
+
+
+def tuning(name, seed):
+    """The paper's proposal gets the solves of the tuning too."""
+    case = cases()[name]
+    event = case.model, ea.Gaussian(), case.statistic, sized(case.threshold, case.threshold / 10)
+    options = {"seed": seed, "progress": False}
+    paper = ea.Gaussian(sigma=5**0.5)
+    start = ea.Mixture([(1 / COMPONENTS, paper)] * COMPONENTS)
+    tuned = ea.tune_proposal(*event, start, num_draws=TUNING, **options)
+    ours = ea.tail_probability(*event, proposal=tuned, num_draws=DRAWS, **options)
+    theirs = ea.tail_probability(*event, proposal=paper, num_draws=TUNING + DRAWS, **options)
+    return {
+        "tail": name,
+        "seed": seed,
+        "effective draws, tuned": f"{ours.effective_draws:.0f}",
+        "IS(0, 5)": f"{theirs.effective_draws:.1f}",
+        "tuned / reference": f"{10 ** (ours.log10_p - case.log10_p):.2f}",
+        "its error": f"{ours.relative_error:.0%}",
+        "reliable": ours.reliable,
+    }
+
+
+def main(parts):
+    warnings.simplefilter("ignore", ea.EaugjaxWarning)
+    if "speed" in parts:
+        names = sized(("small", "medium", "wide"), ("small",))
+        show([child(__file__, "--child", name) for name in names])
+    if "tuning" in parts:
+        journal = Journal("tuning")
+        keys = [
+            (name, seed) for name in ("independent", "correlated") for seed in range(sized(2, 1))
+        ]
+        show([journal.get(str(key), tuning, *key) for key in keys])
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(speed(sys.argv[2])))
+    else:
+        main(sys.argv[1:] or ["speed", "tuning"])

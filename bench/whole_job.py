@@ -1,0 +1,108 @@
+"""The whole command with default settings and an empty cache, beside an earlier commit.
+
+    python bench/whole_job.py [--against 8e94ce9] [JOB ...]
+
+Each run is a new process on one core, timed from its start to its end. The jobs small, medium and
+wide compare the bootstrap's rate on those workloads of speed.py.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import pandas as pd
+from common import HERE, OUT, Journal, show
+from workloads import data_file
+
+from eaugjax.cli.commands import demo_data
+
+DRAWS = """
+import eaugjax as ea, speed, workloads
+X, groups, beta, sigma, lam = workloads.workload("{}")
+print(speed.draws_a_second(ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma))[0])
+"""
+
+
+def public(name, response, *more):
+    files = [data_file(f"{name}.csv.gz"), "--groups", data_file(f"{name}_groups.csv")]
+    return [*files, "--response", response, *more]
+
+
+def demo():
+    X, y, _ = demo_data()
+    pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv(OUT / "demo.csv", index=False)
+    return [OUT / "demo.csv", "--response", "y", "--window", "5"]
+
+
+JOBS = {
+    "demo": demo,
+    "riboflavin": lambda: public("riboflavin", "y"),
+    "hiv": lambda: public("hiv", "log_APV", "--errors", "gaussian"),
+    "mice": lambda: public("mice", "HDL", "--covariates", "sex,weight", "--tree"),
+}
+
+
+def launch(source, *words):
+    """Run Python with the package in ``source``. Returns its output, seconds and peak MB."""
+    with tempfile.TemporaryDirectory() as empty:
+        env = os.environ | {"PYTHONPATH": f"{source}:{HERE}", "XDG_CACHE_HOME": empty}
+        began = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, *map(str, words)],
+            stdout=subprocess.PIPE,
+            cwd=empty,
+            env=env,
+            preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),
+        )
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, words
+    return output, time.perf_counter() - began, usage.ru_maxrss / 1000
+
+
+def compare(name, earlier):
+    words = ["-m", "eaugjax", "test", *JOBS[name](), "--quiet"]
+    (_, then, then_peak), (_, now, peak) = (
+        launch(source, *words) for source in (earlier, HERE.parent)
+    )
+    return {
+        "job": name,
+        "seconds then": f"{then:.1f}",
+        "seconds now": f"{now:.1f}",
+        "times as fast": f"{then / now:.1f}",
+        "peak MB then": f"{then_peak:,.0f}",
+        "peak MB now": f"{peak:,.0f}",
+    }
+
+
+def compare_draws(workload, earlier):
+    rates = [
+        float(launch(source, "-c", DRAWS.format(workload))[0]) for source in (earlier, HERE.parent)
+    ]
+    return {"job": f"draws, {workload}", "times as fast": f"{rates[1] / rates[0]:.2f}"}
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--against", default="8e94ce9")
+    parser.add_argument("jobs", nargs="*", default=[*JOBS, "small", "medium", "wide"])
+    arguments = parser.parse_args()
+    journal = Journal("whole_job")
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(
+            ["git", "archive", arguments.against, "eaugjax"], cwd=HERE.parent
+        )
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        show(
+            [
+                journal.get(name, compare if name in JOBS else compare_draws, name, earlier)
+                for name in arguments.jobs
+            ]
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Checks, precision, random streams, linear algebra, errors, files and memory."""

@@ -1,0 +1,67 @@
+"""Factorisations: on the host, and of one matrix safely under ``vmap``.
+
+On a CPU, jaxlib 0.10 spreads a batch of factorisations over the very threads that wait for it, so
+two batches at once deadlock a machine with two cores. Here a batch is taken one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import lax
+from jaxtyping import Array
+
+from eaugjax._base.precision import AnyArray, dot
+
+
+def factorise(function: Callable, matrix: Array) -> Any:
+    """``function(matrix)``, taken as a constant by autodiff."""
+    if jax.default_backend() == "cpu":
+        function = jax.custom_batching.sequential_vmap(function)
+    return function(lax.stop_gradient(matrix))
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    return factorise(lambda x: tuple(jnp.linalg.qr(x)), matrix)
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    return factorise(lambda x: jnp.linalg.inv(x), matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value = inverse(*primals)
+    return value, -dot(dot(value, tangents[0]), value)
+
+
+@jax.custom_jvp
+def log_det(matrix: Array) -> Array:
+    """The log of the absolute determinant."""
+    return factorise(lambda x: jnp.linalg.slogdet(x)[1], matrix)
+
+
+@log_det.defjvp
+def _log_det_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return log_det(*primals), jnp.sum(inverse(*primals).T * tangents[0])
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A thin SVD, by the slower and surer routine where the fast one does not converge."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def column_basis(matrix: AnyArray, cutoff: float = 1e-10) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the columns, whatever their units, and ``mix``: ``matrix @ mix``."""
+    length = np.linalg.norm(matrix, axis=0)
+    length = np.where(length > 0, length, 1)
+    left, values, right = svd(matrix / length)
+    rank = np.sum(values > cutoff * values.max(initial=0))
+    return left[:, :rank], right[:rank].T / values[:rank] / length[:, None]

@@ -1,0 +1,79 @@
+"""Where and how precisely arrays are computed."""
+
+import contextlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+from numpy.typing import DTypeLike
+
+AnyArray = Any  # a NumPy array on the host, or a JAX array once it is inside a kernel
+
+
+def dot(a: AnyArray, b: AnyArray) -> Array:
+    """A matrix product that no GPU may round to TF32."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def einsum(formula: str, *operands: AnyArray) -> Array:
+    """``jnp.einsum`` at pinned precision."""
+    return jnp.einsum(formula, *operands, precision="highest")
+
+
+def traced(*trees: object) -> bool:
+    """Whether any leaf is under a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def staging() -> bool:
+    """Whether the caller is being compiled, so that even constants cannot be inspected."""
+    return traced(jnp.add(np.float32(0), np.float32(0)))
+
+
+def has_float64() -> bool:
+    """Whether JAX keeps float64 at this point of the program."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def precision(dtype: DTypeLike) -> contextlib.AbstractContextManager:
+    """A context, local to this thread, in which JAX can compute in ``dtype``."""
+    if np.dtype(dtype) != np.float64:
+        return contextlib.nullcontext()
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in jax 0.8
+    return home.enable_x64(True)
+
+
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """Convert the floating-point arrays of a tree, leaving host arrays on the host."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(
+            leaf.dtype, jnp.floating
+        ):
+            return leaf.astype(np.dtype(dtype))
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """The same tree with NumPy arrays."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def in_float64(function: Callable, *arguments: PyTree) -> PyTree:
+    """Call in float64 and return NumPy, unless the caller's own JAX context rules."""
+    if has_float64() or traced(arguments) or staging():
+        return function(*cast(arguments, np.float64 if has_float64() else np.float32))
+    with precision(np.float64):
+        return to_host(function(*cast(to_host(arguments), np.float64)))
+
+
+def array_module(*trees: object) -> ModuleType:
+    """NumPy, or ``jax.numpy`` if anything is traced."""
+    return jnp if traced(*trees) else np

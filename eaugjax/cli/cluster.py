@@ -1,0 +1,132 @@
+"""Joining the processes that Slurm, Open MPI or the user started."""
+
+import argparse
+import os
+import re
+import zlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from eaugjax._base.errors import InputError
+
+_PORTS = range(61440, 65536)  # above those that the kernel hands out
+_LOOPBACK = ("127.", "localhost:", "[::1]:")
+
+
+class Membership(NamedTuple):
+    """The arguments of ``jax.distributed.initialize``. None for devices means all that are seen."""
+
+    coordinator_address: str
+    num_processes: int
+    process_id: int
+    local_device_ids: list[int] | None
+    coordinator_bind_address: str | None
+
+
+class _Launch(NamedTuple):
+    """What a launcher tells each process."""
+
+    count: int  # type: ignore[assignment]
+    rank: int
+    local_count: int
+    local_rank: int
+    first_host: str | None
+    job: str
+
+
+def _first_node(nodes: str) -> str:
+    """The first of a list such as ``gpu[03-05,07],cpu1``."""
+    first = re.match(r"(?:[^,\[]|\[[^\]]*\])+", nodes)
+    return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes if first is None else first[0])
+
+
+def _tasks_on_node(counts: str, node: int) -> int:
+    """From a list such as ``2(x3),1``."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", counts)
+    each = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes) if nodes else 1)]
+    return each[min(node, len(each) - 1)]
+
+
+def _from_slurm(env: Mapping[str, str]) -> _Launch:
+    count = int(env["SLURM_NTASKS"])
+    counts = env.get("SLURM_STEP_TASKS_PER_NODE", env.get("SLURM_TASKS_PER_NODE"))
+    if counts is None:
+        counts = str(max(count // int(env.get("SLURM_STEP_NUM_NODES", "1")), 1))
+    return _Launch(
+        count=count,
+        rank=int(env["SLURM_PROCID"]),
+        local_count=_tasks_on_node(counts, int(env.get("SLURM_NODEID", "0"))),
+        local_rank=int(env.get("SLURM_LOCALID", "0")),
+        first_host=_first_node(env["SLURM_STEP_NODELIST"]),
+        job=f"{env['SLURM_JOB_ID']}.{env.get('SLURM_STEP_ID', '')}",
+    )
+
+
+def _from_open_mpi(env: Mapping[str, str]) -> _Launch:
+    """Rank 0 is taken to be on the host of mpirun, which versions 4 and 5 name differently."""
+    job = env.get("PMIX_NAMESPACE", env.get("OMPI_MCA_orte_hnp_uri", ""))
+    host = re.search(r"tcp://([^,:]+)", env.get("OMPI_MCA_orte_hnp_uri", ""))
+    if host is None:
+        host = re.fullmatch(r"[a-z]+-(.+)-\d+@\d+", job)
+    return _Launch(
+        count=int(env["OMPI_COMM_WORLD_SIZE"]),
+        rank=int(env["OMPI_COMM_WORLD_RANK"]),
+        local_count=int(env["OMPI_COMM_WORLD_LOCAL_SIZE"]),
+        local_rank=int(env["OMPI_COMM_WORLD_LOCAL_RANK"]),
+        first_host=None if host is None else host[1],
+        job=job,
+    )
+
+
+def _own_devices(launch: _Launch, env: Mapping[str, str]) -> list[int] | None:
+    """A lone task takes all its node's GPUs, and so does one that was shown only its own."""
+    bound = "SLURM_GPUS_PER_TASK" in env or "gpu" in env.get("SLURM_TRES_PER_TASK", "")
+    if launch.local_count == 1 or bound:
+        return None
+    if "CUDA_VISIBLE_DEVICES" not in env:
+        return [launch.local_rank]
+    each = len(env["CUDA_VISIBLE_DEVICES"].split(",")) // launch.local_count
+    return list(range(launch.local_rank * each, (launch.local_rank + 1) * each)) if each else None
+
+
+def membership(arguments: argparse.Namespace, env: Mapping[str, str]) -> Membership | None:
+    """None if this process runs alone. Flags take precedence over what a launcher says."""
+    address = arguments.coordinator
+    count = arguments.num_processes
+    rank = arguments.process_id
+    devices = None
+    if arguments.cluster is not None:
+        try:
+            launch = (_from_open_mpi if arguments.cluster == "mpi" else _from_slurm)(env)
+        except (KeyError, ValueError, IndexError) as error:
+            raise InputError(
+                f"--cluster {arguments.cluster}: start the command with srun or mpirun "
+                f"(the environment lacks or garbles {error})."
+            ) from None
+        host = "127.0.0.1" if launch.local_count == launch.count else launch.first_host
+        if address is None and host is not None:
+            port = _PORTS[zlib.crc32(launch.job.encode()) % len(_PORTS)]
+            address = env.get("JAX_COORDINATOR_ADDRESS", f"{host}:{port}")
+        count = launch.count if count is None else count
+        rank = launch.rank if rank is None else rank
+        devices = _own_devices(launch, env)
+    elif (address, count, rank) == (None, None, None):
+        return None
+    if None in (address, count, rank) or ":" not in address or not 0 <= rank < count:
+        raise InputError(
+            "Give --coordinator HOST:PORT, --num-processes N and "
+            "--process-id from 0 to N - 1 together."
+        )
+    # A host's name may resolve to another of its interfaces, so only a loopback is bound.
+    bind = env.get(
+        "JAX_COORDINATOR_BIND_ADDRESS", address if address.startswith(_LOOPBACK) else None
+    )
+    return Membership(address, count, rank, devices, bind)
+
+
+def join_cluster(arguments: argparse.Namespace) -> None:
+    member = membership(arguments, os.environ) if "cluster" in arguments else None
+    if member is not None:
+        import jax
+
+        jax.distributed.initialize(**member._asdict(), cluster_detection_method="deactivate")

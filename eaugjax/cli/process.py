@@ -1,0 +1,55 @@
+"""What the command sets for its own process, and the library never does."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+_WORTH_KEEPING = "0.2"  # seconds of compilation
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which is how a scheduler announces a time limit. Work is saved as for Ctrl-C."""
+
+
+@contextlib.contextmanager
+def stopping_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the save short
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+
+
+def _processor() -> str:
+    """A tag for this kind of CPU. The nodes of a cluster share a home, but not compiled code."""
+    facts = platform.machine() + platform.processor()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        facts += next((line for line in file if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(facts.encode()).hexdigest()[:12]
+
+
+def keep_compilations() -> None:
+    """Have JAX keep its kernels between runs, unless the user has set its cache already."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = home / "eaugjax" / _processor()
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):  # with no home to write to, kernels are compiled each time
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", _WORTH_KEEPING)

@@ -1,0 +1,71 @@
+"""Whether the errors are far enough from normal to matter for a set of columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtri
+
+from eaugjax.inference.fit.search import Effects
+from eaugjax.inference.predictors import Predictors
+
+_LEAST_ROWS = 20  # for the tests of skewness and kurtosis
+_LEVEL = 0.005  # of each of three checks, so about 1% of normal responses are taken for others
+_FAR_OUT = 4.0  # the z-score at which a tail's distortion is judged
+_HARMLESS = 0.3  # a distortion of the log p-value there
+_ROUNDING = 1e-6  # residuals below this share of the response have no shape
+_RIDGE = 1e-8  # keeps the Gram matrix of copied columns invertible
+
+
+def _ridge_smoother(predictors: Predictors, effects: Effects) -> np.ndarray:
+    """A matrix S for which ``S'S y`` is the fit of the effects, each shrunk by its variance."""
+    columns, variances = effects.variances()
+    features = predictors.columns[columns]
+    root = np.linalg.cholesky(features @ features.T + np.diag(1 / variances))
+    return np.linalg.solve(root, features)
+
+
+class ErrorShape(NamedTuple):
+    """The errors' skewness and excess kurtosis; both 0 unless they clearly are not normal."""
+
+    skewness: float = 0.0
+    kurtosis: float = 0.0
+
+    @classmethod
+    def of(cls, predictors: Predictors, y: np.ndarray, effects: Effects) -> "ErrorShape":
+        """From leave-one-out residuals, which restore the outliers that rare columns absorb."""
+        smoother = _ridge_smoother(predictors, effects)
+        residuals = (y - (smoother @ y) @ smoother) / (1 - np.sum(smoother**2, axis=0))
+        if len(y) < _LEAST_ROWS or residuals.std() < _ROUNDING * y.std():
+            return cls()
+        z = (residuals - residuals.mean()) / residuals.std()
+        odd = (
+            np.abs(z).max() > -ndtri(_LEVEL / 2 / len(z))
+            or stats.skewtest(z).pvalue < _LEVEL
+            or stats.kurtosistest(z, alternative="greater").pvalue < _LEVEL
+        )
+        return cls(float(np.mean(z**3)), max(float(np.mean(z**4)) - 3, 0)) if odd else cls()
+
+    def matters(self, predictors: Predictors, columns: np.ndarray) -> bool:
+        """Whether a normal tail would be wrong for these columns.
+
+        By Edgeworth's series the log of the tail of ``a'e`` at z, for a unit vector a, is off by
+        about ``skewness sum(a^3) z^3 / 6 + kurtosis sum(a^4) z^4 / 24``.
+        """
+        if self == ErrorShape():
+            return False
+        for piece in predictors.split(columns):
+            third = np.abs(np.sum(predictors.columns[piece] ** 3, axis=1)).max()
+            distortion = abs(self.skewness) * third * _FAR_OUT**3 / 6
+            distortion += self.kurtosis * concentration(predictors, piece) * _FAR_OUT**4 / 24
+            if distortion > _HARMLESS:
+                return True
+        return False
+
+
+def concentration(predictors: Predictors, piece: np.ndarray) -> float:
+    """About 1 over the number of rows that carry the piece, or its rarest column."""
+    block = predictors.columns[piece]
+    gram = block @ block.T + _RIDGE * np.eye(len(piece))
+    leverages = np.sum(block * np.linalg.solve(gram, block), axis=0)
+    return float(max(np.sum(leverages**2) / leverages.sum(), np.sum(block**4, axis=1).max()))

@@ -1,0 +1,1 @@
+"""Trees over the groups, and the search down them."""

@@ -1,0 +1,1 @@
+"""From a fit to p-values, notes, regions and results."""

@@ -1,0 +1,68 @@
+"""Notes: what changes how a row should be read."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from eaugjax._base.errors import listing
+from eaugjax.inference.scores.prepared import Scores
+
+# The kinds of note. Braces stand for what differs from row to row.
+CONSTANT = "constant, or explained by the covariates; not tested"
+COPY = "cannot be told apart from {}; not tested"
+STRONG_ALONE = (
+    "strong on its own, but hard to tell apart from {}; hierarchical_test (--tree) can place it"
+)
+LITTLE_POWER = "hard to tell apart from {}, so the test has little power"
+PARTLY_A_COPY = "partly a copy of {}; only the rest is tested"
+TOO_WIDE = "too wide to fit whole, so its effect is taken to lie in few of its columns"
+TOO_LARGE = "too large to test whole; shows the adjusted p-value of its best part, {}"
+EXACT_FIT = (
+    "the response is fitted exactly, so sigma collapsed and p-values mean little; pass sigma"
+)
+TOO_DENSE = "the fit is too dense for the theory ({}), so p-values may be wrong; raise lam"
+NOT_NORMAL = (
+    "few rows carry the test and the residuals are skewed or have heavy tails, so p may be far "
+    "too small; leave errors and sigma at their defaults"
+)
+TOO_FEW_ROWS = (
+    "few rows carry the test, which the wild bootstrap cannot allow for, so p may be far too "
+    "small; leave errors at its default"
+)
+BEYOND_THE_DRAWS = "beyond the draws, so p is an upper bound; raise {}"
+IMPRECISE = "Monte Carlo error above {}"
+
+_LITTLE_KEPT = 0.1  # of a set's variation that its scores see
+
+
+class Note(NamedTuple):
+    kind: str
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return self.kind.format(self.detail)
+
+
+def joined(notes: Iterable[Note]) -> str:
+    return "; ".join(map(str, notes))
+
+
+def design_notes(scores: Scores, index: int) -> list[Note]:
+    """What the design alone says against a set's de-biased estimate."""
+    design = scores.design
+    score = scores.items[index]
+    if score.rank == 0:
+        return [Note(CONSTANT)]
+
+    def names(groups: tuple[int, ...]) -> str:
+        return listing(design.groups.labels[g] for g in groups) if groups else "the other columns"
+
+    notes = []
+    if score.Q.shape[1] == 0:
+        notes.append(Note(COPY, names(score.rivals)))
+    elif score.kept < _LITTLE_KEPT and score.rivals:
+        notes.append(Note(LITTLE_POWER, names(score.rivals)))
+    elif score.copied:
+        notes.append(Note(PARTLY_A_COPY, names(score.copied)))
+    if design.split & set(design.groups.codes[score.columns].tolist()):
+        notes.append(Note(TOO_WIDE))
+    return notes

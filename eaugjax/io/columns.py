@@ -1,0 +1,112 @@
+"""From a sheet's columns to numbers: ids, dates, factors and missing cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.io.cells import Cells, Column, as_days, is_id
+
+Columns = dict[str, Column]
+
+_FEW_LEVELS = 5  # which make a factor however few the rows are
+
+
+def read_columns(cells: Cells, names: list[str], factors: set[str], chosen: set[str]) -> Columns:
+    """Ids are left out, unless the user asked for them by name."""
+    columns: Columns = {}
+    for name in names:
+        values = cells.read(name, name in factors)
+        days = as_days(values)
+        if name in factors:
+            columns[name] = values
+        elif name not in chosen and is_id(name, values):
+            warn(f"Column {name!r} differs in every row, so it is taken for an id and left out.")
+        elif days is not None and name not in cells.sheet.factors:
+            warn(
+                f"Column {name!r} holds dates, which are taken as numbers of days. "
+                f"For a level for each date, give --factors {name}."
+            )
+            columns[name] = days
+        elif isinstance(values, pd.Categorical) and len(values.categories) > max(
+            len(values) / 2, _FEW_LEVELS
+        ):
+            raise InputError(
+                f"Column {name!r} has {len(values.categories)} different texts in {len(values)} "
+                f"rows, such as {values.categories[0]!r}. Leave it out with --ignore, make it "
+                f"numbers, or give --factors {name}."
+            )
+        else:
+            columns[name] = values
+    return columns
+
+
+def settle_missing(
+    columns: Columns, needed: dict[str, np.ndarray], lines: np.ndarray, policy: str
+) -> tuple[Columns, np.ndarray]:
+    """The columns without gaps, and which rows stay.
+
+    ``needed`` holds the covariates, which cannot be dropped, with the lines of their own files.
+    """
+    gaps = {
+        name: gap for name, values in columns.items() if (gap := np.asarray(pd.isna(values))).any()
+    }
+    keep = np.ones(len(lines), bool)
+    count = sum(int(gap.sum()) for gap in gaps.values())
+    if empty := [
+        name
+        for name, gap in gaps.items()
+        if gap.all() and (policy != "drop-columns" or name in needed)
+    ]:
+        raise InputError(
+            f"Column(s) {listing(map(repr, empty))} have no values. Leave them out with --ignore."
+        )
+    if gaps and (policy == "error" or (policy == "drop-columns" and set(needed) & set(gaps))):
+        cells = listing(
+            f"{name!r} on line {line}"
+            for name, gap in list(gaps.items())[:5]
+            for line in needed.get(name, lines)[gap][:2]
+        )
+        raise InputError(
+            f"{count:,} cell(s) in {len(gaps):,} column(s) are missing: "
+            f"{cells}. Fill them in, or give "
+            "--missing drop-rows, --missing drop-columns (predictors only) or --missing impute."
+        )
+    if gaps and policy == "drop-columns":
+        warn(f"{len(gaps):,} column(s) with missing cells are left out: {listing(gaps)}.")
+        return {name: values for name, values in columns.items() if name not in gaps}, keep
+    if gaps and policy == "drop-rows":
+        keep = ~np.any(list(gaps.values()), axis=0)
+        warn(f"{np.sum(~keep):,} row(s) with missing cells are left out.")
+    elif gaps:
+        warn(f"{count:,} missing cell(s) are filled with their column's mean or commonest level.")
+        for name, gap in gaps.items():
+            values = pd.Series(columns[name])
+            columns[name][gap] = values.mode()[0] if values.dtype == "category" else values.mean()
+    if keep.all():
+        return columns, keep
+    return {name: values[keep] for name, values in columns.items()}, keep
+
+
+class Expanded(NamedTuple):
+    """Numeric columns with their names, and the column that each came from."""
+
+    arrays: list[np.ndarray]
+    names: list[str]
+    sources: list[str]
+
+
+def expand(columns: Columns) -> Expanded:
+    """A factor becomes a dummy for each level but the first."""
+    found = Expanded([], [], [])
+    for name, values in columns.items():
+        parts = {name: values}
+        if isinstance(values, pd.Categorical):
+            levels = values.remove_unused_categories().categories
+            levels = levels[1:] if len(levels) > 1 else levels
+            parts = {f"{name}={level}": (values == level).astype(float) for level in levels}
+        found.arrays.extend(parts.values())
+        found.names.extend(parts)
+        found.sources.extend([name] * len(parts))
+    return found

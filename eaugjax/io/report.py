@@ -1,0 +1,60 @@
+"""A result as one HTML file that needs nothing else."""
+
+import base64
+import html
+from pathlib import Path
+
+from eaugjax._base.display import Layout, Table, html_table, paragraph, text_table
+from eaugjax._base.files import replacing
+from eaugjax._base.text import printable
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto;
+       padding: 0 1rem; }
+h1 { font-size: 1.4rem; } h2 { font-size: 1.1rem; margin-top: 2rem; }
+p { white-space: pre-wrap; } img { max-width: 100%; } .wide, pre { overflow-x: auto; }
+pre { font-size: 13px; }
+table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.15rem 0.6rem; text-align: right; border-bottom: 1px solid #e4e4e4; }
+th:first-child, td:first-child, .settings td { text-align: left; }
+summary { cursor: pointer; margin: 0.5rem 0; }
+"""
+
+
+def _strongest(layout: Layout, total: int) -> str:
+    """The strongest rows as they are printed, so that the page has one table of results."""
+    if len(layout.table) == total:
+        return paragraph(layout.remarks)
+    return f"<pre>{html.escape(text_table(layout.table))}</pre>{paragraph(layout.remarks)}"
+
+
+def write_report(result: Table, title: str, picture: bytes | None, path: Path) -> None:
+    """The summary, the ``picture`` as PNG if there is one, the table and the settings."""
+    layout = result.layout()
+    frame = result.to_frame()
+    if picture is None:
+        plot = "<p>Install matplotlib to have a plot here.</p>"
+    else:
+        source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+        plot = f'<img alt="A plot of the result" src="{source}">'
+    settings = "".join(
+        f"<tr><td>{name}</td><td>{html.escape(printable(str(value)))}</td></tr>"
+        for name, value in result.settings.items()
+        if value is not None
+    )
+    title = html.escape(printable(title))
+    parts = [
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>",
+        paragraph(layout.summary),
+        plot,
+        "<h2>Table</h2>",
+        _strongest(layout, len(frame)),
+        f"<details{' open' if len(frame) == len(layout.table) else ''}>",
+        f"<summary>All {len(frame):,} rows, in the order of the data</summary>",
+        f'<div class="wide">{html_table(frame)}</div>\n</details>',
+        f'<h2>Settings</h2>\n<table class="settings">{settings}</table>\n</html>\n',
+    ]
+    with replacing(path) as draft:
+        draft.write_text("\n".join(parts), encoding="utf-8")

@@ -1,0 +1,219 @@
+"""Sets of columns that may overlap: GMT files, and the layouts of PLINK, regenie and SAIGE."""
+
+import csv
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.io.formats import read_lines
+from eaugjax.io.grouping import Finder, Pairs
+from eaugjax.io.plink import Place, same_chromosome
+from eaugjax.io.tables import tidy
+
+Sets = dict[str, list[str]]  # the columns of each set
+Lines = list[tuple[int, list[str]]]
+
+_CHROMOSOME = re.compile(r"(chr)?(\d{1,2}|[xyzw]|xy|mt?)|chr\w+", re.IGNORECASE)
+_SAIGE_KINDS = ("var", "anno", "weight")
+_MOST_TITLES = 3  # lines above the first set, a header included
+
+
+class _Listed(NamedTuple):
+    line: int
+    name: str
+    members: list[str]
+
+
+def _resolve(path: Path, listed: list[_Listed], find: Finder) -> Sets:
+    """Look the members up. A line that repeats a set exactly is skipped."""
+    first: dict[str, _Listed] = {}
+    for entry in listed:
+        earlier = first.setdefault(entry.name, entry)
+        lines = f"lines {earlier.line} and {entry.line}"
+        if set(earlier.members) != set(entry.members):
+            raise InputError(
+                f"{path} repeats the set {entry.name!r} with other members ({lines}). "
+                "Rename one, or merge them."
+            )
+        if earlier is not entry:
+            warn(f"{path} repeats the set {entry.name!r} ({lines}); the second is skipped.")
+    found = {member: find(member) for entry in first.values() for member in entry.members}
+    sets = {
+        name: list(dict.fromkeys(column for member in entry.members for column in found[member]))
+        for name, entry in first.items()
+    }
+    unknown = sorted(member for member, columns in found.items() if not columns)
+    if unknown and any(sets.values()):
+        warn(
+            f"{len(unknown):,} member(s) in {path} are not in the data and are "
+            f"skipped: {listing(unknown, 3)}."
+        )
+    return _without_empty(path, sets)
+
+
+def _without_empty(path: Path, sets: Sets) -> Sets:
+    empty = [name for name, members in sets.items() if not members]
+    if len(empty) == len(sets):
+        raise InputError(f"No set in {path} holds a column of the data. Check its names or places.")
+    if empty:
+        warn(f"{len(empty):,} set(s) in {path} are empty and are not tested: {listing(empty, 3)}.")
+    return {name: members for name, members in sets.items() if members}
+
+
+def is_gmt(path: Path) -> bool:
+    return ".gmt" in path.name.lower()
+
+
+def _gmt_rows(path: Path, encoding: str | None, find: Finder) -> Lines:
+    """Tabs part the cells, unless a spreadsheet or an editor has put something else there."""
+    lines = [(number, line) for number, line in read_lines(path, encoding) if line[0] != "#"]
+
+    def split(mark: str) -> Lines:
+        texts = (line.replace("\t", " ") if mark == " " else line for _, line in lines)
+        rows = (next(csv.reader([text], delimiter=mark, skipinitialspace=True)) for text in texts)
+        return [
+            (number, list(map(tidy, row))) for (number, _), row in zip(lines, rows, strict=True)
+        ]
+
+    def known(rows: Lines) -> int:
+        return sum(bool(cell and find(cell)) for _, row in rows for cell in row[1:])
+
+    tabbed = [
+        (number, [tidy(cell).strip('"') for cell in line.split("\t")]) for number, line in lines
+    ]
+    if known(tabbed):
+        return tabbed
+    try:
+        return max(map(split, ";,| "), key=known)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a GMT file ({error}). Part its cells by tabs.") from None
+
+
+def read_gmt(path: Path, encoding: str | None, find: Finder) -> Sets:
+    """One set a line: its name, a description, and its members."""
+    rows = _gmt_rows(path, encoding, find)
+    while rows and not any(rows[0][1][1:]):  # a title
+        rows = rows[1:]
+    for number, row in rows:
+        if not row[0] or len(row) < 2:
+            raise InputError(
+                f"Line {number} of {path} needs a set's name, a description and members, "
+                "parted by tabs."
+            )
+    # A description that repeats the name or a member is still a description.
+    columns = [n for n, row in rows if row[1] and find(row[1]) and row[1] not in (row[0], *row[2:])]
+    has_descriptions = len(columns) <= len(rows) / 2
+    if not has_descriptions:
+        warn(f"{path} has no descriptions: each line's second cell is taken for a member.")
+    elif columns:
+        warn(
+            f"The second cell of line(s) {listing(columns)} of {path} names a column, but is taken "
+            "for the set's description. If it is a member, put a description before it."
+        )
+    first = 2 if has_descriptions else 1
+    listed = [_Listed(number, row[0], list(filter(None, row[first:]))) for number, row in rows]
+    return _resolve(path, listed, find)
+
+
+def _is_position(word: str) -> bool:
+    return bool(re.fullmatch(r"\d+(\.0+)?|\d(\.\d+)?[eE]\+?\d\d?", word))
+
+
+def _is_saige(words: list[str]) -> bool:
+    return len(words) > 2 and words[1].casefold() in _SAIGE_KINDS
+
+
+def _is_set_list(words: list[str]) -> bool:
+    return len(words) > 3 and bool(_CHROMOSOME.fullmatch(words[1])) and _is_position(words[2])
+
+
+def _is_range(words: list[str]) -> bool:
+    return len(words) > 3 and _is_position(words[1]) and _is_position(words[2])
+
+
+def _body(path: Path, lines: Lines, fits: Callable[[list[str]], bool], layout: str) -> Lines:
+    """The lines below any title or header, all of which must fit the layout."""
+    first = next(k for k, (_, words) in enumerate(lines) if fits(words))
+    for place, (number, words) in enumerate(lines):
+        is_title = place < min(first, _MOST_TITLES) and not any(map(_is_position, words[1:3]))
+        if not fits(words) and not is_title:
+            raise InputError(f"Line {number} of {path} should give {layout}. Correct or remove it.")
+    return lines[first:]
+
+
+def _in_ranges(path: Path, lines: Lines, places: dict[str, Place] | None) -> Sets:
+    """Both ends count, as in PLINK. In a UCSC .bed file the start counts from 0."""
+    if places is None:
+        raise InputError(
+            f"{path} gives ranges of positions, which only PLINK's bed, bim and fam files have. "
+            "List each group's columns by name instead."
+        )
+    ordered = sorted(places, key=lambda name: places[name].position)
+    names: dict[str, list[str]] = {}
+    for name in ordered:
+        names.setdefault(same_chromosome(places[name].chromosome), []).append(name)
+    positions = {c: np.array([places[name].position for name in on]) for c, on in names.items()}
+    offset = int(".bed" in [suffix.lower() for suffix in path.suffixes])
+    sets: Sets = {}
+    for number, (chromosome, start, end, label, *_) in lines:
+        if float(end) < float(start):
+            raise InputError(f"Line {number} of {path} ends at {end}, before its start at {start}.")
+        chromosome = same_chromosome(chromosome)
+        members = sets.setdefault(label, [])
+        if chromosome in names:
+            low, high = np.searchsorted(
+                positions[chromosome], [float(start) + offset, float(end) + 1]
+            )
+            members += names[chromosome][low:high]
+    return _without_empty(path, {label: list(dict.fromkeys(on)) for label, on in sets.items()})
+
+
+def read_genetic_sets(
+    path: Path, encoding: str | None, find: Finder, places: dict[str, Place] | None
+) -> Sets | None:
+    """SAIGE's group file, regenie's set list or PLINK's ranges; None if it is none of them."""
+    lines = [
+        (number, re.findall(r'[^\s,;|"]+', tidy(line)))
+        for number, line in read_lines(path, encoding)
+        if not line.startswith("#")
+    ]
+
+    def mostly(fits: Callable[[list[str]], bool]) -> bool:
+        count = sum(fits(words) for _, words in lines)
+        return count > 0 and count >= (len(lines) - _MOST_TITLES) / 2
+
+    def names_columns(place: slice) -> bool:
+        return any(find(word) for _, words in lines for word in words[place])
+
+    if mostly(_is_saige) and names_columns(slice(2, None)):
+        body = _body(path, lines, _is_saige, "a set, then var, anno or weight, then its values")
+        listed = [_Listed(n, w[0], w[2:]) for n, w in body if w[1].casefold() == "var"]
+        return _resolve(path, listed, find)
+    if names_columns(slice(0, 1)):
+        return None
+    if mostly(_is_set_list) and names_columns(slice(3, None)):
+        body = _body(
+            path, lines, _is_set_list, "a set, its chromosome, its position and its variants"
+        )
+        return _resolve(path, [_Listed(n, words[0], words[3:]) for n, words in body], find)
+    if mostly(_is_range) and not names_columns(slice(1, 3)):
+        body = _body(path, lines, _is_range, "a chromosome, a start, an end and a name")
+        return _in_ranges(path, body, places)
+    return None
+
+
+def from_annotations(path: Path, pairs: Pairs, find: Finder) -> Sets | None:
+    """regenie's annotations: variant, set and remarks, with no header. None for other tables."""
+    rows = pairs.rows
+    if not pairs.plain or len(rows[0][1]) < 3 or all(_is_position(row[1]) for _, row in rows):
+        return None
+    members: dict[str, _Listed] = {}
+    for line, (name, label, *_) in rows:
+        if not label:
+            raise InputError(f"Line {line} of {path} gives {name!r} no set. Add one.")
+        members.setdefault(label, _Listed(line, label, [])).members.append(name)
+    return _resolve(path, list(members.values()), find)

@@ -1,0 +1,140 @@
+"""Reading the bytes of a file that may be compressed, within limits."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from eaugjax._base.errors import InputError
+from eaugjax.io import limits
+
+BINARY_TABLES = (b"PAR1", b"PK\x03\x04")  # which state their own sizes
+_PIECE = 2**22
+_KEPT_UNCHECKED = 2**28  # bytes; a longer stream is counted first, and then read again
+_SAMPLE = 2**16  # bytes from which the delimiter is guessed
+_LONGEST_MAGIC = 8
+_OPENERS: dict[bytes, Callable] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh.(1AY|\x17rE)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+
+
+def _count_cells(piece: bytes, delimiter: bytes) -> tuple[int, int]:
+    """The line ends and the delimiters in a piece of text."""
+    codes = np.frombuffer(piece, np.uint8)
+    lines = max(np.count_nonzero(codes == end) for end in b"\n\r")
+    found = codes == delimiter[0]
+    if delimiter == b" ":  # a run of spaces only aligns the columns
+        found = found[1:] & ~found[:-1]
+    return int(lines), int(np.count_nonzero(found))
+
+
+def _within_limits(file: IO[bytes], path: Path, packed: int) -> bytes | None:
+    """Read a stream, and refuse it as soon as a limit is passed.
+
+    Returns None if it was too long to be kept until it is known to pass.
+    """
+    pieces: list[bytes] | None = []
+    size = lines = delimiters = 0
+    while piece := file.read(_PIECE):
+        size += len(piece)
+        if size > limits.MOST_BYTES:
+            raise InputError(
+                f"{path} holds more than {limits.MOST_BYTES / 2**30:g} GiB. "
+                "Split it, or use PLINK files."
+            )
+        _check_ratio(path, size, packed)
+        if size == len(piece):
+            is_text = not piece.startswith(BINARY_TABLES)
+            delimiter = max((b",", b";", b"\t", b"|", b" "), key=piece[:_SAMPLE].count)
+        if is_text and size >= _PIECE:
+            new_lines, new_delimiters = _count_cells(piece, delimiter)
+            lines += new_lines
+            delimiters += new_delimiters
+            limits.check_size(lines + 1, delimiters // (lines + 1) + 1, path)
+        if size > _KEPT_UNCHECKED:
+            pieces = None
+        if pieces is not None:
+            pieces.append(piece)
+    return None if pieces is None else b"".join(pieces)
+
+
+def _check_ratio(path: Path, size: int, packed: int) -> None:
+    if size > _KEPT_UNCHECKED and size > limits.MOST_RATIO * packed:
+        raise InputError(
+            f"{path} unpacks to more than {limits.MOST_RATIO} times its size, which is the limit "
+            f"beyond {_KEPT_UNCHECKED // 2**20} MiB. If that is right, unpack it yourself first."
+        )
+
+
+def _only_member(archive: zipfile.ZipFile, path: Path, packed: int) -> str | None:
+    """The one table in an archive, or None if the archive is an Excel workbook."""
+    size = sum(member.file_size for member in archive.infolist())
+    if size > limits.MOST_BYTES:
+        raise InputError(
+            f"{path} unpacks to more than {limits.MOST_BYTES / 2**30:g} GiB. Split it."
+        )
+    _check_ratio(path, size, packed)
+    names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+    if "xl/workbook.xml" in names:
+        return None
+    if len(names) != 1:
+        raise InputError(f"{path} holds {len(names)} files. Unpack it and give one table.")
+    return names[0]
+
+
+def _unpack(file: IO[bytes], path: Path) -> bytes:
+    packed = file.seek(0, io.SEEK_END)
+    if packed > limits.MOST_BYTES:
+        raise InputError(
+            f"{path} is larger than {limits.MOST_BYTES / 2**30:g} GiB. "
+            "Split it, or use PLINK files."
+        )
+    file.seek(0)
+    start = file.read(_LONGEST_MAGIC)
+    file.seek(0)
+    stream = file
+    for magic, opener in _OPENERS.items():
+        if re.match(magic, start, re.DOTALL):
+            stream = opener(file)
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(file)
+        name = _only_member(archive, path, packed)
+        stream = file if name is None else archive.open(name)
+        file.seek(0)
+    if stream is file and start.startswith(BINARY_TABLES):
+        return file.read()
+    data = _within_limits(stream, path, packed)
+    if data is None:
+        stream.seek(0)
+        data = stream.read()
+    return data
+
+
+def read_bytes(path: Path) -> bytes:
+    """The contents of a file, decompressed. An Excel workbook is returned as it is."""
+    try:
+        with path.open("rb") as file:
+            source = (
+                file if path.is_file() else io.BytesIO(file.read(limits.MOST_BYTES + 1))
+            )  # a pipe
+            return _unpack(source, path)
+    except (
+        OSError,
+        EOFError,
+        lzma.LZMAError,
+        zlib.error,
+        zipfile.BadZipFile,
+        RuntimeError,
+    ) as error:
+        reason = getattr(error, "strerror", None)
+        raise InputError(f"Cannot read {path}: {error if reason is None else reason}.") from None

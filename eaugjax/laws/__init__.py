@@ -1,0 +1,1 @@
+"""Laws of the response: the protocol, the families and mixtures."""

@@ -1,0 +1,98 @@
+"""Mixtures of laws, vectorised over components of the same kind."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp, ndtr
+from jaxtyping import Array, Float
+
+from eaugjax._base.checks import as_array
+from eaugjax._base.errors import InputError
+from eaugjax._base.precision import AnyArray, array_module, traced
+from eaugjax.laws.law import Law, bind
+
+
+class Mixture(Law):
+    """A mixture of any number of laws, given as ``[(probability, law), ...]``."""
+
+    probabilities: Float[Array, " components"]
+    components: tuple[Law, ...]
+
+    def __init__(self, components: Iterable[tuple[float, Law]]):
+        try:
+            shares, laws = zip(*components, strict=True)
+        except (TypeError, ValueError):
+            raise InputError(
+                "Mixture takes a non-empty list of (probability, law) pairs."
+            ) from None
+        self.beta = None
+        self.mean = None
+        self.components = laws
+        self.probabilities = as_array(shares, "probabilities", (1,))
+        total = self.probabilities.sum()
+        if not traced(total) and ((self.probabilities < 0).any() or abs(total - 1) > 1e-6):
+            raise InputError(
+                "A mixture's probabilities must be non-negative and sum to "
+                f"1; they sum to {total:g}."
+            )
+
+    def bind_to_design(self, X: AnyArray) -> Law:
+        laws = [bind(law, X, "Each component of a mixture") for law in self.components]
+        kinds: dict[Any, list[int]] = {}
+        for index, law in enumerate(laws):
+            leaves, structure = jax.tree.flatten(law)
+            form = tuple(x.shape if eqx.is_array(x) else (None, x) for x in leaves)
+            kinds.setdefault((structure, form), []).append(index)
+        xp = array_module(laws)
+
+        def stack(*leaves: Any) -> Any:
+            return xp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+        stacks = [jax.tree.map(stack, *(laws[i] for i in members)) for members in kinds.values()]
+        sizes = [laws[members[0]].count_normals() for members in kinds.values()]
+        shares = self.probabilities[np.concatenate(list(kinds.values()))]
+        counts = tuple(map(len, kinds.values()))
+        return _Stacked(shares / shares.sum(), tuple(stacks), counts, tuple(sizes))
+
+
+class _Stacked(Law):
+    """A bound mixture. Components of one kind are stacked along a leading axis."""
+
+    shares: Array
+    stacks: tuple[Law, ...]
+    counts: tuple[int, ...] = eqx.field(static=True)
+    sizes: tuple[int | None, ...] = eqx.field(static=True)
+
+    def _pick(self, uniform: Array, make: Callable[[Law, int | None], Array]) -> Array:
+        index = jnp.sum(uniform >= jnp.cumsum(self.shares)[:-1])
+        y: Any = None
+        for stack, count, size in zip(self.stacks, self.counts, self.sizes, strict=True):
+            arrays, rest = eqx.partition(stack, eqx.is_array)
+            own = jnp.clip(index, 0, count - 1)
+            new = make(
+                eqx.combine(jax.tree.map(lambda x, i=own: jnp.asarray(x)[i], arrays), rest), size
+            )
+            y = new if y is None else jnp.where(index >= 0, new, y)
+            index -= count
+        return y
+
+    def draw_response(self, key: Array) -> Array:
+        which, noise = jax.random.split(key)
+        uniform = jax.random.uniform(which, dtype=self.shares.dtype)
+        return self._pick(uniform, lambda law, _: law.draw_response(noise))
+
+    def count_normals(self) -> int | None:
+        """One more than any component takes, for the choice between them."""
+        known = [size for size in self.sizes if size is not None]
+        return 1 + max(known) if len(known) == len(self.sizes) else None
+
+    def response_from_normal(self, z: Array) -> Array:
+        return self._pick(ndtr(z[-1]), lambda law, size: law.response_from_normal(z[:size]))
+
+    def response_log_density(self, y: Array, basis: Array | None) -> Array:
+        each = eqx.filter_vmap(lambda law: law.response_log_density(y, basis))
+        return logsumexp(jnp.concatenate([each(stack) for stack in self.stacks]), b=self.shares)

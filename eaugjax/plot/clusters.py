@@ -1,0 +1,103 @@
+"""The picture of a hierarchical test."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from eaugjax._base.errors import InputError
+from eaugjax._base.extras import require
+from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
+from eaugjax.plot.significance import p_values
+from eaugjax.plot.style import GREY, RED, Axes, Figure, label_text, name_ticks, new_axes
+
+_MOST_LEAVES = 60  # a larger tree is cut below the clusters that were not significant
+
+
+def _children(result: HierarchyResult, opened: set | None) -> dict[Hashable, list]:
+    """The parts of each cluster in the groups' order; of the ``opened`` clusters only, if given."""
+    place = {name: index for index, name in enumerate(result.parents)}
+    children: dict[Hashable, list] = {}
+    for name in sorted(result.parents, key=lambda name: place[result.members[name][0]]):
+        parent = result.parents[name]
+        if parent is None or opened is None or parent in opened:
+            children.setdefault(parent, []).append(name)
+    return children
+
+
+def _leaves(children: dict[Hashable, list]) -> list:
+    leaves = []
+    waiting = list(children[None])
+    while waiting:
+        name = waiting.pop()
+        if name in children:
+            waiting += reversed(children[name])
+        else:
+            leaves.append(name)
+    return leaves
+
+
+def _leaf_label(result: HierarchyResult, name: Hashable) -> Hashable:
+    """A cluster whose name lists only some members is shown by their number."""
+    return f"{len(result.members[name])} groups" if str(name).endswith(" more") else name
+
+
+def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
+    """The tree of a hierarchical test. Significant clusters are red, the smallest marked.
+
+    In a tree of over 60 groups, a cluster that is not significant is drawn as one leaf.
+    """
+    if not isinstance(result, HierarchyResult):
+        raise InputError("plot.tree needs the result of hierarchical_test.")
+    ax = new_axes(ax, (7.5, 4.4))
+    frame = result.to_frame()
+    names = list(result.parents)
+    significant = {
+        n for n, p in zip(names, frame["p_fwer"], strict=True) if p <= result.settings["alpha"]
+    }
+    smallest = [name for name, mark in zip(names, frame["smallest"], strict=True) if mark]
+    large = np.sum(frame["groups"] == 1) > _MOST_LEAVES
+    children = _children(result, significant | {names[-1]} if large else None)
+    leaves = _leaves(children)
+    place = {name: float(index) for index, name in enumerate(leaves)}
+    for name in filter(children.__contains__, names):  # each after its parts
+        place[name] = float(np.mean([place[child] for child in children[name]]))
+        size = len(result.members[name])
+        for child in children[name]:
+            style = {"color": RED, "lw": 1.6, "zorder": 3}
+            if child not in significant:
+                style = {"color": GREY, "lw": 0.7}
+            heights = [len(result.members[child]), size, size]
+            ax.plot([place[child], place[child], place[name]], heights, **style)
+    for name in leaves:
+        if large and name not in significant:
+            ax.plot(place[name], len(result.members[name]), "^", color=GREY, ms=4)
+    for name in smallest:
+        point = place[name], len(result.members[name])
+        ax.plot(*point, "o", color=RED, zorder=4)
+        ax.annotate(
+            label_text(name),
+            point,
+            (6, 3),
+            textcoords="offset points",
+            fontsize=8,
+            color=RED,
+            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1},
+            zorder=3.5,
+        )
+    name_ticks(ax, [_leaf_label(result, name) for name in leaves])
+    caption = "group; a triangle is a cluster that was not opened" if large else "group"
+    ax.set(yscale="log", ylabel="groups in the cluster", xlabel=caption)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
+    return ax.figure
+
+
+def loci_and_tree(result: HierarchyResult, chromosomes: Mapping | None) -> Figure:
+    """The command's picture: where the clusters lie, above the tree that found them."""
+    if result.to_frame()["tested"].all():
+        return tree(result)
+    pyplot = require("matplotlib.pyplot", "Plotting")
+    figure, (above, below) = pyplot.subplots(2, figsize=(8, 7.6), layout="constrained")
+    p_values(result, alpha=result.settings["alpha"], ax=above, chromosomes=chromosomes)
+    tree(result, ax=below)
+    return figure

@@ -1,0 +1,183 @@
+"""Pictures of the tests and estimates of groups."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from eaugjax._base.errors import InputError
+from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
+from eaugjax.inference.selective.selection import SelectionResult
+from eaugjax.inference.testing.results import GroupTestResult
+from eaugjax.plot.style import (
+    BLUE,
+    GREY,
+    MOST_LABELS,
+    PALE_BLUE,
+    RED,
+    SIGNIFICANCE,
+    Axes,
+    Figure,
+    label_text,
+    name_ticks,
+    new_axes,
+)
+
+Result = GroupTestResult | SelectionResult
+
+_WINDOW = re.compile(r"chr([^_\W]+)[_:]")  # as in chr4_w32
+_MOST_HITS = 12  # that are labelled
+_LABEL_WIDTH = 0.16  # of the axis, within which two labels would collide
+_LABEL_HEIGHT = 0.06
+_NARROWEST = 0.012  # share of the axis that a chromosome needs for its name
+_HEADROOM = 1.15
+
+
+def _chromosomes_of(labels: list, given: Mapping | None) -> list[str] | None:
+    if given is not None:
+        lost = [label for label in labels if label not in given]
+        if lost:
+            raise InputError(f"chromosomes has no entry for the group {lost[0]!r}.")
+        return [str(given[label]).removeprefix("chr") for label in labels]
+    matches = [_WINDOW.match(str(label)) for label in labels]
+    return [match[1] for match in matches if match] if matches and all(matches) else None
+
+
+def _mark_chromosomes(ax: Axes, chromosomes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's place once the chromosomes are brought together, and whether it is shaded."""
+    codes, names = pd.factorize(np.array(chromosomes))
+    counts = np.bincount(codes)
+    middles = np.cumsum(counts) - (counts + 1) / 2
+    wide = counts >= _NARROWEST * len(codes)
+    ax.set_xticks(middles[wide], [label_text(name) for name in names[wide]], fontsize=8)
+    ax.set_xlabel("chromosome")
+    return np.argsort(np.argsort(codes, kind="stable")), codes % 2 == 1
+
+
+def _label_hits(ax: Axes, hits: list[tuple[float, float, object]], count: int) -> None:
+    """Label the highest points, but none that would cover a higher one's label."""
+    top = ax.get_ylim()[1]
+    placed: list[tuple[float, float]] = []
+    for height, place, name in sorted(hits, key=lambda hit: -hit[0]):
+        covers = any(
+            abs(place - x) < _LABEL_WIDTH * count and abs(height - y) < _LABEL_HEIGHT * top
+            for x, y in placed
+        )
+        if not covers and len(placed) < _MOST_HITS:
+            placed.append((place, height))
+            side = ("left", "center", "right")[int(np.digitize(place / count, [0.1, 0.9]))]
+            style = {"textcoords": "offset points", "fontsize": 8, "ha": side, "color": RED}
+            ax.annotate(label_text(name), (place, height), (0, 5), **style)
+
+
+def _hits(frame: pd.DataFrame, result: Result, alpha: float) -> dict[object, list[int]]:
+    """The rows of each finding, by its name. In a tree's groups alone, those are the clusters."""
+    if isinstance(result, HierarchyResult) and len(frame) < len(result.members):
+        row_of = {label: row for row, label in enumerate(frame["group"])}
+        nodes = result.to_frame()
+        smallest = nodes["group"][nodes["smallest"]]
+        return {name: [row_of[label] for label in result.members[name]] for name in smallest}
+    found = np.asarray(frame.get("p_fwer", frame["p_value"])) <= alpha
+    return {frame["group"].iloc[row]: [row] for row in np.flatnonzero(found).tolist()}
+
+
+def p_values(
+    result: Result,
+    *,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+    chromosomes: Mapping | None = None,
+) -> Figure:
+    """Significance by group, with two Monte Carlo errors and the thresholds at ``alpha``.
+
+    It is a Manhattan plot if the labels start like ``chr4_``, or ``chromosomes`` maps each to its
+    own. Of a tree that was not tested whole, it shows each group on its own, with the members of
+    the clusters found in red.
+    """
+    ax = new_axes(ax)
+    frame = result.to_frame()
+    height = -frame["log10_p"].to_numpy()
+    error = 2 * np.asarray(frame.get("relative_error", 0 * height)) / np.log(10)
+    by_clusters = isinstance(result, HierarchyResult) and not frame["tested"].all()
+    if by_clusters:
+        frame = frame[frame["groups"] == 1]
+        height = -np.log10(frame["p_marginal"].to_numpy())
+        error = 0 * height
+    labels = list(frame["group"])
+    hits = _hits(frame, result, alpha)
+    found = np.isin(np.arange(len(frame)), [row for rows in hits.values() for row in rows])
+
+    is_whole_tree = isinstance(result, HierarchyResult) and not by_clusters
+    on = None if is_whole_tree else _chromosomes_of(labels, chromosomes)
+    if on is None or len(set(on)) == 1:
+        place = np.arange(len(frame))
+        shaded = np.zeros(len(frame), bool)
+        name_ticks(ax, labels)
+        ax.set_xlabel("group")
+    else:
+        place, shaded = _mark_chromosomes(ax, on)
+    legend = "in a cluster found" if by_clusters else "family-wise significant"
+    for rows, colour, label in (
+        (~found & ~shaded, BLUE, None),
+        (~found & shaded, PALE_BLUE, None),
+        (found, RED, legend if "p_fwer" in frame else None),
+    ):
+        if rows.any():
+            style = {"fmt": "o", "ms": 3.5, "lw": 1, "color": colour, "label": label}
+            ax.errorbar(place[rows], height[rows], error[rows], **style)
+    bonferroni = -np.log10(alpha / max(len(frame), 1))
+    if not by_clusters:
+        ax.axhline(-np.log10(alpha), color=GREY, lw=1, ls=":", label=f"p = {alpha:g}")
+    ax.axhline(bonferroni, color=GREY, lw=1, ls="--", label="Bonferroni")
+    ax.set_ylabel(f"{SIGNIFICANCE} of each group on its own" if by_clusters else SIGNIFICANCE)
+    ax.set_ylim(0, _HEADROOM * max(bonferroni, (height + error).max(initial=0)))
+    if len(frame) > MOST_LABELS or on is not None:
+        peaks = {name: max(rows, key=height.__getitem__) for name, rows in hits.items()}
+        _label_hits(
+            ax, [(height[row], place[row], name) for name, row in peaks.items()], len(frame)
+        )
+    ax.legend(frameon=False, fontsize=8, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    return ax.figure
+
+
+def qq(result: Result, *, ax: Axes | None = None) -> Figure:
+    """The p-values against uniform ones, with a 95% band for independent tests."""
+    ax = new_axes(ax, (4.4, 4))
+    frame = result.to_frame()
+    seen = -np.sort((frame[frame["tested"]] if "tested" in frame else frame)["log10_p"].to_numpy())
+    rank = np.arange(1, len(seen) + 1)
+    expected, low, high = -np.log10(stats.beta.ppf([[0.5], [0.025], [0.975]], rank, rank[::-1]))
+    ax.fill_between(expected, low, high, color=GREY, alpha=0.2, lw=0)
+    ax.plot(expected, expected, color=GREY, lw=1)
+    ax.plot(expected, seen, "o", ms=3.5, color=BLUE)
+    ax.set(xlabel=f"expected {SIGNIFICANCE}", ylabel=f"observed {SIGNIFICANCE}")
+    return ax.figure
+
+
+def estimates(
+    result: Result | pd.DataFrame, *, level: float = 0.95, ax: Axes | None = None
+) -> Figure:
+    """Estimates with intervals, from a result or from rows of its ``coefficients()``."""
+    ax = new_axes(ax)
+    frame = result if isinstance(result, pd.DataFrame) else result.coefficients(level)
+    place = np.arange(len(frame))
+    low = frame["lower"].to_numpy()
+    high = frame["upper"].to_numpy()
+    sizes = np.abs(np.concatenate([low, high]))
+    # Intervals without end, or nearly so, run off the picture.
+    edge = (
+        max(
+            3 * np.quantile(np.append(sizes[np.isfinite(sizes)], 0), 0.9),
+            1.5 * frame["estimate"].abs().fillna(0).max(),
+        )
+        or 1
+    )
+    colours = np.where((low > 0) | (high < 0), RED, BLUE)
+    ax.vlines(place, np.maximum(low, -2 * edge), np.minimum(high, 2 * edge), colors=colours, lw=1)
+    ax.scatter(place, frame["estimate"], c=colours, s=12, zorder=3)
+    ax.axhline(0, color=GREY, lw=1)
+    name_ticks(ax, list(frame["column"]))
+    ax.set(xlabel="column", ylabel="coefficient", ylim=np.clip(ax.get_ylim(), -edge, edge))
+    return ax.figure

@@ -1,0 +1,1 @@
+"""The runner, devices, checkpoints and progress."""

@@ -1,0 +1,198 @@
+"""Checkpoints: typed records in one NumPy archive, with a version and a record of the job.
+
+The archive holds ``header``, a JSON text with ``format``, ``version`` and ``job``, and an array
+``STAGE:FIELD`` for each field of each stage reached. Nothing is pickled. Formats 1 and 2 differ in
+what ``job`` fingerprints, and a file keeps the format in which it was begun.
+"""
+
+import hashlib
+import json
+import os
+import time
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from eaugjax._base.errors import InputError, listing
+from eaugjax._base.files import check_writable, replacing
+from eaugjax.runtime.devices import require_agreement
+
+FORMAT = "eaugjax checkpoint"
+VERSION = 2
+SECONDS_BETWEEN_WRITES = 5.0
+_PATIENCE = 4  # a write that takes a second puts the next one off by this many intervals
+_PROBE_TOLERANCE = 1e-4  # another processor gives a function's values other last digits
+
+Record = TypeVar("Record", bound=tuple)  # a NamedTuple of arrays, numbers and lists of arrays
+Fields = dict[str, np.ndarray]
+Describe = Callable[[int], Mapping[str, object]]  # from a format to the job's inputs by name
+
+
+class Probe(NamedTuple):
+    """The values of a user's function at fixed points, which are compared and not hashed."""
+
+    values: list[float]
+
+
+def digest(value: object) -> str:
+    """A fingerprint of the numbers and texts in a tree."""
+    total = hashlib.sha256()
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float):
+            array = np.ascontiguousarray(leaf, dtype="<f8")
+            total.update(repr(array.shape).encode())
+            total.update(array.data)
+        else:
+            total.update(getattr(leaf, "__qualname__", repr(leaf)).encode())
+    return total.hexdigest()[:32]
+
+
+def to_fields(record: Any) -> Fields:
+    """A record's arrays by name. The items of a list are numbered."""
+    fields: Fields = {}
+    for name, value in record._asdict().items():
+        if isinstance(value, list):
+            fields |= {f"{name}{index}": np.asarray(item) for index, item in enumerate(value)}
+        else:
+            fields[name] = np.asarray(value)
+    return fields
+
+
+def from_fields(kind: type[Record], fields: Fields) -> Record:
+    """The inverse of ``to_fields``. Fields that the record lacks are passed over."""
+    values: dict[str, object] = {}
+    for name in kind._fields:  # type: ignore[attr-defined]
+        if name in fields:
+            values[name] = fields[name].item() if fields[name].ndim == 0 else fields[name]
+        else:
+            count = sum(key.removeprefix(name).isdigit() for key in fields)
+            values[name] = [fields[f"{name}{index}"] for index in range(count)]
+    return kind(**values)
+
+
+class _Header(NamedTuple):
+    version: int
+    job: dict[str, str | list[float]]
+
+
+def _read(path: Path, with_stages: bool) -> tuple[_Header, Fields]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            written = json.loads(str(archive["header"]))
+            names = [name for name in archive if name != "header"] if with_stages else []
+            arrays = {name: archive[name] for name in names}
+        kind = written["format"]
+        header = _Header(written["version"], dict(written["job"]))
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        kind = None
+    if kind != FORMAT:
+        raise InputError(f"{path} is damaged or is not an eaugjax checkpoint. Choose another name.")
+    if header.version not in range(1, VERSION + 1):
+        raise InputError(
+            f"{path} has checkpoint format {header.version}. Upgrade eaugjax to resume it."
+        )
+    return header, arrays
+
+
+def stored_version(path: str | os.PathLike | None) -> int:
+    """The format of the checkpoint at ``path``, or the one in which it would be begun."""
+    if path is None or not Path(path).is_file():
+        return VERSION
+    return _read(Path(path), with_stages=False)[0].version
+
+
+def _same(stored: str | list[float] | None, given: str | list[float] | None) -> bool:
+    if not (isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given)):
+        return stored == given
+    floor = _PROBE_TOLERANCE**2 * np.median(np.abs(np.nan_to_num(stored)))
+    return bool(np.allclose(stored, given, _PROBE_TOLERANCE, floor, equal_nan=True))
+
+
+class Checkpoint:
+    """The finished stages of a job. Without a path it keeps nothing.
+
+    Use it in a ``with`` block, which saves on the way out, after Ctrl-C too. ``describe`` is called
+    only if there is a path.
+    """
+
+    def __init__(self, path: str | os.PathLike | None = None, describe: Describe | None = None):
+        self.path = None if path is None else Path(path)
+        self.version = VERSION
+        self._stages: dict[str, Fields] = {}
+        self._dirty = False
+        self._due = time.monotonic() + SECONDS_BETWEEN_WRITES
+        if self.path is None or describe is None:
+            return
+        check_writable(self.path)
+        self.version = stored_version(self.path)
+        self._job = {
+            name: value.values if isinstance(value, Probe) else digest(value)
+            for name, value in describe(self.version).items()
+        }
+        if self.path.exists():
+            self._load(self.path)
+        require_agreement(digest(self._stages), f"the checkpoint {path}")
+
+    def _load(self, path: Path) -> None:
+        header, arrays = _read(path, with_stages=True)
+        if header.job.get("function") != self._job.get("function"):
+            raise InputError(f"{path} was written by another function. Choose another name.")
+        names = header.job | self._job
+        changed = [name for name in names if not _same(header.job.get(name), self._job.get(name))]
+        if changed:
+            raise InputError(
+                f"The checkpoint {path} belongs to a run with different {listing(changed, 20)}. "
+                "Restore that, or choose another name to start afresh."
+            )
+        for key, array in arrays.items():
+            stage, field = key.rsplit(":", 1)
+            self._stages.setdefault(stage, {})[field] = array
+
+    def get(self, stage: str, kind: type[Record]) -> Record | None:
+        fields = self._stages.get(stage)
+        return None if fields is None else from_fields(kind, fields)
+
+    def put(self, stage: str, *records: tuple) -> None:
+        """Keep the records as one stage, in place of any that were named ``stage/...``."""
+        if self.path is None:
+            return
+        for name in [name for name in self._stages if name.startswith(stage + "/")]:
+            del self._stages[name]
+        self._stages[stage] = {k: v for record in records for k, v in to_fields(record).items()}
+        self._dirty = True
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def once(self, stage: str, kind: type[Record], compute: Callable[[], Record]) -> Record:
+        """The recorded stage, or the result of computing it now."""
+        record = self.get(stage, kind)
+        if record is None:
+            record = compute()
+            self.put(stage, record)
+        return record
+
+    def save(self) -> None:
+        if self.path is None or not self._dirty or jax.process_index() != 0:
+            return
+        began = time.monotonic()
+        arrays: dict[str, Any] = {
+            f"{stage}:{field}": array
+            for stage, fields in self._stages.items()
+            for field, array in fields.items()
+        }
+        arrays["header"] = json.dumps({"format": FORMAT, "version": self.version, "job": self._job})
+        with replacing(self.path) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
+        now = time.monotonic()
+        self._dirty = False
+        self._due = now + SECONDS_BETWEEN_WRITES * max(1, _PATIENCE * (now - began))
+
+    def __enter__(self) -> "Checkpoint":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.save()

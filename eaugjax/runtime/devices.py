@@ -1,0 +1,99 @@
+"""Spreading rows of work over the devices of one machine or of several."""
+
+import functools
+import os
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from eaugjax._base.errors import InputError
+from eaugjax._base.memory import require_memory
+from eaugjax._base.precision import to_host
+
+_ROWS = PartitionSpec("draws")
+_WHOLE = PartitionSpec()
+_MOST_CPU_THREADS = 16  # more would only queue for Python's lock
+_ACCELERATOR_THREADS = 2  # the second hides the host's share of the work
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    count = os.cpu_count()
+    return 1 if count is None else count
+
+
+def require_agreement(fingerprint: str, what: str) -> None:
+    """Raise unless every process has the same hexadecimal fingerprint."""
+    if jax.process_count() > 1:
+        every = multihost_utils.process_allgather(
+            np.frombuffer(bytes.fromhex(fingerprint), np.uint8)
+        )
+        if (every != every[:1]).any():
+            raise InputError(f"The processes disagree about {what}. All must see the same one.")
+
+
+@functools.cache
+def kernel(function: Callable, mesh: Mesh | None) -> Callable:
+    """Compile ``function(shared, rows)``. Each device loops on its own share of the rows."""
+    if mesh is None:
+        return eqx.filter_jit(function)
+
+    def sharded(shared: PyTree, rows: PyTree) -> PyTree:
+        arrays, rest = eqx.partition(shared, eqx.is_array)
+        return jax.shard_map(
+            lambda arrays, rows: function(eqx.combine(arrays, rest), rows),
+            mesh=mesh,
+            in_specs=(_WHOLE, _ROWS),
+            out_specs=_ROWS,
+            check_vma=False,
+        )(arrays, rows)
+
+    return eqx.filter_jit(sharded)
+
+
+class Devices:
+    """All the devices that JAX knows of. A lone CPU device is fed by one thread for each core."""
+
+    def __init__(self) -> None:
+        devices = jax.devices()
+        self.count = len(devices)
+        self.mesh = Mesh(np.array(devices), ("draws",)) if self.count > 1 else None
+        most = _MOST_CPU_THREADS if devices[0].platform == "cpu" else _ACCELERATOR_THREADS
+        self.threads = min(_cores(), most) if self.mesh is None else 1
+
+    def require_room(self, size: float, what: str) -> None:
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        require_memory(size * self.threads, what, limit=limit)
+
+    def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+        def put(leaf: PyTree) -> PyTree:
+            if not eqx.is_array(leaf):
+                return leaf
+            if self.mesh is None:
+                return jax.device_put(leaf)
+            array = np.asarray(leaf)
+            return jax.make_array_from_callback(
+                array.shape, NamedSharding(self.mesh, spec), array.__getitem__
+            )
+
+        return jax.tree.map(put, tree)
+
+    def replicate(self, tree: PyTree) -> PyTree:
+        return self._put(tree, _WHOLE)
+
+    def split(self, tree: PyTree) -> PyTree:
+        return self._put(tree, _ROWS)
+
+    def gather(self, tree: PyTree) -> PyTree:
+        if jax.process_count() > 1:
+            return multihost_utils.process_allgather(tree, tiled=True)
+        return to_host(tree)
+
+    def call(self, function: Callable, shared: PyTree, rows: PyTree) -> PyTree:
+        return kernel(function, self.mesh)(shared, rows)

@@ -1,0 +1,375 @@
+"""The one loop that batches, shards, retries, reports and resumes for every sampler."""
+
+import collections
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from eaugjax._base.errors import InputError
+from eaugjax._base.integers import ceil_div
+from eaugjax._base.precision import AnyArray, cast, has_float64, precision, staging, traced
+from eaugjax.runtime.checkpoint import Checkpoint, Record, digest
+from eaugjax.runtime.devices import Devices, require_agreement
+from eaugjax.runtime.progress import progress_bar
+from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs
+from eaugjax.solver.problem import Problem, Solution
+from eaugjax.solver.retry import failed, lost_to_rounding, solve_again, warn_unconverged
+from eaugjax.solver.rounds import solve_batch
+
+_DESIGN_COPIES = 3  # that a solve holds at once: as given, transposed, and a working set
+_ROW_COPIES = 12  # likewise of each row's coefficients and residual
+_LARGE_DESIGN = 2**22  # entries; with more, one turn of the slots is worth a batch of its own
+_LEAST_ROWS = 128  # of a batch on a smaller design
+_USUAL = 0.5  # share of the first batch that must select a group for it to start the others
+_SIZE_STEPS = (2, 3)  # an accelerator's batches are these times a power of 2, so two thirds live
+
+
+class Context(NamedTuple):
+    """What all batches of a job share."""
+
+    problem: Problem
+    penalty: Float[Array, " groups"]
+    after: PyTree
+
+
+class Solved(NamedTuple):
+    """A batch as it leaves the solver."""
+
+    solution: Solution
+    y: Float[Array, "batch n"]
+    passed_on: PyTree
+    live: Bool[Array, " batch"]  # the other rows only pad the batch
+
+
+class Job(NamedTuple):
+    """What happens before and after the solver. Each part is compiled apart from the solver.
+
+    ``respond(before, rows)`` returns the responses and anything else to pass on, and ``measure``
+    returns what is kept. An ``inflated`` job draws responses far larger than the user's law does.
+    """
+
+    respond: Callable[[PyTree, PyTree], tuple[Array, PyTree]]
+    before: PyTree
+    measure: Callable[[Context, Solved], PyTree]
+    after: PyTree
+    inflated: bool = False
+
+
+class _Batch(NamedTuple):
+    """``start`` and ``factor`` may have one row for all."""
+
+    rows: PyTree
+    start: np.ndarray
+    factor: np.ndarray
+
+
+class _Done(NamedTuple):
+    kept: PyTree
+    solution: Solution
+    failed: np.ndarray
+
+
+class _Progress(NamedTuple):
+    """How far a stream has come. ``start`` is the first guess of its later batches."""
+
+    done: int
+    unconverged: int
+    start: np.ndarray
+
+
+class _Cost(NamedTuple):
+    counts: np.ndarray  # of a stage's solves, and of those that did not converge
+
+
+def as_given(_: None, y: Array) -> tuple[Array, None]:
+    """The rows are the responses."""
+    return y, None
+
+
+class _Guess(NamedTuple):
+    """``start`` and ``factor`` on the devices. Whichever has a row for each draw is None here."""
+
+    start: AnyArray
+    factor: AnyArray
+
+
+class _SolverRows(NamedTuple):
+    y: Array
+    live: Array
+    guess: _Guess
+
+
+def _solve(shared: tuple[Context, _Guess], rows: _SolverRows) -> Solution:
+    context, common = shared
+    start = rows.guess.start if common.start is None else common.start
+    factor = rows.guess.factor if common.factor is None else common.factor
+    dtype = context.penalty.dtype
+    y = jnp.where(rows.live[:, None], rows.y, 0).astype(dtype)
+    start = jnp.where(rows.live[:, None], start, 0).astype(dtype)
+    return solve_batch(context.problem, y, context.penalty[None] * factor, start)
+
+
+def describe_model(model: BlockLasso) -> dict[str, object]:
+    """What a checkpoint records of a model."""
+    names = ("X", "lam", "weights", "norm", "scaled", "tol", "max_steps")
+    facts = {name: getattr(model, name) for name in names}
+    return {**facts, "groups": model.partition.codes, "dtype": model.dtype.name}
+
+
+def require_host(*arguments: object) -> None:
+    if traced(*arguments) or staging():
+        raise InputError(
+            "This function loops on the host, so call it outside jit, vmap and grad. Under them, "
+            "use ea.sample, which makes the same draws and their weights as one JAX function."
+        )
+
+
+def bytes_needed(problem: Problem, itemsize: int) -> int:
+    """The memory that one device needs for a full batch."""
+    design = _DESIGN_COPIES * problem.columns.size + sum(runs.grams.size for runs in problem.runs)
+    if problem.basis is not None:
+        design += problem.basis.size
+    rows = _ROW_COPIES * problem.plan.batch * (problem.layout.width + problem.n)
+    return itemsize * (design + rows)
+
+
+class Runner:
+    """Solves many responses of one model. Leaving its ``with`` block reports any failures."""
+
+    def __init__(
+        self, model: BlockLasso, progress: bool = True, checkpoint: Checkpoint | None = None
+    ):
+        if not isinstance(model, BlockLasso):
+            raise InputError(f"model must be an ea.BlockLasso, not {type(model).__name__}.")
+        require_host(model)
+        self.model = model
+        self.devices = Devices()
+        self.checkpoint = Checkpoint() if checkpoint is None else checkpoint
+        self.solves = 0
+        self.unconverged = 0
+        self.problem, self.penalty = kernel_inputs(model)
+        self.size = self.problem.plan.batch * self.devices.count
+        need = bytes_needed(self.problem, model.dtype.itemsize)
+        self.devices.require_room(need, "Solving this design")
+        if jax.process_count() > 1:
+            require_agreement(digest((model.X, model.partition.codes)), "the design")
+        self._dtype = np.float64 if has_float64() else model.dtype
+        self._context = self.place(Context(self.problem, self.penalty, after=None))
+        self._compiled: set[tuple[Callable, Callable]] = set()
+        self._bar = progress_bar(progress, " solves")
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        self._bar.close()
+        self.checkpoint.save()
+        if kind is None:
+            warn_unconverged(self.unconverged, self.solves)
+
+    @functools.cached_property
+    def _exact(self) -> Problem:
+        return exact_problem(self.model)
+
+    @property
+    def no_start(self) -> np.ndarray:
+        return np.zeros((1, self.problem.layout.width))
+
+    def announce(self, text: str, solves: int | None = None) -> None:
+        """Label the progress bar, and say how many more solves are coming if that is known."""
+        self._bar.total = None if solves is None else getattr(self._bar, "n", 0) + solves
+        self._bar.set_description_str(text, refresh=False)
+
+    def place(self, tree: PyTree) -> PyTree:
+        """Put constants on the devices, in the working precision."""
+        with precision(self._dtype):
+            return self.devices.replicate(cast(tree, self.model.dtype))
+
+    def job(self, respond: Callable, before: PyTree, measure: Callable, after: PyTree) -> Job:
+        return Job(respond, self.place(before), measure, self.place(after))
+
+    def _rows_on_each_device(self, count: int) -> int:
+        """A CPU skips padding almost free of charge, so it keeps one shape and compiles once."""
+        plan = self.problem.plan
+        if not plan.accelerator:
+            return plan.batch
+        needed = ceil_div(count, self.devices.count)
+        sizes = [step << shift for step in _SIZE_STEPS for shift in range(plan.batch.bit_length())]
+        return min(size for size in [*sizes, plan.batch] if size >= needed)
+
+    def _run_batch(self, job: Job, batch: _Batch) -> _Done:
+        """At most ``size`` rows, on any thread. They are dealt to the devices in equal runs."""
+        devices = self.devices
+        count = len(jax.tree.leaves(batch.rows)[0])
+        each = self._rows_on_each_device(count)
+        edges = np.arange(devices.count + 1) * count // devices.count
+        source = (edges[:-1, None] + np.arange(each)).ravel()
+        live = source < np.repeat(edges[1:], each)
+        source = np.minimum(source, count - 1)
+
+        def spread(x: np.ndarray) -> np.ndarray:
+            return x if live.all() else x[source]
+
+        with precision(self._dtype):
+            batch = cast(batch, self.model.dtype)
+            guess = batch.start, batch.factor
+            common = _Guess(*(x if len(x) == 1 else None for x in guess))
+            own = _Guess(*(None if len(x) == 1 else spread(x) for x in guess))
+            rows = devices.split(jax.tree.map(spread, batch.rows))
+            y, passed_on = devices.call(job.respond, job.before, rows)
+            inputs = _SolverRows(y, *devices.split((live, own)))
+            solution = devices.call(_solve, (self._context, devices.replicate(common)), inputs)
+            bad = ~(devices.gather(solution.kkt_residual) <= self.problem.tolerance)
+            if bad.any():
+                factor = batch.factor if own.factor is None else own.factor
+                solution, bad = self._mend(job, y, self.penalty * factor, solution, bad)
+            solved = Solved(solution, y, passed_on, inputs.live)
+            kept = devices.call(job.measure, self._context._replace(after=job.after), solved)
+            kept = devices.gather(kept)
+        if not live.all():
+            kept = jax.tree.map(lambda x: x[live], kept)
+        return _Done(kept, solution, bad[live])
+
+    def _mend(
+        self, job: Job, y: Array, penalty: np.ndarray, solution: Solution, bad: np.ndarray
+    ) -> tuple[Solution, np.ndarray]:
+        responses, found = self.devices.gather((y, solution))
+        if not np.isfinite(responses).all():
+            raise InputError("The law gave a NaN or infinite response. Check its noise.")
+        found = solve_again(self._exact, responses, penalty, found, bad)
+        bad = failed(self.problem, found)
+        if job.inflated:
+            # Inflating a heavy-tailed law gives a few responses of 1e13 times the penalty. Their
+            # solutions are as exact as float64 allows, and their weights under the law are nil.
+            bad &= ~lost_to_rounding(self._exact, responses, penalty, found)
+        return self.devices.split(found), bad
+
+    def _in_order(self, job: Job, batches: Iterable[_Batch]) -> Iterator[_Done]:
+        batches = iter(batches)
+        kernels = job.respond, job.measure
+        if kernels not in self._compiled:  # alone, or each thread would compile it
+            for batch in batches:
+                yield self._run_batch(job, batch)
+                self._compiled.add(kernels)
+                break
+        if self.devices.threads == 1:
+            yield from (self._run_batch(job, batch) for batch in batches)
+            return
+        pool = ThreadPoolExecutor(self.devices.threads)
+        waiting = collections.deque[Future[_Done]]()
+        try:
+            for batch in batches:
+                waiting.append(pool.submit(self._run_batch, job, batch))
+                if len(waiting) > 2 * self.devices.threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _count(self, bad: np.ndarray) -> None:
+        self.solves += len(bad)
+        self.unconverged += int(bad.sum())
+        self._bar.update(len(bad))
+
+    def map(
+        self,
+        job: Job,
+        rows: PyTree,
+        start: np.ndarray | None = None,
+        factor: np.ndarray | None = None,
+    ) -> PyTree:
+        """Run a job on each row. ``start`` holds first guesses, ``factor`` multiplies penalties.
+
+        Either may have one row for all.
+        """
+        count = len(jax.tree.leaves(rows)[0])
+        whole = _Batch(
+            rows,
+            start=self.no_start if start is None else start,
+            factor=np.ones((1, 1)) if factor is None else factor,
+        )
+        step = self.size
+        if not self.problem.plan.accelerator:
+            # Two batches at least, so that a second core has work; the cut ignores the core count.
+            large = self.problem.columns.size > _LARGE_DESIGN
+            least = self.problem.plan.slots if large else _LEAST_ROWS
+            step = min(step, ceil_div(count, 2 * least) * least * self.devices.count)
+
+        def piece(first: int) -> _Batch:
+            return jax.tree.map(lambda x: x[first : first + step] if len(x) == count else x, whole)
+
+        parts = []
+        for done in self._in_order(job, map(piece, range(0, count, step))):
+            parts.append(done.kept)
+            self._count(done.failed)
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+    def stream(
+        self,
+        job: Job,
+        total: int,
+        stage: str,
+        update: Callable[[Record, PyTree, int], Record],
+        state: Record,
+    ) -> Record:
+        """Fold draws 0 to ``total`` into a record, by ``update(state, kept, first_index)``.
+
+        Batches start at multiples of their size, so a draw has the same companions in any run.
+        The groups that most of the first batch selects start the others.
+        """
+        progress = self.checkpoint.get(stage, _Progress)
+        saved = self.checkpoint.get(stage, type(state))
+        if progress is None or saved is None:
+            progress = _Progress(done=0, unconverged=0, start=self.no_start)
+        else:
+            state = saved
+        if progress.start.shape != self.no_start.shape:  # saved with another padding
+            progress = progress._replace(start=self.no_start)
+        self.solves += progress.done
+        self.unconverged += progress.unconverged
+        self.announce(stage.split("/")[0], total - progress.done)
+
+        while progress.done < total:
+            is_first = progress.done == 0
+            firsts = range(progress.done, 1 if is_first else total, self.size)
+            batches = map(functools.partial(self._indices, total, progress.start), firsts)
+            for done in self._in_order(job, batches):
+                wanted = min(len(done.failed), total - progress.done)
+                kept = jax.tree.map(lambda x, wanted=wanted: x[:wanted], done.kept)
+                state = update(state, kept, progress.done)
+                progress = _Progress(
+                    done=progress.done + wanted,
+                    unconverged=progress.unconverged + int(done.failed[:wanted].sum()),
+                    start=self._usual_solution(done.solution) if is_first else progress.start,
+                )
+                self._count(done.failed[:wanted])
+                self.checkpoint.put(stage, state, progress)
+        return state
+
+    def _indices(self, total: int, start: np.ndarray, first: int) -> _Batch:
+        """On a CPU the last batch is whole too, so that a longer run repeats a shorter one."""
+        count = min(self.size, total - first) if self.problem.plan.accelerator else self.size
+        return _Batch(first + np.arange(count, dtype=np.uint32), start, np.ones((1, 1)))
+
+    def _usual_solution(self, solution: Solution) -> np.ndarray:
+        b = self.devices.gather(solution.coefficients)[: self.problem.plan.batch]
+        return np.where((b != 0).mean(0) > _USUAL, b.mean(0), 0)[None]
+
+    def once(self, stage: str, kind: type[Record], compute: Callable[[], Record]) -> Record:
+        """A stage that a resumed run skips, with its solves still counted."""
+        before = np.array([self.solves, self.unconverged])
+        record = self.checkpoint.get(stage, kind)
+        cost = self.checkpoint.get(stage, _Cost)
+        if record is None or cost is None:
+            record = compute()
+            cost = _Cost(np.array([self.solves, self.unconverged]) - before)
+            self.checkpoint.put(stage, record, cost)
+        self.solves, self.unconverged = (before + cost.counts).tolist()
+        return record

@@ -1,0 +1,211 @@
+"""Fitting a proposal to a tail event, with any optax optimiser.
+
+The best proposal is the law given the event. Annealing draws from that without favouring any of
+its regions, and the proposal is fitted to those draws by maximum likelihood. This is the
+cross-entropy method's objective; but draws from the proposal itself would not show a region that
+it has lost.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, ArrayLike
+from scipy.special import softmax
+
+from eaugjax._base.checks import as_array, whole
+from eaugjax._base.errors import InputError
+from eaugjax._base.precision import AnyArray, cast
+from eaugjax._base.streams import Seed, TailStream, key_data
+from eaugjax.laws.law import Law, bind, bound_mean
+from eaugjax.laws.mixture import Mixture
+from eaugjax.runtime.runner import Runner, require_host
+from eaugjax.sampling.statistic import OfFit, require_scalar
+from eaugjax.sampling.tail import annealing
+from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.survey import Survey
+from eaugjax.solver.fit import Fit
+from eaugjax.solver.model import BlockLasso
+
+_LEARNING_RATE = 0.05  # of the default optimiser, for parameters in units of the tail's spread
+_ANNEALING_SHARE = 0.7  # of the budget; the rest moves the particles on within the event
+_LEAST_PARTICLES = 4  # in each run
+_MOST_PARTICLES = 256
+_ROUNDS_APART = 2  # between the draws that are kept
+_MOST_ENTRIES = 2**25  # of draws times rows times components, in one step of the optimiser
+_LEAST_SHARE = 1e-6  # of a component at the start, so that its logit is finite
+_FIRST_OFFSET = 0.3  # of the way to a draw, for components that start at one mean
+
+
+class _Parameters(NamedTuple):
+    """One row for each component. Shifts are in units of the tail's spread."""
+
+    shifts: Array
+    log_scales: Array
+    logits: Array
+
+
+def _responses_in_tail(event: Event) -> np.ndarray:
+    method = annealing.prepare(Survey(event, aim=0.0, known=None))
+    size = int(min(_ANNEALING_SHARE * event.left / method.solves_per_size, _MOST_PARTICLES))
+    failure = InputError(
+        f"{event.budget:,} solves do not reach the threshold often enough to tune a proposal. "
+        "Check that the statistic can reach it, or raise num_draws."
+    )
+    if not method.pilot.done or size < _LEAST_PARTICLES:
+        raise failure
+    cloud = method.run(0, size)
+    alive = np.repeat(np.isfinite(cloud.log_p), size)
+    if not alive.any():
+        raise failure
+    kept = [cloud.z[alive]]
+    last = method.pilot.stages[-1]
+    while all(method.move(cloud, last) for _ in range(_ROUNDS_APART)):
+        kept.append(cloud.z[alive])
+    z = np.concatenate(kept)
+    if event.basis is not None:  # the noise beyond the columns of X is free
+        noise = event.random(TailStream.TUNING, 0).standard_normal((len(z), len(event.basis)))
+        z = noise + (z - noise @ event.basis) @ event.basis.T
+    law = cast(event.law, np.float32)
+    return np.asarray(jax.vmap(law.response_from_normal)(z.astype(np.float32)))
+
+
+def _components(proposal: Law) -> list[tuple[float, Law]]:
+    """The laws of a mixture with their shares, through any mixtures within it."""
+    if not isinstance(proposal, Mixture):
+        return [(1.0, proposal)]
+    pairs = zip(proposal.probabilities, proposal.components, strict=True)
+    return [
+        (float(share) * part, law) for share, whole in pairs for part, law in _components(whole)
+    ]
+
+
+def _moved(bound: Law, shift: AnyArray, factor: AnyArray) -> Law:
+    """The law with its mean shifted, and its ``sigma``, if it has one, multiplied."""
+    moved = copy.copy(bound)
+    object.__setattr__(moved, "mean", bound_mean(bound) + shift)
+    if any(field.name == "sigma" for field in dataclasses.fields(bound)):
+        object.__setattr__(moved, "sigma", bound.sigma * factor)  # type: ignore[attr-defined]
+    return moved
+
+
+def _first_parameters(
+    shares: np.ndarray, laws: list[Law], y: np.ndarray, unit: float
+) -> _Parameters:
+    """Components at one mean would get the same gradient for ever, so they are parted first."""
+    means = np.array([bound_mean(law) for law in laws])
+    _, place, counts = np.unique(means, axis=0, return_inverse=True, return_counts=True)
+    towards = y[np.arange(len(laws)) % len(y)] - means
+    shifts = _FIRST_OFFSET * (counts[place.ravel()] > 1)[:, None] * towards / unit
+    logits = np.log(np.maximum(shares, _LEAST_SHARE))
+    return _Parameters(*(jnp.asarray(x, y.dtype) for x in (shifts, np.zeros(len(laws)), logits)))
+
+
+@eqx.filter_jit
+def _optimise(
+    optimizer: optax.GradientTransformation,
+    start: _Parameters,
+    laws: list[Law],
+    y: AnyArray,
+    unit: AnyArray,
+    steps: int,
+) -> _Parameters:
+    def loss(parameters: _Parameters) -> Array:
+        shifts = unit * parameters.shifts
+        moved = map(_moved, laws, shifts, jnp.exp(parameters.log_scales))
+        mixture = Mixture(zip(jax.nn.softmax(parameters.logits), moved, strict=True))
+        bound = mixture.bind_to_design(np.zeros((y.shape[1], 1)))
+        return -jax.vmap(lambda y: bound.response_log_density(y, None))(y).mean()
+
+    rule = optax.with_extra_args_support(optimizer)
+
+    def step(carry: tuple[_Parameters, optax.OptState], _: None) -> tuple[tuple, None]:
+        parameters, state = carry
+        value, grad = jax.value_and_grad(loss)(parameters)
+        change, state = rule.update(grad, state, parameters, value=value, grad=grad, value_fn=loss)
+        return (optax.apply_updates(parameters, change), state), None
+
+    return lax.scan(step, (start, rule.init(start)), length=steps)[0][0]
+
+
+def tune_proposal(
+    model: BlockLasso,
+    law: Law,
+    statistic: Callable[[Fit], ArrayLike],
+    threshold: float,
+    proposal: Law,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    num_steps: int = 300,
+    num_draws: int = 300_000,
+    seed: Seed = 0,
+    progress: bool = True,
+) -> Law:
+    """Fit a proposal's means, scales and shares to the event ``statistic(fit) >= threshold``.
+
+    An event with many regions, such as a sum over groups, needs a mixture of many components.
+    They may all start alike.
+
+    Args:
+        model: the block Lasso to solve.
+        law: the law of the response. It needs ``noise_from_normal``.
+        statistic: any JAX function from one fit to a scalar. It need not have a gradient.
+        threshold: the observed value.
+        proposal: a law or mixture with a density, from which to start.
+        optimizer: an optax optimiser. By default Adam, with a rate that decays from 0.05.
+        num_steps: the optimiser's steps.
+        num_draws: the budget in solves.
+        seed: an integer or a JAX key.
+        progress: show a progress bar on long work.
+
+    Returns:
+        A law of the same kind, with ``mean`` set, for ``tail_probability(proposal=...)``.
+    """
+    require_host(law, proposal, threshold, seed)
+    runner = Runner(model, progress)
+    require_scalar(statistic, model)
+    steps = whole(num_steps, "num_steps")
+    bound = bind(proposal, model.X, "proposal")
+    jax.eval_shape(
+        lambda y: bound.response_log_density(y, None), np.zeros(len(model.X), np.float32)
+    )
+    event = Event(
+        runner,
+        bind(law, model.X),
+        OfFit(statistic),
+        float(as_array(threshold, "threshold", (0,))),
+        key=key_data(seed),
+        budget=whole(num_draws, "num_draws"),
+        name="tuning",
+    )
+    if event.dimension == 0:
+        raise InputError("To reach its tail, the law needs a noise_from_normal method.")
+    with runner:
+        runner.announce("drawing from the tail", event.budget)
+        y = _responses_in_tail(event)
+
+    components = _components(proposal)
+    shares = np.array([share for share, _ in components])
+    laws = [bind(part, model.X) for _, part in components]
+    y = event.random(TailStream.TUNING, 1).permutation(y)[
+        : _MOST_ENTRIES // y.shape[1] // len(laws)
+    ]
+    unit = float(np.sqrt(np.mean((y - bound_mean(laws[0])) ** 2)))
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
+    start = _first_parameters(shares, laws, y, unit)
+    fitted = _optimise(optimizer, start, cast(laws, y.dtype), y, np.asarray(unit, y.dtype), steps)
+    shifts, log_scales, logits = (np.asarray(x, float) for x in fitted)
+    if not all(np.isfinite(x).all() for x in (shifts, log_scales, logits)):
+        raise InputError("The optimiser diverged. Lower its learning rate.")
+    tuned = list(map(_moved, laws, unit * shifts, np.exp(log_scales)))
+    if not isinstance(proposal, Mixture):
+        return tuned[0]
+    return Mixture(zip(softmax(logits), tuned, strict=True))

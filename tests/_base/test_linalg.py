@@ -1,0 +1,22 @@
+import re
+
+import jax
+import numpy as np
+from cases import GROUPS, design
+from jax.test_util import check_grads
+
+import eaugjax as ea
+from eaugjax._base.linalg import inverse, log_det
+
+
+def test_derivatives_against_finite_differences(x64):
+    matrices = np.random.default_rng(0).standard_normal((2, 3, 3)) + 3 * np.eye(3)[None]
+    check_grads(jax.jit(jax.vmap(lambda x: inverse(x) * log_det(x))), (matrices,), order=2)
+
+
+def test_no_factorisation_is_batched_on_a_cpu():
+    model, points = ea.BlockLasso(design(8), GROUPS, 0.3), np.zeros((5, 12), np.float32)
+    slope = jax.value_and_grad(lambda b, s: ea.log_density(model, ea.Gaussian(), b, s))
+    text = jax.jit(jax.vmap(slope)).lower(points, points).as_text()
+    calls = re.findall(r"custom_call @lapack.*", text)
+    assert calls and not any("tensor<5x" in call for call in calls)

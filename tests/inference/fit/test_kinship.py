@@ -1,0 +1,66 @@
+"""Relatives. bench/relatives.py has the full study."""
+
+import numpy as np
+import pytest
+from cases import assert_p_values, f_test
+from scipy import linalg, stats
+
+import eaugjax as ea
+
+FAMILY = np.arange(120) // 6
+KINSHIP = 0.8 * (FAMILY[:, None] == FAMILY) + 0.2 * np.eye(120)
+ROOT = np.linalg.cholesky(KINSHIP)
+X, GROUPS = ROOT @ np.random.default_rng(0).standard_normal((120, 12)), np.arange(12) // 2
+
+
+def response(seed):
+    rng = np.random.default_rng(seed)
+    return 1.5 * ROOT @ rng.standard_normal(120) + rng.standard_normal(120)
+
+
+def test_the_share_and_the_test_against_dense_matrices():
+    y, contrasts = response(1), linalg.null_space(np.ones((1, 120)))
+
+    def covariance(share):
+        return contrasts.T @ (share * KINSHIP + (1 - share) * np.eye(120)) @ contrasts
+
+    def log_likelihood(share):
+        z = contrasts.T @ y
+        scale = z @ np.linalg.solve(covariance(share), z) / 119
+        return stats.multivariate_normal.logpdf(z, cov=scale * covariance(share))
+
+    result = ea.group_test(X, y, GROUPS, kinship=3 * KINSHIP)
+    share = result.kinship_share
+    assert log_likelihood(share) > max(log_likelihood(share + step) for step in (-0.002, 0.002))
+    white = contrasts @ np.linalg.inv(np.linalg.cholesky(covariance(share))) @ contrasts.T
+    expected = [f_test(white @ X, white @ y, [2 * j, 2 * j + 1]) for j in range(6)]
+    assert_p_values(result.to_frame(), expected)
+    assert_p_values(
+        ea.group_test(X, y, GROUPS, kinship=KINSHIP, statistic="wald").to_frame(), expected
+    )
+    estimates = np.linalg.lstsq(white @ X, white @ y)[0]
+    np.testing.assert_allclose(result.coefficients()["estimate"], estimates, rtol=1e-3)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_the_kinship_restores_the_level(binary):
+    Y = np.column_stack([response(seed) for seed in range(40)])
+    Y = Y > 0 if binary else Y
+
+    def false(**options):
+        results = ea.group_tests(X, Y, GROUPS, refine=False, **options).values()
+        return sum(result.to_frame()["p_fwer"].min() <= 0.05 for result in results)
+
+    assert false(kinship=KINSHIP) <= stats.binom.isf(1e-3, 40, 0.05) < false()
+
+
+def test_a_locus_keeps_its_signal():
+    rng = np.random.default_rng(0)
+    genotypes = np.repeat(rng.standard_normal((120, 8)), 5, 1) + 0.3 * rng.standard_normal(
+        (120, 40)
+    )
+    y, groups = genotypes[:, 2] + rng.standard_normal(120), np.arange(40) // 5
+    plain, related = (ea.group_test(genotypes, y, groups, kinship=k) for k in (None, "estimate"))
+    assert related.kinship_share > 0.3  # all of which is the locus
+    alone = [np.log(result.to_frame()["p_marginal"][0]) for result in (plain, related)]
+    assert alone[1] < 0.9 * alone[0]

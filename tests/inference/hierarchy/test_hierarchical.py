@@ -1,0 +1,88 @@
+import numpy as np
+import pandas as pd
+import pytest
+from cases import assert_p_values, f_test, tall, wide
+
+import eaugjax as ea
+
+
+@pytest.mark.parametrize("tree", ["cluster", "adjacent"])
+@pytest.mark.parametrize("statistic", ["auto", "wald"])
+def test_interchangeable_groups_are_found_as_a_pair(tree, statistic):
+    result = ea.hierarchical_test(*wide(copy=0.999), tree=tree, statistic=statistic, refine=False)
+    frame = result.to_frame().set_index("group")
+    assert result.clusters == [(2, 3)] and len(frame) == 39
+    for name, parent in result.parents.items():
+        assert parent is None or frame["p_fwer"][parent] <= frame["p_fwer"][name]
+
+
+def test_a_cluster_too_large_to_test_shows_the_error_of_its_best_part():
+    tree = {"most": list(range(15)), "rest": list(range(15, 20))}
+    result = ea.hierarchical_test(*wide(), tree=tree, statistic="wald", relative_error=0.3)
+    frame = result.to_frame().set_index("group")
+    root, part = frame.iloc[-1], frame.loc[2]
+    assert root["groups"] == 20 and part["log10_p"] <= frame["log10_p"]["most"]
+    assert part["log10_p"] < -np.log10(2001) and 0 < part["relative_error"] <= 0.3  # so refined
+    assert root["note"].endswith("best part, 2") and root["p_value"] == part["p_fwer"]
+    assert (root["statistic"], root["relative_error"]) == (
+        part["statistic"],
+        part["relative_error"],
+    )
+
+
+def test_a_given_tree_against_f_tests():
+    X, y, groups = tall()
+    result = ea.hierarchical_test(X, y, groups, tree={"left": [0, 1], "right": [2, 3]})
+    sets = [np.flatnonzero(np.isin(groups, members)) for members in result.members.values()]
+    assert result.members["left"] == (0, 1) and len(sets) == 7
+    assert_p_values(result.to_frame(), [f_test(X, y, columns) for columns in sets])
+
+
+@pytest.mark.parametrize(
+    ("tree", "message"),
+    [([[0, 1], [1, 2]], "overlap"), ([[0, 9]], "not a group"), ("ward", "tree must be")],
+)
+def test_bad_trees_are_named(tree, message):
+    with pytest.raises(ea.InputError, match=message):
+        ea.hierarchical_test(*tall(), tree=tree)
+
+
+def test_the_descent_follows_meinshausens_rule():
+    result = ea.hierarchical_test(*wide())
+    frame = result.to_frame().set_index("group")
+    assert result.clusters == [(2,)] and frame["tested"].sum() < 20
+    for name, parent in result.parents.items():
+        row = frame.loc[name]
+        above = 0 if parent is None else frame["p_fwer"][parent]
+        assert row["tested"] == (above <= 0.05)
+        expected = min(max(row["p_value"] * 20 / row["groups"], above), 1)
+        assert row["p_fwer"] == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+def test_a_nodes_p_value_is_that_of_its_set_whatever_alpha_is():
+    X, y, groups = wide(copy=0.9)
+    result = ea.hierarchical_test(X, y, groups, alpha=0.9)
+    frame = result.to_frame().query("tested")
+    sets = {name: np.flatnonzero(np.isin(groups, result.members[name])) for name in frame["group"]}
+    assert_p_values(ea.group_test(X, y, groups, sets=sets).to_frame(), frame["p_value"])
+
+
+def test_a_tree_may_be_nested_deeper_than_pythons_stack():
+    tree = [0, 1]
+    for _ in range(1500):
+        tree = [tree]
+    assert (0, 1) in ea.hierarchical_test(*tall(), tree=[tree, 2, 3]).members.values()
+    loop = [0]
+    loop.append(loop)
+    with pytest.raises(ea.InputError, match="contains itself"):
+        ea.hierarchical_test(*tall(), tree=loop)
+
+
+@pytest.mark.parametrize(("response", "causal"), [("y1", {41, 66, 78}), ("y2", {62, 80})])
+def test_finemap_places_each_findable_snp(data, response, causal):
+    table = pd.read_csv(data / "finemap.csv.gz")
+    result = ea.hierarchical_test(table.iloc[:, 2:], table[response], np.arange(1001) // 10 + 1)
+    assert len(result.clusters) == len(causal)
+    assert all(
+        len(causal & set(cluster)) == 1 and len(cluster) <= 20 for cluster in result.clusters
+    )

@@ -1,0 +1,67 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from cases import GROUPS, design, tall
+
+import eaugjax as ea
+
+NAMES = np.array(["<b>x</b>", "$a_b_c$", "\x1b[2J", "plain"])
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def test_tables_show_labels_as_text_with_settings_and_versions():
+    X, y, groups = tall()
+    result = ea.group_test(X, y, NAMES[groups], refine=False, seed=7)
+    assert "&lt;b&gt;x" in result._repr_html_() and "\x1b" not in str(result)
+    assert "seed=7" in repr(result) and f"eaugjax={ea.__version__}" in result._repr_html_()
+
+
+def test_pictures_of_a_test():
+    X, y, groups = tall()
+    result = ea.hierarchical_test(X, y, NAMES[[0, 1, 3, 3]][groups], refine=False)
+    heights = np.sort(-result.to_frame()["log10_p"])
+    drawn = [bar.lines[0].get_ydata() for bar in ea.plot.p_values(result).axes[0].containers]
+    np.testing.assert_allclose(np.sort(np.concatenate(drawn).astype(float)), heights)
+    np.testing.assert_allclose(ea.plot.qq(result).axes[0].lines[-1].get_ydata(), heights[::-1])
+    assert len(ea.plot.tree(result).axes[0].get_xticks()) == 3
+    points = ea.plot.estimates(result).axes[0].collections[1].get_offsets()
+    np.testing.assert_allclose(points[:, 1], result.coefficients()["estimate"])
+
+
+def test_pictures_of_samplers():
+    model, law = ea.BlockLasso(design(8), GROUPS, 0.3), ea.Gaussian()
+
+    def first(fit):
+        return fit.beta[0]
+
+    tails = [
+        ea.tail_probability(model, law, first, t, proposal=law, num_draws=9000) for t in (0.1, 0.01)
+    ]
+    assert list(ea.plot.tail_curve(tails).axes[0].lines[0].get_ydata()) == [
+        t.log10_p for t in tails[::-1]
+    ]
+    line = ea.plot.weights(tails[0]).axes[0].lines[1]
+    np.testing.assert_allclose(line.get_xdata(), line.get_ydata())  # all weights are 1
+
+
+def test_a_genome_shows_its_chromosomes_and_labels_its_hit():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((120, 500))
+    y, groups = (
+        X[:, 260] + rng.standard_normal(120),
+        [f"chr{k // 100 + 1}_w{k}" for k in range(500)],
+    )
+    nested = ea.hierarchical_test(X, y, groups)
+    for result in (ea.group_test(X, y, groups), nested):
+        ax = ea.plot.p_values(result).axes[0]
+        assert [tick.get_text() for tick in ax.get_xticklabels()] == list("12345")
+        assert [text.get_text() for text in ax.texts] == ["chr3_w260"]
+        assert str(result).count("\n") < 32 and "chr3_w260" in str(result).split("\n\n")[0]
+    assert len(ea.plot.tree(nested).axes[0].get_xticks()) <= 40

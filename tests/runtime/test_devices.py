@@ -1,0 +1,142 @@
+import dataclasses
+import json
+import re
+
+import equinox as eqx
+import jax
+import jax.export
+import job
+import numpy as np
+import pytest
+from cases import GROUPS, NORMS, design, wide
+from processes import local_address, outputs, start
+
+import eaugjax as ea
+from eaugjax.runtime import devices
+from eaugjax.runtime.runner import Runner
+from eaugjax.sampling.mcmc import driver
+from eaugjax.solver.model import kernel_inputs
+from eaugjax.solver.plan import choose_plan
+from eaugjax.solver.rounds import solve_batch
+
+
+@pytest.mark.parametrize("count", [4, 2], ids=["four devices", "two processes"])
+def test_devices_and_processes_agree_with_one_device(count):
+    if count == 4:
+        children = [start(job.__file__, JAX_NUM_CPU_DEVICES="4")]
+    else:
+        address = local_address()
+        children = [start(job.__file__, address, process) for process in range(2)]
+    printed, expected = outputs(*children), job.run()
+    for found in (json.loads(text[text.index("{") :].splitlines()[0]) for text in printed):
+        assert found["devices"] == count
+        np.testing.assert_allclose(found["draws"], expected["draws"], atol=1e-3)
+        assert found["given"] == pytest.approx(expected["given"], abs=2e-3)
+        (mine, error), (theirs, other) = found["adaptive"], expected["adaptive"]
+        assert abs(mine - theirs) < 4 * np.hypot(error, other)
+
+
+def assert_ready_for_cuda(function, *arguments, scatter=False):
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        return jax.tree.leaves(function(*eqx.combine(structure.unflatten(leaves), rest)))
+
+    text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    assert scatter or "stablehlo.scatter" not in text
+    for line in re.findall(r"stablehlo.dot_general.*xf32>.*", text):
+        assert "HIGHEST" in line, line
+    return text
+
+
+@pytest.mark.parametrize("norm", NORMS)
+def test_the_solver_lowers_for_cuda(norm):
+    model = ea.BlockLasso(design(8, 900), np.arange(900) // 3, 0.3, norm=norm, scaled=norm == 2)
+    problem, penalty = kernel_inputs(model)
+    problem = dataclasses.replace(problem, plan=choose_plan(8, problem.layout, "gpu"))
+    rows = np.zeros((2048, 8), np.float32), penalty[None], np.zeros((1, 900), np.float32)
+    text = assert_ready_for_cuda(solve_batch, problem, *rows)
+    assert "stablehlo.while" in text and "HIGHEST" in text
+
+
+def test_sweeps_lower_for_cuda():
+    problem, penalty = kernel_inputs(ea.BlockLasso(design(1000, 1200), np.arange(1200) // 3, 0.3))
+    problem = dataclasses.replace(problem, plan=choose_plan(1000, problem.layout, "gpu"))
+    assert problem.runs and problem.plan.run_width
+    rows = np.zeros((2048, 1000), np.float32), penalty[None], np.zeros((1, 1200), np.float32)
+    assert_ready_for_cuda(solve_batch, problem, *rows)
+
+
+def test_every_kernel_that_runs_lowers_for_cuda(monkeypatch):
+    kernels, call = {}, devices.Devices.call
+
+    def recorded(self, function, *arguments):
+        kernels[function] = arguments
+        return call(self, function, *arguments)
+
+    monkeypatch.setattr(devices.Devices, "call", recorded)
+    job.run()
+    X, y, groups = wide()
+    ea.group_test(
+        X, y, groups, sets={"set": [6, 7, 8]}, statistic="wald", num_draws=100, relative_error=0.3
+    )
+    assert len(kernels) >= 7
+    for function, arguments in kernels.items():
+        # The adjoint of a gather is a scatter. It runs once a gradient, outside the solver's loop.
+        assert_ready_for_cuda(function, *arguments, scatter="gradient" in function.__name__)
+
+
+@pytest.mark.parametrize("lam", [0.4, 0.02], ids=["flat", "curved"])
+def test_chains_lower_for_cuda(lam, monkeypatch):
+    segment = driver._segment
+
+    def lowered(*arguments):
+        raise StopIteration(assert_ready_for_cuda(segment, *arguments, scatter=True))
+
+    monkeypatch.setattr(driver, "_segment", lowered)
+    with pytest.raises(StopIteration, match=r"stablehlo\.while"):
+        ea.sample_conditional(
+            ea.BlockLasso(design(8), GROUPS, lam), ea.Gaussian(), np.sin(np.arange(8)), 8
+        )
+
+
+def test_new_data_of_the_same_shape_compile_nothing(caplog):
+    def run(seed):
+        model = ea.BlockLasso(design(8, seed=seed), GROUPS, 0.15 + seed / 100)
+        model.solve(np.ones(8) + seed)
+        ea.bootstrap(model, ea.Gaussian(sigma=1 + seed), 100 + seed, seed=seed)
+        X, y, groups = wide(seed)
+        ea.group_test(
+            X + seed * design(40, 60, seed) / 4,
+            y,
+            groups,
+            statistic="wald",
+            num_draws=100,
+            seed=seed,
+            relative_error=0.3,
+        )
+
+    run(0)
+    with jax.log_compiles():
+        run(1)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(np.ones(3))
+        assert "Compiling" in caplog.text
+
+
+def test_an_accelerators_batches_are_mostly_live_and_fit_a_tall_design(monkeypatch):
+    layout = ea.BlockLasso(design(8, 100), np.arange(100) // 5, 0.1).problem.layout
+    tall = choose_plan(100, layout, "gpu", n=8000)
+    assert 4 * 12 * tall.batch * (8000 + 100) < 15e9 / 2
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model = ea.BlockLasso(design(8), GROUPS, 0.15)
+    monkeypatch.undo()
+    runner = Runner(model)
+    assert runner.problem.plan.accelerator
+    for count in (1, 5, 100, 2000, 9000):
+        assert count <= runner._rows_on_each_device(count) <= max(1.5 * count, 2)
+    expected = ea.bootstrap(ea.BlockLasso(design(8), GROUPS, 0.15), ea.Gaussian(), 100).beta
+    np.testing.assert_allclose(ea.bootstrap(model, ea.Gaussian(), 100).beta, expected, atol=1e-3)

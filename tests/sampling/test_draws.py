@@ -1,0 +1,102 @@
+"""The pure functions, under JAX's transformations."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import GROUPS, design, orthogonal, sparse_beta
+from scipy import stats
+
+import eaugjax as ea
+
+MODEL, LAW, KEY = (
+    ea.BlockLasso(design(8), GROUPS, 0.3),
+    ea.Gaussian(sparse_beta()),
+    jax.random.key(3),
+)
+THETA = np.linalg.pinv(design(8).T @ design(8) / 8)
+
+
+def test_the_draws_are_the_bootstraps_and_the_weights_are_density_ratios():
+    proposal = ea.Laplace(sigma=2.0)
+    draws = jax.jit(lambda key: ea.sample(MODEL, LAW, key, 2500, proposal=proposal))(KEY)
+    np.testing.assert_allclose(
+        draws.fit.beta, ea.bootstrap(MODEL, proposal, 2500, seed=3).beta, atol=2e-3
+    )
+    y = np.asarray(draws.y)
+    ratios = stats.norm.logpdf(y - design(8) @ sparse_beta()) - stats.laplace.logpdf(y, 0, 2**0.5)
+    np.testing.assert_allclose(draws.log_weights, ratios.sum(1), atol=1e-3)
+    norms = np.linalg.norm(np.reshape(draws.fit.beta, (-1, 3, 4)), axis=1)
+    np.testing.assert_allclose(draws.fit.block_norms, norms, atol=1e-6)
+
+
+def test_debiased_is_least_squares_with_the_inverse_gram_matrix():
+    X, y = design(30), np.sin(np.arange(60.0)).reshape(2, 30)
+    model = ea.BlockLasso(X, GROUPS, 0.1, scaled=True)
+    found = ea.debiased(model, model.solve(y), np.linalg.inv(X.T @ X / 30))
+    np.testing.assert_allclose(found, np.linalg.lstsq(X, y.T)[0].T, atol=1e-4)
+
+
+def summary(model, sigma):
+    draws = ea.sample(model, ea.Gaussian(sparse_beta(), sigma), KEY, 4)
+    assert not draws.log_weights.shape[1:]
+    return draws.fit.block_norms.sum() + ea.debiased(model, draws.fit, THETA)[:, 0].sum()
+
+
+@pytest.mark.parametrize("passed", [False, True], ids=["closed over", "as an argument"])
+def test_under_jit_vmap_scan_and_grad(passed):
+    sigmas = jnp.array([0.99, 1.0, 1.01])
+
+    def transformed(model):
+        mapped = jax.vmap(jax.value_and_grad(lambda sigma: summary(model, sigma)))(sigmas)
+        return *mapped, jax.lax.scan(lambda _, sigma: (None, summary(model, sigma)), None, sigmas)[
+            1
+        ]
+
+    values, slopes, scanned = (
+        jax.jit(transformed)(MODEL) if passed else jax.jit(lambda: transformed(MODEL))()
+    )
+    np.testing.assert_allclose(scanned, values, atol=2e-3)
+    np.testing.assert_allclose(values[1], summary(MODEL, 1.0), atol=2e-3)
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.02, rtol=0.03)
+
+
+@pytest.mark.parametrize("p", [1e-2, 1e-10])
+def test_derivatives_of_a_tail_probability_against_their_closed_form(p):
+    X = orthogonal(12)
+    model, z = ea.BlockLasso(X, np.arange(12), 0.1), stats.norm.isf(p)
+    proposal = ea.Gaussian(np.eye(12)[0] * z / 12**0.5)
+
+    def terms(sigma, beta):
+        law = ea.Gaussian(beta * np.eye(12)[0], sigma)
+        draws = ea.sample(model, law, KEY, 2000, proposal=proposal)
+        return (draws.fit.beta[:, 0] >= z / 12**0.5 - 0.1) * jnp.exp(draws.log_weights) / p
+
+    slopes = jax.jit(jax.jacfwd(terms, (0, 1)))(1.0, 0.0)
+    for each, expected in zip(slopes, stats.norm.pdf(z) / p * np.array([z, 12**0.5]), strict=True):
+        assert abs(each.mean() - expected) < 4 * stats.sem(each) < 0.4 * expected
+
+
+def test_a_mixtures_shares_get_their_derivative_through_the_weights():
+    def log_weights(share):
+        law = ea.Mixture([(share, ea.Gaussian()), (1 - share, ea.Gaussian(sigma=1.2))])
+        return ea.sample(MODEL, law, KEY, 4, proposal=LAW).log_weights
+
+    values, slopes = jax.jit(jax.vmap(lambda x: jax.jvp(log_weights, (x,), (1.0,))))(
+        jnp.array([0.29, 0.3, 0.31])
+    )
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.02, rtol=0.01)
+
+
+def test_the_host_samplers_point_to_sample():
+    with pytest.raises(ea.InputError, match=r"ea\.sample"):
+        jax.grad(lambda sigma: ea.bootstrap(MODEL, ea.Gaussian(sigma=sigma), 5).beta.sum())(1.0)
+    with pytest.raises(ea.InputError, match=r"ea\.sample"):
+        eqx.filter_jit(ea.tail_probability)(MODEL, LAW, lambda fit: fit.beta[0], 1.0)
+
+
+def test_methods_can_be_given_to_jit():
+    y = np.sin(np.arange(8.0))
+    np.testing.assert_allclose(jax.jit(MODEL.solve)(y).beta, MODEL.solve(y).beta, atol=1e-4)
+    assert jax.jit(LAW.noise_log_density)(y) == pytest.approx(stats.norm.logpdf(y).sum())
