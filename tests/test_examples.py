@@ -16,44 +16,56 @@ from nbclient import NotebookClient
 import eaugjax as ea
 from eaugjax.cli import main
 from eaugjax.cli.arguments import build_parser
+import shutil
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def name(path):
     return path.stem
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
-def test_python_examples(page, tmp_path, monkeypatch):
+def examples(page):
+    """Each block of code, and the block of output that follows it, if one does."""
+    pattern = r"```(python|sh)\n((?:(?!```).)*)```(?:\n\n```text\n(.*?)```)?"
+    return re.findall(pattern, page.read_text(), re.DOTALL)
+
+
+def assert_shows(printed, shown):
+    """The lines shown were printed, in that order, with numbers right to the digits shown."""
+    number = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e-?\d+)?"
+
+    def same(line, other):
+        if re.sub(number, "#", line).split() != re.sub(number, "#", other).split():
+            return False
+        values = (np.array(re.findall(number, text), float) for text in (line, other))
+        return np.allclose(*values, rtol=0.02, atol=0)
+
+    lines = iter(printed.splitlines())
+    for line in shown.splitlines():
+        assert line in ("", "...") or any(same(line, other) for other in lines), (line, printed)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    for language, code, shown in examples(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        else:
+            for command in re.findall(r"^eaugjax (.*)", code.replace("\\\n", " "), re.MULTILINE):
+                assert main(shlex.split(command, comments=True)) == 0, command
+        printed = capsys.readouterr().out
+        assert_shows(printed, shown)
+        assert shown or language == "sh" or not printed, f"Show the output of:\n{code}"
     plt.close("all")
-    assert namespace["ea"] is ea
 
 
-def test_command_examples(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    X, y, groups = tall()
-    names, ids = [f"x{k}" for k in range(12)], [f"id{k}" for k in range(40)]
-    traits = pd.DataFrame({"y": y, "age": np.arange(40) % 7, "sex": ["f", "m"] * 20})
-    pd.DataFrame(X, columns=names).join(traits).to_csv("data.csv", index=False)
-    pd.DataFrame({"column": names, "group": groups}).to_csv("groups.csv", index=False)
-    traits.assign(IID=ids).to_csv("traits.tsv", sep="\t", index=False)
-    places = {"iid": ids, "chromosome": ["1"] * 12, "bp_position": 30_000 * np.arange(1, 13)}
-    to_bed("study.bed", np.digitize(X, [-0.5, 0.5]).astype("int8"), places)
-    text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", " ")
-    commands = re.findall(r"^eaugjax ((?:test|select) .*)", text, re.MULTILINE)
-    assert len(commands) >= 4
-    for command in commands:
-        assert main(shlex.split(command, comments=True)) == 0, command
 
 
 def test_the_reference_is_complete_and_links_resolve():
