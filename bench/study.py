@@ -4,7 +4,7 @@ import numpy as np
 
 import eaugjax as ea
 from eaugjax.inference.hierarchy.clustering import closest_columns
-from eaugjax.inference.hierarchy.descent import descend
+from eaugjax.inference.hierarchy.descent import NodeTests, descend
 from eaugjax.inference.hierarchy.trees import build_tree
 from eaugjax.inference.scores.prepared import prepare
 from eaugjax.inference.settings import Settings
@@ -62,9 +62,9 @@ class Study:
         tree = self.tree
         null = np.array([not active[list(node)].any() for node in tree.nodes] + [False])
         largest = [node for node, up in enumerate(tree.parents) if null[node] and not null[up]]
-        tests = analysis.restricted.test([self.nodes[node] for node in largest])
+        log_p = NodeTests(analysis.restricted, tree, self.nodes).log_p(largest)
         levels = ALPHA * np.array([len(tree.nodes[node]) for node in largest]) / len(active)
-        if not (np.exp([test.log_p for test in tests]) <= levels).any():
+        if not (np.exp(log_p) <= levels).any():
             return False
         log_fwer = descend(analysis, tree, self.nodes, ALPHA).log_fwer
         return bool((log_fwer[largest] <= np.log(ALPHA)).any())

@@ -2,26 +2,21 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
-import pandas as pd
 import pytest
-from bed_reader import to_bed
-from cases import tall
 from nbclient import NotebookClient
 
 import eaugjax as ea
 from eaugjax.cli import main
 from eaugjax.cli.arguments import build_parser
-import shutil
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
 
 
 def name(path):
@@ -64,8 +59,6 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
         assert_shows(printed, shown)
         assert shown or language == "sh" or not printed, f"Show the output of:\n{code}"
     plt.close("all")
-
-
 
 
 def test_the_reference_is_complete_and_links_resolve():

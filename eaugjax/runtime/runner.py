@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast, has_float64, precision, staging, traced
-from eaugjax.runtime.checkpoint import Checkpoint, Record, digest
+from eaugjax.runtime.checkpoint import Checkpoint, Record, digest, from_fields, to_fields
 from eaugjax.runtime.devices import Devices, require_agreement
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs
@@ -368,7 +368,7 @@ class Runner:
         record = self.checkpoint.get(stage, kind)
         cost = self.checkpoint.get(stage, _Cost)
         if record is None or cost is None:
-            record = compute()
+            record = from_fields(kind, to_fields(compute()))  # the very types of a resumed run
             cost = _Cost(np.array([self.solves, self.unconverged]) - before)
             self.checkpoint.put(stage, record, cost)
         self.solves, self.unconverged = (before + cost.counts).tolist()

@@ -126,7 +126,8 @@ def test_birthwt_against_published_f_tests(data):
     frame = real(data, "birthwt", "bwt").loc[
         ["ui", "race", "ht", "lwt", "smoke", "age", "ptl", "ftv"]
     ]
-    assert_p_values(frame, [5.45e-4, 2.77e-3, 4.87e-3, 8.38e-3, 0.0102, 0.0446, 0.0822, 0.662])
+    published = [5.45e-4, 2.77e-3, 4.87e-3, 8.38e-3, 0.0102, 0.0446, 0.0822, 0.662]
+    assert [float(f"{p:.3g}") for p in frame["p_value"]] == published
 
 
 def test_bardet_runs(data):

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cases import GROUPS, design, wide
+from cases import GROUPS, design, tall, wide
 
 import eaugjax as ea
 from eaugjax.inference.testing.restricted import RestrictedTest
@@ -22,7 +22,7 @@ def tail(**options):
 
 
 def grouped(**options):
-    result = ea.group_test(*wide(), statistic="wald", relative_error=0.3, **options)
+    result = ea.group_test(*tall(), statistic="fitted", **options)
     return [*result.to_frame()[["log10_p", "p_fwer"]].to_numpy().ravel(), result.num_solves]
 
 
@@ -131,7 +131,7 @@ def test_the_last_digits_of_another_processor_do_not_matter(tmp_path):
 def test_the_default_test_resumes_and_knows_its_job(test, tmp_path, monkeypatch):
     X, y, groups = wide()
     job = {"kinship": "estimate", "checkpoint": tmp_path / "run.npz"}
-    expected = test(X, y > 0, groups, kinship="estimate").to_frame()
+    expected = test(X, y, groups, kinship="estimate").to_frame()
     sparsely, calls = RestrictedTest._test_sparsely, []
 
     def interrupted(*arguments):
@@ -142,9 +142,9 @@ def test_the_default_test_resumes_and_knows_its_job(test, tmp_path, monkeypatch)
 
     monkeypatch.setattr(RestrictedTest, "_test_sparsely", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        test(X, y > 0, groups, **job)
-    pd.testing.assert_frame_equal(test(X, y > 0, groups, **job).to_frame(), expected)
+        test(X, y, groups, **job)
+    pd.testing.assert_frame_equal(test(X, y, groups, **job).to_frame(), expected)
     assert len(calls) == 1 + np.sum(expected.get("tested", np.ones(20)))
     for change in ({"kinship": None}, {"kinship": np.eye(40)}, {"family": "gaussian"}):
         with pytest.raises(ea.InputError, match=f"different {next(iter(change))}"):
-            test(X, y > 0, groups, **job | change)
+            test(X, y, groups, **job | change)

@@ -133,9 +133,9 @@ def test_an_accelerators_batches_are_mostly_live_and_fit_a_tall_design(monkeypat
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model = ea.BlockLasso(design(8), GROUPS, 0.15)
+    assert model.problem.plan.accelerator
     monkeypatch.undo()
     runner = Runner(model)
-    assert runner.problem.plan.accelerator
     for count in (1, 5, 100, 2000, 9000):
         assert count <= runner._rows_on_each_device(count) <= max(1.5 * count, 2)
     expected = ea.bootstrap(ea.BlockLasso(design(8), GROUPS, 0.15), ea.Gaussian(), 100).beta

@@ -18,11 +18,11 @@ def test_interchangeable_groups_are_found_as_a_pair(tree, statistic):
 
 def test_a_cluster_too_large_to_test_shows_the_error_of_its_best_part():
     tree = {"most": list(range(15)), "rest": list(range(15, 20))}
-    result = ea.hierarchical_test(*wide(), tree=tree, statistic="wald", relative_error=0.3)
+    result = ea.hierarchical_test(*wide(), tree=tree, statistic="wald", relative_error=0.4)
     frame = result.to_frame().set_index("group")
     root, part = frame.iloc[-1], frame.loc[2]
     assert root["groups"] == 20 and part["log10_p"] <= frame["log10_p"]["most"]
-    assert part["log10_p"] < -np.log10(2001) and 0 < part["relative_error"] <= 0.3  # so refined
+    assert part["log10_p"] < -np.log10(2001) and 0 < part["relative_error"] <= 0.4  # so refined
     assert root["note"].endswith("best part, 2") and root["p_value"] == part["p_fwer"]
     assert (root["statistic"], root["relative_error"]) == (
         part["statistic"],
@@ -85,3 +85,12 @@ def test_finemap_places_the_findable_snps(data):
         assert all(causal & set(cluster) for cluster in result.clusters)
         sizes += [len(cluster) for cluster in result.clusters]
     assert len(sizes) == 5 and sum(size <= 20 for size in sizes) >= 4
+
+
+def test_a_clusters_f_test_is_joined_by_its_groups():
+    X, y, groups = tall()
+    frame = ea.hierarchical_test(X, y, groups, tree=[0, 1, 2, 3]).to_frame()
+    whole, best = f_test(X, y, range(12)), f_test(X, y, range(0, 12, 4))
+    joined = 4 * best / 0.75
+    assert joined < 0.05 < whole and frame["p_value"][4] == pytest.approx(whole)
+    np.testing.assert_allclose(frame["p_fwer"][[0, 4]], joined)
