@@ -89,9 +89,8 @@ def main(sets=500):
     X, groups = X[:, :150], groups[:150]
     runs = [journal.get(str(seed), run, X, groups, seed) for seed in range(int(sets))]
     names = ("conditional", "conditional, sigma known", "naive", "splitting")
-    show(
-        [{"method": name, **summary([run[name] for run in runs if name in run])} for name in names]
-    )
+    by_method = {name: [run[name] for run in runs if name in run] for name in names}
+    show([{"method": name, **summary(found)} for name, found in by_method.items() if found])
 
 
 if __name__ == "__main__":
