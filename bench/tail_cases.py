@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 from workloads import data_file
 
 import eaugjax as ea
@@ -88,6 +88,35 @@ def cases():
     for log10_p in (-8, -20):
         x = optimize.brentq(lambda x, t=log10_p: stats.f.logsf(x, 5, 80) / math.log(10) - t, 1, 500)
         found[f"F 1e{log10_p}"] = Case(model, f_ratio, x, log10_p)
+
+    # Two regions so far apart that their chances add, the first three times as likely.
+    p = 1e-12
+    wide, narrow = stats.chi2.isf(0.75 * p, 5), stats.norm.isf(0.25 * p)
+
+    def two_regions(fit):
+        projected = 10 * (fit.beta + 0.45 * fit.subgradient)  # the noise, in the columns of X / 10
+        return jnp.maximum(jnp.sum(projected[:5] ** 2) / wide, projected[50] / narrow)
+
+    def or_collapse(fit):
+        return jnp.maximum(square_scaled(fit) / wide, stats.chi2.ppf(0.25 * p, 80) / rss(fit))
+
+    def f_or_collapse(fit):
+        ratio = f_ratio(fit) / stats.f.isf(0.25 * p, 5, 80)
+        return jnp.maximum(ratio, stats.chi2.ppf(0.75 * p, 80) / rss(fit))
+
+    def or_f(fit):
+        ratio = square_scaled(fit, 1) / 5 / (rss(fit) / 80)
+        return jnp.maximum(square_scaled(fit) / wide, ratio / stats.f.isf(0.25 * p, 5, 80))
+
+    found["two regions"] = Case(found["orthogonal 1"].model, two_regions, 1.0, -12)
+    found["chi-squared or collapse"] = Case(model, or_collapse, 1.0, -12)
+    found["chi-squared or F"] = Case(model, or_f, 1.0, -12)
+    # These two overlap, so the first is integrated over the RSS that the second leaves.
+    least, ratio = stats.chi2.ppf(0.75 * p, 80), stats.f.isf(0.25 * p, 5, 80) * 5 / 80
+    beyond = integrate.quad(
+        lambda rss: stats.chi2.pdf(rss, 80) * stats.chi2.sf(ratio * rss, 5) / p, least, 200
+    )[0]
+    found["F or collapse"] = Case(model, f_or_collapse, 1.0, math.log10(p * (0.75 + beyond)))
 
     # The largest of ten block norms: a union of ten regions, with an atom at 0.
     def largest(fit):

@@ -38,6 +38,13 @@ class TailStream(enum.IntEnum):
     SAMPLED_DIRECTIONS = 8
     SHARPENING = 10
     TUNING = 11
+    TEMPERING_PILOT = 12
+    TEMPERING = 13
+    POSITIONS = 14
+    CHECK = 15
+    DEFLATION = 16
+    SHORT_NOISE = 17
+    REGION = 18
 
 
 def key_data(seed: Seed) -> np.ndarray:

@@ -191,6 +191,19 @@ class Runner:
         with precision(self._dtype):
             return self.devices.replicate(cast(tree, self.model.dtype))
 
+    def place_rows(self, tree: PyTree) -> PyTree:
+        """Deal the rows of some state to the devices, in the working precision."""
+        with precision(self._dtype):
+            return self.devices.split(cast(tree, self.model.dtype))
+
+    def advance(self, kernel: Callable, after: PyTree, rows: PyTree, solves: int) -> PyTree:
+        """Run ``kernel(context, rows)``, which solves for itself. The rows stay on the devices."""
+        with precision(self._dtype):
+            rows = self.devices.call(kernel, self._context._replace(after=after), rows)
+        self.solves += solves
+        self._bar.update(solves)
+        return rows
+
     def job(self, respond: Callable, before: PyTree, measure: Callable, after: PyTree) -> Job:
         return Job(respond, self.place(before), measure, self.place(after))
 

@@ -6,19 +6,20 @@ Whatever is learnt while choosing is frozen, and the estimate comes from new dra
 from collections.abc import Callable
 from typing import NamedTuple
 
-from eaugjax.sampling.tail import annealing, plain, radial
+from eaugjax.sampling.tail import annealing, parts, plain, radial, smoothed
 from eaugjax.sampling.tail.estimate import Estimate
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import TailMethod, sample_until
 from eaugjax.sampling.tail.survey import KnownDirections, Survey
 
-# The cheapest first. The last suits every event, and never hands over.
+# For rare events, the cheapest first. The last suits every event, and never hands over.
 METHODS: tuple[Callable[[Survey], TailMethod | None], ...] = (
-    plain.prepare,
     radial.prepare,
+    smoothed.prepare,
     annealing.prepare,
 )
-_SAFETY = 0.8  # aim below the error asked for, since the error is itself an estimate
+_SAFETY = 0.9  # aim below the error asked for, since the error is itself an estimate
+_FORMAT_1_SAFETY = 0.8  # at which the stages in such a checkpoint stopped
 
 
 class Adapted(NamedTuple):
@@ -26,12 +27,24 @@ class Adapted(NamedTuple):
     gradient: str  # whether the statistic's gradient was used, and if not, why
 
 
-def adapt(event: Event, target: float, known: KnownDirections | None = None) -> Adapted:
-    """Estimate to a relative error of ``target``; 0 spends the whole budget."""
-    survey = Survey(event, _SAFETY * target, known)
+def _by_first_that_suits(survey: Survey) -> Estimate:
     for prepare in METHODS:
         method = prepare(survey)
         found = None if method is None else sample_until(method, survey.aim)
         if found is not None:
-            return Adapted(found, survey.gradient)
+            return found
     raise AssertionError("The last method must give an estimate.")
+
+
+def adapt(event: Event, target: float, known: KnownDirections | None = None) -> Adapted:
+    """Estimate to a relative error of ``target``; 0 spends the whole budget."""
+    safety = _FORMAT_1_SAFETY if event.in_format_1 else _SAFETY
+    survey = Survey(event, safety * target, known)
+    common = plain.prepare(survey)
+    if common is None:
+        found = parts.by_length(survey, _by_first_that_suits)
+    else:
+        found = sample_until(common, survey.aim)
+    if found is None:
+        found = parts.by_region(survey, _by_first_that_suits)
+    return Adapted(found, survey.gradient)

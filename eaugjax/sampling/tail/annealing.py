@@ -17,18 +17,20 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from eaugjax._base.streams import TailStream
-from eaugjax.sampling.tail.estimate import Estimate, effective_size
+from eaugjax.sampling.tail.estimate import Estimate, effective_size, pooled
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import growth
 from eaugjax.sampling.tail.particles import Particles
 from eaugjax.sampling.tail.survey import Survey
 
+LEAST_BUDGET = 25_000  # with less, annealing cannot reach a useful error
 RUNS = 24  # side by side in a turn; enough for their spread to be a fair error bar
 _CLIMB_SHARE = 0.35  # share of the particles above the next threshold
 _ATOM = 1e-6  # values this near the least are taken for one atom of the statistic
 
 _PILOT_SOLVES_EACH = 600  # about what one particle costs in a pilot
 _PILOT_SIZES = (64, 160)
+_CHECK_SIZE = 40  # particles in a run that checks another method
 _FIRST_ANGLE = 0.4
 _LEAST_ANGLE = 1e-5
 _MOST_STALLS = 3  # stages in a row at which no particle rises above the others
@@ -132,11 +134,16 @@ def run_pilot(
     event: Event, basis: np.ndarray | None, smooth: bool, factor: float, allowance: int
 ) -> Pilot:
     """Choose the schedule, within ``allowance`` solves."""
-    kernel = _BOUNCE if smooth else _DIFFUSE
     floor = max(event.left - allowance, 0)
     size = int(np.clip(allowance // _PILOT_SOLVES_EACH, *_PILOT_SIZES))
     rng = event.random(TailStream.ANNEALING_PILOT, int(basis is not None))
     cloud = Particles(event, basis, factor, 1, size, rng)
+    return _adapt(event, cloud, _BOUNCE if smooth else _DIFFUSE, floor)
+
+
+def _adapt(event: Event, cloud: Particles, kernel: _Kernel, floor: int) -> Pilot:
+    """Take one run to the law's own variance, while more than ``floor`` solves are left."""
+    factor = cloud.factor
     angles = np.full(2, _FIRST_ANGLE)
     stages: list[Stage] = []
     stalls = 0
@@ -209,13 +216,7 @@ class Annealing:
         self._sizes = np.append(self._sizes, np.full(RUNS, size))
         if not np.isfinite(logs).any():
             return self.first_estimate()
-        shares = self._sizes / self._sizes.sum()
-        ratios = np.exp(logs - logs.max())
-        mean = shares @ ratios
-        variance = np.sum((shares * (ratios - mean)) ** 2) * len(logs) / (len(logs) - 1)
-        error = math.sqrt(variance) / mean
-        effective = max(error, 1e-9) ** -2
-        return Estimate(logs.max() + math.log(mean), error, effective, "annealing", logs)
+        return pooled(logs, self._sizes, "annealing")
 
     def run(self, turn: int, size: int) -> Particles:
         """The particles of ``RUNS`` runs, at the end of the schedule."""
@@ -238,16 +239,39 @@ class Annealing:
         return affordable
 
 
-def prepare(survey: Survey) -> Annealing:
-    event = survey.event
+class Start(NamedTuple):
+    """The directions whose variance is multiplied, None for all, and the first factor."""
+
+    basis: np.ndarray | None
+    factor: float
+
+
+def _start(survey: Survey) -> Start:
     focus = survey.focus
     if focus is None:
-        stage = "pilot"
-        basis = None
-        factor = survey.exploration.factor
-    else:
-        stage = "pilot within"
-        basis = focus.known.basis
-        factor = focus.factor
-    pilot = functools.partial(run_pilot, event, basis, survey.smooth, factor, event.left // 3)
-    return Annealing(event, basis, survey.smooth, event.once(stage, Pilot, pilot))
+        return Start(None, survey.exploration.factor)
+    return Start(focus.known.basis, focus.factor)
+
+
+def rough_log_p(survey: Survey, check: int) -> float:
+    """The estimate of one small run, or -inf if it did not arrive within a third of the budget."""
+    event = survey.event
+    start = _start(survey)
+
+    def run() -> Pilot:
+        rng = event.random(TailStream.CHECK, check)
+        cloud = Particles(event, start.basis, start.factor, 1, _CHECK_SIZE, rng)
+        return _adapt(event, cloud, _BOUNCE, max(event.left - event.left // 3, 0))
+
+    pilot = event.once(f"check{check}", Pilot, run)
+    return pilot.log_p if pilot.done else -math.inf
+
+
+def starting_at(event: Event, start: Start, smooth: bool) -> Annealing:
+    stage = "pilot" if start.basis is None else "pilot within"
+    pilot = functools.partial(run_pilot, event, start.basis, smooth, start.factor, event.left // 3)
+    return Annealing(event, start.basis, smooth, event.once(stage, Pilot, pilot))
+
+
+def prepare(survey: Survey) -> Annealing:
+    return starting_at(survey.event, _start(survey), survey.smooth)

@@ -26,7 +26,6 @@ _MEAN_MISS = 0.1  # and the most that it may, on average and at worst
 _WORST_MISS = 0.5
 _NOISE_FLOOR = 1e-3  # of the largest singular value, or of a unit vector
 _GRADIENTS_PER_DIRECTION = 3
-
 _SHARPENING_CG_STEPS = 8
 _SHARPENING_TURNS = 4
 _SHARPENING_PULL = 0.02  # towards the old basis, which keeps directions that no gradient shows

@@ -54,3 +54,13 @@ class WeightSums(NamedTuple):
         if self.count > 1:
             error = math.sqrt(max(self.count / effective - 1, 0) / (self.count - 1))
         return Estimate(first - math.log(self.count), error, effective, method, self.shown)
+
+
+def pooled(logs: np.ndarray, sizes: np.ndarray, method: str) -> Estimate:
+    """The mean of independent runs' estimates, weighed by their sizes. One must be positive."""
+    shares = sizes / sizes.sum()
+    ratios = np.exp(logs - logs.max())
+    mean = shares @ ratios
+    variance = np.sum((shares * (ratios - mean)) ** 2) * len(logs) / (len(logs) - 1)
+    error = math.sqrt(variance) / mean
+    return Estimate(logs.max() + math.log(mean), error, max(error, 1e-9) ** -2, method, logs)

@@ -1,5 +1,6 @@
 """A tail event as a set of standard normal vectors, which is how the adaptive methods see it."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from eaugjax.solver.implicit import differentiable
 from eaugjax.solver.problem import Solution
 
 _GRADIENT_ROWS = 64  # at a time, at least; pieces that only pad the batch are skipped
+_FAR_BELOW = -1e30  # the statistic outside a part of an event; finite, so that it can be ranked
 # How JAX says that an operation has no reverse derivative. Any other error is a fault.
 _NO_DERIVATIVE = (
     "do not support JVP",
@@ -34,6 +36,8 @@ _NO_DERIVATIVE = (
     "Differentiation rule for",
     "Transpose rule (for reverse-mode differentiation)",
 )
+
+_Counts = Callable[[np.ndarray], np.ndarray]  # which rows of normals belong to a part
 
 
 def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
@@ -140,12 +144,35 @@ class Event:
             elif columns.shape[1]:
                 self.basis = columns
                 self.dimension = columns.shape[1]
-        self._source = runner.place(_FromNormals(law, self.basis))
+        self._cuts: tuple[_Counts, ...] = ()
+        self.source = runner.place(_FromNormals(law, self.basis))
 
     @property
     def left(self) -> int:
         """Solves that remain in the budget."""
         return self._last_solve - self.runner.solves
+
+    @property
+    def in_format_1(self) -> bool:
+        """Such a checkpoint replays its stages, so it goes on with the methods that wrote them."""
+        return self.runner.checkpoint.version == 1
+
+    def part(self, counts: _Counts | None, name: str, key: np.ndarray, budget: int) -> "Event":
+        """The part of the event whose normals ``counts`` accepts, with a budget of its own."""
+        part = copy.copy(self)
+        vars(part).update(
+            _cuts=self._cuts if counts is None else (*self._cuts, counts),
+            _last_solve=self.runner.solves + budget,
+            name=f"{self.name}/{name}",
+            key=key,
+            budget=budget,
+        )
+        return part
+
+    def _masked(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        for counts in self._cuts:
+            values = np.where(counts(z), values, np.float32(_FAR_BELOW))
+        return values
 
     def random(self, *labels: int) -> np.random.Generator:
         return np.random.default_rng(derive(self.key, *labels))
@@ -155,18 +182,19 @@ class Event:
         return self.runner.once(f"{self.name}/{stage}", kind, compute)
 
     def _job(self, kept: Callable, after: object) -> Job:
-        return Job(_respond, self._source, kept, after, inflated=True)
+        return Job(_respond, self.source, kept, after, inflated=True)
 
     def values(self, z: np.ndarray) -> np.ndarray:
         values = self.runner.map(self._job(measure, self.statistic), z, self.start)
         self.holds(values)  # which refuses a NaN
-        return values
+        return self._masked(z, values)
 
     def values_and_solutions(
         self, z: np.ndarray, start: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The statistic, and the solutions for use as the next ``start``."""
-        return self.runner.map(self._job(_with_solution, self.statistic), z, start)
+        values, solutions = self.runner.map(self._job(_with_solution, self.statistic), z, start)
+        return self._masked(z, values), solutions
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         return reaches(values, self.threshold)
@@ -184,7 +212,7 @@ class Event:
                 kkt_residual=one,
                 work=one,
             )
-            slope = _Slope(self.statistic, self._source, steps=1)
+            slope = _Slope(self.statistic, self.source, steps=1)
             context = runner.place(Context(runner.problem, runner.penalty, None))
             z = jnp.zeros((1, self.dimension), one.dtype)
             try:
@@ -202,6 +230,6 @@ class Event:
         """
         if self.no_derivative is not None:
             return np.zeros_like(z)
-        slope = _Slope(self.statistic, self._source, steps)
+        slope = _Slope(self.statistic, self.source, steps)
         found = self.runner.map(self._job(_with_gradient, slope), z, start)
         return np.where(np.isfinite(found).all(1, keepdims=True), found, 0).astype(float)

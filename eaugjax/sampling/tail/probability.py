@@ -42,7 +42,7 @@ class TailResult:
         reliable: whether the estimate and its error can be trusted. If not, see ``message``.
         effective_draws: how many independent draws from the tail the estimate is worth.
         num_solves: the solves used, those for adaptation included.
-        log_weights: of the first draws in the tail, or of the independent annealing runs.
+        log_weights: of the first draws in the tail, or of the independent runs.
         gradient: whether the statistic's gradient was "used" or "not needed", or "none" and why.
             Without one, a far tail takes several times the solves.
     """

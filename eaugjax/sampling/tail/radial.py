@@ -1,6 +1,6 @@
 """Importance sampling of the noise's lengths: in a basis, in the other columns of X, and beyond.
 
-Directions stay uniform, so no region within the basis is favoured and none can be lost. The law of
+Directions stay uniform, so no region within the basis is favoured. The law of
 the squared lengths, in logs, is a multivariate Student's t fitted by the cross-entropy method.
 Mixed in are a wide copy of it, and scouts strung along the way back to the typical lengths. If the
 event can also be had at shorter lengths, by luck in the directions outside the basis, the scouts'
@@ -16,6 +16,7 @@ from scipy.special import digamma, gammaln, logsumexp, polygamma
 
 from eaugjax._base.linalg import svd
 from eaugjax._base.streams import TailStream
+from eaugjax.sampling.tail import annealing
 from eaugjax.sampling.tail.estimate import Estimate, WeightSums, effective_size
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import growth
@@ -46,7 +47,6 @@ _ENOUGH = 0.2  # at which fitting stops
 _LEAST_EFFICIENCY = 0.04  # below this, the event is not round and weights have heavy tails
 _PROMISING = 1.5 * _LEAST_EFFICIENCY
 _MOST_WIDENING = 1.5  # of the error, for skewed weights
-_ANNEALING_BUDGET = 25_000  # with less, annealing cannot reach a useful error
 
 _FIRST_SHARE = 0.6  # of the draws that the aim is expected to need
 _FINEST_AIM = 0.01
@@ -178,7 +178,7 @@ class RadialSampling:
         self._sums = self._event.once(f"radial{turn}", WeightSums, draw)
         found = self._sums.average(_NAME)
         efficiency = max(found.effective_draws, 1) / self._sums.count
-        if efficiency < _LEAST_EFFICIENCY and self._event.left >= _ANNEALING_BUDGET:
+        if efficiency < _LEAST_EFFICIENCY and self._event.left >= annealing.LEAST_BUDGET:
             return None
         # The less round the event, the more skewed the weights, and the more their sample
         # variance falls short.
@@ -195,11 +195,15 @@ def prepare(survey: Survey) -> RadialSampling | None:
     focus = survey.focus
     if focus is None or not focus.reached or not event.gaussian:
         return None
+    # A narrow spike of such an event can hold much of its chance, and uniform directions miss it.
+    lopsided = survey.known is None and survey.exploration.lopsided
+    if lopsided and event.left >= annealing.LEAST_BUDGET:
+        return None
     lengths = Lengths(event, focus.known.basis, focus.known.columns)
     size = survey.search_size()
     fit = functools.partial(lengths.fit, focus.factor, focus.known.ratio, size, event.left // 3)
     shape = event.once("shape", Shape, fit)
-    last_resort = shape.efficiency > 0 and event.left < _ANNEALING_BUDGET
+    last_resort = shape.efficiency > 0 and event.left < annealing.LEAST_BUDGET
     if last_resort or shape.efficiency >= _PROMISING:
         return RadialSampling(lengths, shape, size)
     return None

@@ -1,6 +1,7 @@
 """What is learnt about an event before a method is chosen. Each part is found when first needed."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from eaugjax.sampling.tail.directions import (
     sharpen,
 )
 from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.regions import Slopes, find_shape, within_columns
 
 _SEARCHES_PER_BUDGET = 80  # so that ten steps of a search spend an eighth of it
 _LEAST_SEARCH = 64  # draws in a step
@@ -40,6 +42,16 @@ class Exploration(NamedTuple):
     smooth: bool  # most draws near the event have a gradient
     ratio: bool  # inflation did not reach the event, as with a statistic divided by sigma
     basis: np.ndarray  # the few directions on which the event depends; empty if there are none
+    # As in ``regions.Shape``. A format 1 checkpoint has none of these.
+    lopsided: bool = False
+    regions: Sequence[np.ndarray] = []
+    lopsided_regions: np.ndarray = np.zeros(0, bool)
+    ratio_regions: np.ndarray = np.zeros(0, bool)
+
+    def of_region(self, index: int) -> "Exploration":
+        ratio = bool(self.ratio_regions[index])
+        lopsided = bool(self.lopsided_regions[index])
+        return Exploration(self.factor, self.smooth, ratio, self.regions[index], lopsided)
 
 
 class Focus(NamedTuple):
@@ -54,6 +66,31 @@ class _Sharpened(NamedTuple):
     basis: np.ndarray
 
 
+def _search_size(event: Event, most: int) -> int:
+    return int(np.clip(event.budget // _SEARCHES_PER_BUDGET, _LEAST_SEARCH, most))
+
+
+def explore(event: Event, factor: float = 1.0) -> Exploration:
+    """Inflate all the noise, from this factor on."""
+    size = _search_size(event, _MOST_SEARCH)
+    search = search_inflation(event, None, size, TailStream.INFLATION, factor)
+    gradients = event.gradients(search.top, event.start, _EXACT_STEPS)
+    smooth = bool(gradients.any(1).mean() > 1 / 2)
+    basis = None
+    if smooth:
+        basis = gradient_directions(search.top, gradients)
+    elif search.reached and event.gaussian:
+        basis = sampled_directions(event, search.factor)
+    found = Exploration(search.factor, smooth, ratio=not search.reached, basis=np.zeros((0, 0)))
+    if basis is None:
+        return found
+    basis = within_columns(event, basis)
+    if event.in_format_1 or not smooth:
+        return found._replace(basis=basis)
+    shape = find_shape(event, basis, Slopes(search.top, gradients), _EXACT_STEPS)
+    return found._replace(**shape._asdict())
+
+
 class Survey:
     """An event, the relative error to aim for, and what is known of where the event lies."""
 
@@ -62,12 +99,12 @@ class Survey:
         self.aim = aim
         self.known = known
 
-    def search_size(self, most: int = _MOST_SEARCH_WITHIN) -> int:
-        return int(np.clip(self.event.budget // _SEARCHES_PER_BUDGET, _LEAST_SEARCH, most))
+    def search_size(self) -> int:
+        return _search_size(self.event, _MOST_SEARCH_WITHIN)
 
     @functools.cached_property
     def exploration(self) -> Exploration:
-        return self.event.once("explore", Exploration, self._explore)
+        return self.event.once("explore", Exploration, functools.partial(explore, self.event))
 
     @property
     def smooth(self) -> bool:
@@ -83,23 +120,6 @@ class Survey:
         if self.event.no_derivative is not None:
             return f"none: {self.event.no_derivative}"
         return "none: it is zero or NaN at most draws"
-
-    def _explore(self) -> Exploration:
-        event = self.event
-        size = self.search_size(_MOST_SEARCH)
-        search = search_inflation(event, None, size, TailStream.INFLATION)
-        gradients = event.gradients(search.top, event.start, _EXACT_STEPS)
-        smooth = bool(gradients.any(1).mean() > 1 / 2)
-        basis = None
-        if smooth:
-            basis = gradient_directions(search.top, gradients)
-        elif search.reached and event.gaussian:
-            basis = sampled_directions(event, search.factor)
-        if basis is None:
-            basis = np.zeros((0, 0))
-        elif event.columns is not None:  # what lies outside them is error
-            basis = column_basis(event.columns @ (event.columns.T @ basis))[0]
-        return Exploration(search.factor, smooth, ratio=not search.reached, basis=basis)
 
     def _directions(self) -> KnownDirections | None:
         event = self.event

@@ -1,0 +1,141 @@
+"""Cutting an event of distant regions into parts, each of which gets an estimate of its own.
+
+One sampler that serves several regions is apt to lose the one that is hardest to find. The cuts
+depend on the noise alone, so the parts add up to the event wherever its regions really lie.
+
+Very small noise may reach the event too, as when an estimate of sigma collapses. Every method that
+inflates the noise walks away from that region, so it is annealed upwards from a small variance.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from eaugjax._base.streams import TailStream, derive
+from eaugjax.sampling.tail import annealing
+from eaugjax.sampling.tail.estimate import Estimate, log_sum
+from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.method import sample_until
+from eaugjax.sampling.tail.survey import Exploration, Survey, explore
+
+_FACTORS = np.array([1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 1 / 4096])  # on the variance
+_DRAWS = 32  # at each factor
+_COMMON = 0.25  # share of them in the event
+_SHORT = 1e-3  # the chance that the noise counts as short
+_LOUD = 16.0  # the variance at which the long part is explored, far from the short one
+_NEGLIGIBLE = 1e-3  # of the long part; a pilot's rough estimate of so little will do
+
+
+class _Deflation(NamedTuple):
+    factor: float  # the largest that makes the short part common, or 1 if none does
+
+
+def _is_short(event: Event, basis: np.ndarray | None, z: np.ndarray) -> np.ndarray:
+    """Judged beyond the columns of X, if sigma comes from there, and within the event's basis.
+
+    With the basis counted, a region that rests on a ratio to sigma lies whole in the long part.
+    """
+    squares = np.sum(np.square(z, dtype=float), axis=1)
+    count = event.dimension
+    if event.columns is not None:
+        squares -= np.sum((z @ event.columns) ** 2, axis=1)
+        count -= event.columns.shape[1]
+        if basis is not None and basis.size:
+            squares += np.sum((z @ basis) ** 2, axis=1)
+            count += basis.shape[1]
+    return squares < stats.chi2.ppf(_SHORT, count)
+
+
+def _deflate(event: Event) -> _Deflation:
+    factors = np.repeat(_FACTORS, _DRAWS)
+    z = event.random(TailStream.DEFLATION, 0).standard_normal((len(factors), event.dimension))
+    z *= np.sqrt(factors)[:, None]
+    hits = event.holds(event.values(z)) & _is_short(event, None, z)
+    common = _FACTORS[hits.reshape(-1, _DRAWS).mean(1) >= _COMMON]
+    return _Deflation(common[0] if len(common) else 1.0)
+
+
+def _sum(*parts: Estimate) -> Estimate:
+    """The method and the weights that are shown are those of the largest part."""
+    log_p = log_sum(np.array([part.log_p for part in parts]))
+    error = math.inf
+    if all(part.relative_error < math.inf for part in parts):
+        error = math.hypot(*(part.relative_error * math.exp(part.log_p - log_p) for part in parts))
+    largest = max(parts, key=lambda part: part.log_p)
+    effective = max(error, 1e-9) ** -2
+    return largest._replace(log_p=log_p, relative_error=error, effective_draws=effective)
+
+
+def _is_in_region(bases: list[np.ndarray], index: int, z: np.ndarray) -> np.ndarray:
+    """Whether the noise is most surprising in this region's basis, by Chernoff's bound."""
+    surprises = []
+    for basis in bases:
+        stretch = np.maximum(np.mean((z @ basis) ** 2, axis=1), 1)
+        surprises.append(basis.shape[1] * (stretch - 1 - np.log(stretch)))
+    return np.argmax(surprises, axis=0) == index
+
+
+def _survey_of(event: Event, aim: float, exploration: Exploration) -> Survey:
+    survey = Survey(event, aim, None)
+    survey.exploration = exploration
+    return survey
+
+
+def by_region(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimate:
+    """Estimate apart each region whose own directions reach the event, if there are several."""
+    event = survey.event
+    if survey.known is not None or not event.gaussian:
+        return estimate(survey)
+    reached = []
+    for index in range(len(survey.exploration.regions)):
+        region = survey.exploration.of_region(index)
+        whole = event.part(None, f"alone{index}", event.key, event.left)
+        focus = _survey_of(whole, survey.aim, region).focus
+        if focus is not None and focus.reached:
+            reached.append(region)
+    if len(reached) < 2:
+        return estimate(survey)
+    bases = [region.basis for region in reached]
+    parts = []
+    for index, region in enumerate(reached):
+        part = event.part(
+            functools.partial(_is_in_region, bases, index),
+            f"region{index}",
+            derive(event.key, TailStream.REGION, index),
+            event.left // (len(reached) - index),
+        )
+        parts.append(estimate(_survey_of(part, survey.aim, region)))
+    return _sum(*parts)
+
+
+def by_length(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimate | None:
+    """None unless both short and long noise reach the event. ``estimate`` serves the long part."""
+    event = survey.event
+    if survey.known is not None or event.in_format_1:
+        return None
+    factor = event.once("deflation", _Deflation, functools.partial(_deflate, event)).factor
+    if factor == 1:
+        return None
+    explored = event.once("loud", Exploration, functools.partial(explore, event, _LOUD))
+    is_short = functools.partial(_is_short, event, explored.basis)
+    long_part = event.part(lambda z: ~is_short(z), "long", event.key, event.left // 2)
+    loud = _survey_of(long_part, survey.aim, explored)
+    if explored.ratio and (loud.focus is None or not loud.focus.reached):
+        return None
+    survey.exploration = explored
+    long = by_region(loud, estimate)
+
+    short_part = event.part(
+        is_short, "short", derive(event.key, TailStream.SHORT_NOISE), event.left
+    )
+    method = annealing.starting_at(short_part, annealing.Start(None, factor), explored.smooth)
+    rough = method.first_estimate()
+    if rough.log_p < long.log_p + math.log(_NEGLIGIBLE):
+        return _sum(long, rough._replace(relative_error=1.0))
+    short = sample_until(method, survey.aim)
+    assert short is not None
+    return _sum(long, short)

@@ -1,0 +1,108 @@
+"""Telling from gradients whether an event of few directions is one round region, or several."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from eaugjax._base.linalg import column_basis, svd
+from eaugjax._base.streams import TailStream
+from eaugjax.sampling.tail.directions import gradient_directions, unit_rows
+from eaugjax.sampling.tail.event import Event
+
+_QUIET = 0.25  # times the noise, where hidden directions are looked for
+_NEW_DIRECTION = 0.7  # the sine of its angle to the basis, at least
+_ROUND = 0.9  # the cosine between a gradient and the radius, at least
+_LINKED = 0.75  # gradients with a larger cosine belong to one region
+_LINKED_TO_SPAN = 0.85  # and so does one that has this cosine with a region's directions
+_SMALLEST_SHARE = 0.05  # of the largest singular value, for a region's direction
+_MOST_REGIONS = 6
+_SCALE_FREE = 0.05  # the cosine between a ratio's gradient and the whole noise, at most
+
+
+class Slopes(NamedTuple):
+    """Normals, and the statistic's gradient at each."""
+
+    z: np.ndarray
+    gradients: np.ndarray
+
+    def where(self, rows: np.ndarray) -> "Slopes":
+        return Slopes(self.z[rows], self.gradients[rows])
+
+    def cosines(self, basis: np.ndarray | None = None) -> np.ndarray:
+        """Between each gradient and the radius, within the basis or in all."""
+        z, gradients = self if basis is None else (part @ basis for part in self)
+        return np.abs(np.sum(unit_rows(z) * unit_rows(gradients), axis=1))
+
+
+class Shape(NamedTuple):
+    """An event's directions, and those of each region if it has several."""
+
+    basis: np.ndarray
+    lopsided: bool  # far from round within the basis
+    regions: list[np.ndarray]
+    lopsided_regions: np.ndarray
+    ratio_regions: np.ndarray  # which rest on a ratio to sigma
+
+
+def within_columns(event: Event, basis: np.ndarray) -> np.ndarray:
+    """What lies outside the columns of X is error, if the fit sees only its length."""
+    if event.columns is None:
+        return basis
+    return column_basis(event.columns @ (event.columns.T @ basis))[0]
+
+
+def _span(rows: np.ndarray) -> np.ndarray:
+    _, values, directions = svd(rows)
+    return directions[values > _SMALLEST_SHARE * values[0]].T
+
+
+def _cluster(gradients: np.ndarray) -> np.ndarray:
+    """A label for each unit gradient, from the largest cluster down."""
+    _, linked = connected_components(np.abs(gradients @ gradients.T) > _LINKED)
+    labels = np.full(len(gradients), -1)
+    for component in np.argsort(-np.bincount(linked), kind="stable"):
+        mine = (linked == component) & (labels < 0)
+        if mine.any():
+            near = np.linalg.norm(gradients @ _span(gradients[mine]), axis=1) > _LINKED_TO_SPAN
+            labels[(mine | near) & (labels < 0)] = labels.max() + 1
+    return labels
+
+
+def find_shape(event: Event, basis: np.ndarray, loud: Slopes, steps: int) -> Shape:
+    """``basis`` comes from the gradients at inflated noise.
+
+    Inflation hides a region that rests on a ratio to sigma behind any that grows with the noise,
+    so the gradients at small noise are looked at too.
+    """
+    z = _QUIET * event.random(TailStream.DEFLATION, 1).standard_normal(loud.z.shape)
+    quiet = Slopes(z, event.gradients(z, event.start, steps))
+    seen = loud
+    other = gradient_directions(*quiet)
+    if other is not None:
+        other = within_columns(event, other)
+        directions, sines, _ = svd(other - basis @ (basis.T @ other))
+        basis = np.column_stack([basis, directions[:, sines > _NEW_DIRECTION]])
+        seen = Slopes(np.vstack([loud.z, z]), np.vstack([loud.gradients, quiet.gradients]))
+
+    inside = np.linalg.norm(unit_rows(seen.gradients) @ basis, axis=1) > _SMALLEST_SHARE
+    seen = seen.where(inside)
+    none = np.zeros(0, bool)
+    if not inside.any():
+        return Shape(basis, True, [], none, none)
+    lopsided = bool(seen.cosines(basis).min() < _ROUND)
+    gradients = unit_rows(seen.gradients @ basis)
+    labels = _cluster(gradients)
+    if not lopsided or not 0 < labels.max() < _MOST_REGIONS:
+        return Shape(basis, lopsided, [], none, none)
+    members = [labels == label for label in range(labels.max() + 1)]
+    regions = [basis @ _span(gradients[rows]) for rows in members]
+    parts = [seen.where(rows) for rows in members]
+    least_cosines = [part.cosines(own).min() for part, own in zip(parts, regions, strict=True)]
+    return Shape(
+        basis=basis,
+        lopsided=lopsided,
+        regions=regions,
+        lopsided_regions=np.array(least_cosines) < _ROUND,
+        ratio_regions=np.array([np.median(part.cosines()) < _SCALE_FREE for part in parts]),
+    )

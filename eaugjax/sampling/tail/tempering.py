@@ -1,0 +1,239 @@
+"""The compiled loop of sequential Monte Carlo over rays.
+
+Each ray is solved at one fixed position, and a Newton step from there guesses where it enters the
+event. Rays are drawn towards the normal law times ``exp(-power * depth)`` of that guess, as the
+power rises from 0 to 1. A stage reweighs, resamples, and makes one step of Hamiltonian Monte Carlo
+with a persistent momentum (Horowitz 1991). The normal part of the flow is an exact rotation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from eaugjax._base.integers import round_up
+from eaugjax._base.precision import AnyArray
+from eaugjax._base.streams import as_key, derive
+from eaugjax.runtime.runner import Context
+from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.rays import Depths, Rays
+from eaugjax.solver.implicit import differentiable
+from eaugjax.solver.rounds import solve_batch
+
+PARTICLES = 16  # in each run
+SOLVES_A_STEP = 2  # a solve from a warm start, and a gradient, which costs less than another
+_CPU_RUNS = 4  # side by side, which fills the solver's slots
+_ACCELERATOR_RUNS = 24
+_STAGES_A_CALL = 64  # at most; a call can be neither interrupted nor shown on the progress bar
+_GRADIENT_STEPS = 6  # of conjugate gradients; a rough gradient costs acceptance, and no bias
+_NEWTON_RANGE = (0.25, 4.0)  # of a guess, as multiples of the position that was solved
+_FRICTION = 1.5  # on the momentum, for each radian of rotation
+_JITTER = (0.7, 1.3)  # of each particle's angle, so that none is caught in a cycle
+_NEARLY = 10  # times the tolerance; these solves only guide the rays, and are not retried
+_RESAMPLED_BELOW = 0.7  # effective share of a run's particles
+
+
+class Landscape(NamedTuple):
+    """What defines the depth of a ray."""
+
+    respond: Callable[[Array], Array]  # from normals to responses
+    statistic: Callable
+    threshold: Array
+    rays: Rays
+    position: Array  # at which every ray is solved
+    table: Depths
+
+
+class _Stages(NamedTuple):
+    """The first ``count`` entries count. An angle of 0 only evaluates the rays afresh."""
+
+    powers: AnyArray
+    angles: AnyArray
+    count: AnyArray
+
+
+class Probe(NamedTuple):
+    """What one solve and its gradient tell of each ray."""
+
+    value: AnyArray
+    entry: AnyArray  # the guessed position at which it enters the event
+    depth: AnyArray  # of that position
+    force: AnyArray  # about the gradient of -depth
+    coefficients: AnyArray
+
+
+class Cloud(NamedTuple):
+    """Every field has a row for each run, and most a second axis of particles."""
+
+    x: AnyArray
+    momentum: AnyArray
+    probe: Probe
+    log_weights: AnyArray  # their mean in a run estimates the mean of exp(-power * depth)
+    power: AnyArray
+    key: AnyArray
+    accepted: AnyArray  # the mean chance of acceptance at the last stage
+    failures: AnyArray  # solves that did not converge, or gave a NaN statistic
+
+
+def _first_cloud(keys: np.ndarray, dimension: int, start: np.ndarray) -> Cloud:
+    """Runs that have yet to be evaluated, from each one's key words."""
+    shape = (len(keys), PARTICLES)
+    x, momentum = np.stack(
+        [np.random.default_rng(key).standard_normal((2, PARTICLES, dimension)) for key in keys], 1
+    )
+    zero = np.zeros(shape)
+    coefficients = np.broadcast_to(start, (*shape, start.shape[-1]))
+    probe = Probe(zero, zero, zero, np.zeros_like(x), coefficients)
+    each = np.zeros(len(keys))
+    return Cloud(x, momentum, probe, zero, each, keys, each, each)
+
+
+def _probe(context: Context, land: Landscape, x: Array, start: Array) -> tuple[Probe, Array]:
+    """Also returns which solves failed."""
+    problem, penalty, _ = context
+    position = jnp.broadcast_to(land.position, len(x))
+    z, back_to_ray = jax.vjp(land.rays.point, x, position)
+    y, back_to_normals = jax.vjp(lambda z: land.respond(z).astype(x.dtype), z)
+    found = solve_batch(problem, y, penalty[None], start)
+
+    def statistic(y: Array) -> Array:
+        moving = differentiable(problem, y, penalty, found, _GRADIENT_STEPS)
+        return land.statistic(problem, penalty, moving).astype(x.dtype)
+
+    value, back_to_y = jax.vjp(statistic, y)
+    across, slope = back_to_ray(*back_to_normals(*back_to_y(jnp.ones_like(value))))
+    gap = land.threshold - value
+    newton = position + jnp.where(slope > 0, gap / slope, jnp.where(gap <= 0, -jnp.inf, jnp.inf))
+    entry = jnp.clip(jnp.nan_to_num(newton, nan=jnp.inf), *(k * position for k in _NEWTON_RANGE))
+    # The implicit function theorem, with the turn of the ray scaled from the position to the entry.
+    depth, rise = jax.jvp(lambda s: jnp.interp(s, *land.table), (entry,), (entry / position,))
+    force = (rise / slope)[:, None] * across
+    usable = (entry == newton) & jnp.isfinite(force).all(1)
+    probe = Probe(value, entry, depth, jnp.where(usable[:, None], force, 0), found.coefficients)
+    return probe, jnp.isnan(value) | ~(found.kkt_residual <= _NEARLY * problem.tolerance)
+
+
+def _resample(cloud: Cloud, uniform: Array) -> Cloud:
+    """Systematic resampling within one run, if its weights have grown uneven."""
+    shares = jax.nn.softmax(cloud.log_weights)
+    uneven = 1 / jnp.sum(shares**2) < _RESAMPLED_BELOW * PARTICLES
+    places = jnp.arange(PARTICLES)
+    points = (places + uniform) / PARTICLES
+    picks = jnp.sum(jnp.cumsum(shares)[None, :-1] <= points[:, None], axis=1)
+    picks = jnp.where(uneven, picks, places)
+    mean = jax.nn.logsumexp(cloud.log_weights, b=1 / PARTICLES)
+    return cloud._replace(
+        x=cloud.x[picks],
+        probe=jax.tree.map(lambda leaf: leaf[picks], cloud.probe),
+        log_weights=jnp.where(uneven, mean, cloud.log_weights),
+    )
+
+
+class _Noise(NamedTuple):
+    key: Array  # for the next stage
+    normal: Array
+    jitter: Array
+    log_uniform: Array
+    offset: Array  # for resampling
+
+
+def _noise(words: Array, like: Array) -> _Noise:
+    following, first, second = jax.random.split(as_key(words), 3)
+    uniform = jax.random.uniform(second, (3, PARTICLES), like.dtype)
+    return _Noise(
+        key=jax.random.key_data(following),
+        normal=jax.random.normal(first, like.shape, like.dtype),
+        jitter=_JITTER[0] + (_JITTER[1] - _JITTER[0]) * uniform[0],
+        log_uniform=jnp.log(uniform[1]),
+        offset=uniform[2, 0],
+    )
+
+
+def _stage(context: Context, land: Landscape, cloud: Cloud, power: Array, angle: Array) -> Cloud:
+    noise = jax.vmap(_noise)(cloud.key, cloud.x)
+    log_weights = cloud.log_weights - (power - cloud.power)[:, None] * cloud.probe.depth
+    cloud = jax.vmap(_resample)(cloud._replace(log_weights=log_weights), noise.offset)
+
+    old = cloud.probe
+    turn = (angle * noise.jitter)[..., None]
+    kick = power * jnp.tan(turn / 2)  # exact for a constant force
+    kept = jnp.exp(-_FRICTION * angle)
+    momentum = kept * cloud.momentum + jnp.sqrt(1 - kept**2) * noise.normal
+    launched = momentum + kick * old.force
+    x = jnp.cos(turn) * cloud.x + jnp.sin(turn) * launched
+    arrived = jnp.cos(turn) * launched - jnp.sin(turn) * cloud.x
+    rows = (part.reshape(-1, part.shape[-1]) for part in (x, old.coefficients))
+    new, failed = jax.tree.map(
+        lambda leaf: leaf.reshape(*x.shape[:2], *leaf.shape[1:]), _probe(context, land, *rows)
+    )
+    final = arrived + kick * new.force
+
+    heating = jnp.sum(launched**2 - momentum**2 + final**2 - arrived**2, axis=-1) / 2
+    log_ratio = power * (old.depth - new.depth) - heating
+    accepted = (angle == 0) | (noise.log_uniform < log_ratio)
+
+    def choose(moved: Array, stayed: Array) -> Array:
+        return jnp.where(accepted.reshape(accepted.shape + (1,) * (moved.ndim - 2)), moved, stayed)
+
+    return Cloud(
+        x=choose(x, cloud.x),
+        momentum=choose(final, -momentum),
+        probe=jax.tree.map(choose, new, old),
+        log_weights=cloud.log_weights,
+        power=jnp.full_like(cloud.power, power),
+        key=noise.key,
+        accepted=jnp.exp(jnp.minimum(log_ratio, 0)).mean(1),
+        failures=cloud.failures + failed.sum(1).astype(x.dtype),
+    )
+
+
+def _run_stages(context: Context, cloud: Cloud) -> Cloud:
+    """The kernel. ``context.after`` holds the landscape and the stages."""
+    land, stages = context.after
+
+    def stage(index: Array, cloud: Cloud) -> Cloud:
+        return _stage(context, land, cloud, stages.powers[index], stages.angles[index])
+
+    return lax.fori_loop(0, stages.count, stage, cloud)
+
+
+class Tempering:
+    """Moves clouds of rays, which stay on the devices, with every ray solved at ``position``."""
+
+    def __init__(self, event: Event, rays: Rays, position: float):
+        runner = event.runner
+        self.event = event
+        self.rays = rays
+        self.position = position
+        self.table = rays.depths(event.dimension, position)
+        runs = _ACCELERATOR_RUNS if runner.problem.plan.accelerator else _CPU_RUNS
+        self.runs = round_up(runs, runner.devices.count)
+        # Depths count from the position's own, so that float32 keeps their differences.
+        shifted = Depths(self.table.positions, self.table.depths - self.table.at(position))
+        numbers = runner.place((np.asarray(event.threshold), rays, np.asarray(position), shifted))
+        self._landscape = Landscape(event.source, event.statistic, *numbers)
+
+    def start(self, *labels: int, first_run: int = 0) -> Cloud:
+        """New runs, whose first stage must have an angle of 0."""
+        event = self.event
+        keys = [derive(event.key, *labels, first_run + run) for run in range(self.runs)]
+        start = event.runner.no_start if event.start is None else event.start
+        return event.runner.place_rows(_first_cloud(np.array(keys), event.dimension, start))
+
+    def advance(self, cloud: Cloud, powers: np.ndarray, angles: np.ndarray) -> Cloud:
+        runner = self.event.runner
+        for first in range(0, len(powers), _STAGES_A_CALL):
+            count = min(len(powers) - first, _STAGES_A_CALL)
+            stages = _Stages(
+                powers=np.resize(powers[first:], _STAGES_A_CALL),
+                angles=np.resize(angles[first:], _STAGES_A_CALL),
+                count=np.asarray(count, np.int32),
+            )
+            after = self._landscape, runner.place(stages)
+            solves = SOLVES_A_STEP * PARTICLES * self.runs * count
+            cloud = runner.advance(_run_stages, after, cloud, solves)
+        return cloud
