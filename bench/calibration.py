@@ -48,7 +48,10 @@ def main():
         for scenario in arguments.scenarios.split(";"):
             seeds = range(arguments.sets)
             runs = [journal.get(f"{name} {scenario} {s}", run, study, scenario, s) for s in seeds]
-            rows.append({"design": name, "active groups": scenario, **summary(runs)})
+            dense = f"{np.mean([run['dense'] for run in runs]):.2f}"
+            rows.append(
+                {"design": name, "active groups": scenario, **summary(runs), "dense": dense}
+            )
             if scenario != "none":
                 beside_active += runs
         if beside_active:

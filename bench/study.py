@@ -41,6 +41,7 @@ class Study:
         active = np.array([beta[columns].any() for columns in self.members])
         found = {"p": np.exp(log_p), "fwer": np.exp(step_down(log_p)), "active": active}
         found["errors"] = analysis.fit.errors
+        found["dense"] = analysis.restricted.dense
         if kinship is not None:
             found["share"] = analysis.fit.relatedness.share
         if not tree:

@@ -226,6 +226,10 @@ class Analysis:
                 note = rival_note(self.predictors, self._adjusted, columns, tests[index].others)
             if note is not None:
                 row_notes[index].append(note)
+            only_unadjusted = tests[index].log_p <= _NOTABLE < log_fwer[index]
+            sparse_model = not self.restricted.uses_least_squares(columns)
+            if only_unadjusted and sparse_model and self.restricted.dense:
+                row_notes[index].append(Note(notes.MANY_EFFECTS))
         log_p = np.array([test.log_p for test in tests])
         return Rows(
             statistic=np.array([test.statistic for test in tests]),

@@ -20,6 +20,9 @@ EXACT_FIT = (
     "the response is fitted exactly, so sigma collapsed and p-values mean little; pass sigma"
 )
 TOO_DENSE = "the fit is too dense for the theory ({}), so p-values may be wrong; raise lam"
+MANY_EFFECTS = (
+    "the effects are too many to fit them all, so a small p may reflect a neighbour; go by p_fwer"
+)
 NOT_NORMAL = (
     "few rows carry the test and the residuals are skewed or have heavy tails, so p may be far "
     "too small; leave errors and sigma at their defaults"

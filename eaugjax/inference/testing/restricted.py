@@ -37,6 +37,9 @@ _TWIN_SHARE = 0.06  # rivals that leave less of the signal than this count in fu
 _MOST_DISCOUNT = 15.0  # of the p-value that rivals give, when they leave far more
 _MOST_CLUSTER_DISCOUNT = 8.0  # since a cluster is tested at a higher level
 _CHALLENGE_COST = 10.0  # but only so far as it exceeds this many times the unchallenged one
+_FADING = 3.0  # and never below this times its cube, so that a set explained away gets no discount
+_DENSE_BACKGROUND = 2.0  # with so much, or with so many effects, weak ones are being missed
+_DENSE_EFFECTS = 7
 _SIGNAL_RIDGE = 0.02  # of the total variance, when estimating the direction of a set's signal
 _CASES_EACH = 5  # for each column, which lets a logistic model fit them all with hardly a prior
 _FLAT_VARIANCE = 5.0  # times the rows: a prior SD of about 10 in log odds for one SD of a column
@@ -127,6 +130,12 @@ class RestrictedTest:
             else:
                 log_p[index] = weigh_sets(null, self._predictors, [columns])[0].log_p
         return log_p
+
+    @property
+    def dense(self) -> bool:
+        """Whether the effects are so many that the sparse model leaks some into their neighbours."""
+        background = self._fit.established.background
+        return background >= _DENSE_BACKGROUND or self._fit.possible.count >= _DENSE_EFFECTS
 
     @property
     def sigma(self) -> float:
@@ -220,7 +229,11 @@ class RestrictedTest:
             one_group = np.ptp(self._predictors.groups.codes[columns]) == 0
             most = _MOST_DISCOUNT if one_group else _MOST_CLUSTER_DISCOUNT
             discount = np.clip((left / _TWIN_SHARE) ** 3, 1, most)
-            eased = max(challenged - math.log(discount), log_p + math.log(_CHALLENGE_COST))
+            eased = max(
+                challenged - math.log(discount),
+                3 * challenged + math.log(_FADING),
+                log_p + math.log(_CHALLENGE_COST),
+            )
             log_p = max(log_p, min(challenged, eased))
         return SetTest(_normal_score(log_p), log_p, 0.0, others.variances()[0])
 

@@ -77,3 +77,14 @@ def test_the_result_says_what_auto_chose():
         ("restricted", "empirical", "gaussian"),
         ("wald", "gaussian", "gaussian"),
     ]
+
+
+@pytest.mark.parametrize("active", [1, 14])
+def test_only_a_dense_fit_cautions_its_unadjusted_findings(active):
+    rng = np.random.default_rng(3)
+    X, groups = rng.standard_normal((120, 240)), np.arange(240) // 4
+    y = X[:, : 4 * active] @ rng.choice([-0.5, 0.5], 4 * active) + rng.standard_normal(120)
+    table = ea.group_test(X, y, groups).to_frame()
+    unadjusted = (table["p_value"] <= 0.05) & (table["p_fwer"] > 0.05)
+    assert unadjusted.any()
+    assert (table["note"].str.contains("too many to fit") == (unadjusted & (active > 1))).all()
