@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 from common import OUT, child, show
-from speed import draws_a_second, peer_rates
+from speed import draws_a_second, peer_rates, rate_of
 from workloads import data_file
 
 
@@ -43,7 +43,7 @@ def peers():
     found = peer_rates(
         "mice", **np.load(OUT / "mice_design.npz"), peers=("adelie", "skglm", "celer")
     )
-    row = {name: f"{peer['rate']:.1f} (KKT {peer['kkt']:.0e})" for name, peer in found.items()}
+    row = {name: rate_of(peer) for name, peer in found.items()}
     best = max(peer["rate"] for peer in found.values())
     show([row | {"eaugjax": f"{rate:.0f}", "over the fastest peer": f"{rate / best:.1f}"}])
 

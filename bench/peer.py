@@ -104,7 +104,8 @@ def jaxopt(X, groups, penalty):
     return solve, penalty.min() * 10.0 ** -np.arange(3, 5.1, 0.25), [False, True]
 
 
-def main(name, path, seconds=2.0):
+def main(name, path, hopeless="0", seconds=2.0):
+    """A peer that is slower than ``hopeless`` at its loosest tolerance is timed only there."""
     warnings.simplefilter("ignore")
     saved = np.load(path)
     X, groups, penalty, Y = (saved[key] for key in ("X", "groups", "penalty", "Y"))
@@ -123,6 +124,11 @@ def main(name, path, seconds=2.0):
             B += solve_some(len(B), tol, start)
         rate = len(B) / (time.perf_counter() - began)
         return rate, np.quantile(kkt_residual(X, groups, penalty, Y[: len(B)], B), 0.95)
+
+    rate, kkt = timed(tolerances[0], saved["start"] * starts[-1], seconds / 8)
+    if rate < float(hopeless):
+        print(json.dumps({"rate": rate, "kkt": 0.0, "bound": True}))
+        return
 
     results = []
     for warm in starts:

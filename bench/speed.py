@@ -68,7 +68,15 @@ def ours(name):
 def peer_rates(name, X, groups, penalty, Y, start, peers=PEERS):
     OUT.mkdir(exist_ok=True)
     np.savez(path := OUT / f"{name}.npz", X=X, groups=groups, penalty=penalty, Y=Y, start=start)
-    return {p: child(HERE / "peer.py", p, path, python=peer_python(p)) for p in peers}
+    found = {}
+    for peer in peers:
+        hopeless = max((other["rate"] for other in found.values()), default=0) / 2
+        found[peer] = child(HERE / "peer.py", peer, path, hopeless, python=peer_python(peer))
+    return found
+
+
+def rate_of(peer):
+    return ("under " if "bound" in peer else "") + f"{peer['rate']:,.{int(peer['rate'] < 100)}f}"
 
 
 def compare(name):
@@ -79,7 +87,7 @@ def compare(name):
     one = {key: np.median([found[key] for found in rounds]) for key in rounds[0]}
     return {
         "workload": name,
-        **{peer: f"{found['rate']:,.0f}" for peer, found in peers.items()},
+        **{peer: rate_of(found) for peer, found in peers.items()},
         "eaugjax": f"{one['rate']:,.0f}",
         "over the fastest peer": f"{one['rate'] / max(p['rate'] for p in peers.values()):.1f}",
         "share of product rate": f"{one['share']:.0%}",

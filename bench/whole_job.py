@@ -7,10 +7,12 @@ wide compare the bootstrap's rate on those workloads of speed.py.
 """
 
 import argparse
+import math
 import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 
 import pandas as pd
@@ -19,6 +21,7 @@ from workloads import data_file
 
 from eaugjax.cli.commands import demo_data
 
+PATIENCE = 240  # seconds, after which the earlier commit is stopped
 DRAWS = """
 import eaugjax as ea, speed, workloads
 X, groups, beta, sigma, lam = workloads.workload("{}")
@@ -45,7 +48,7 @@ JOBS = {
 }
 
 
-def launch(source, *words):
+def launch(source, *words, limit=math.inf):
     """Run Python with the package in ``source``. Returns its output, seconds and peak MB."""
     with tempfile.TemporaryDirectory() as empty:
         env = os.environ | {"PYTHONPATH": f"{source}:{HERE}", "XDG_CACHE_HOME": empty}
@@ -57,23 +60,27 @@ def launch(source, *words):
             env=env,
             preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),
         )
+        timer = threading.Timer(min(limit, threading.TIMEOUT_MAX), process.kill)
+        timer.start()
         output = process.stdout.read()
+        timer.cancel()
         _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, words
-    return output, time.perf_counter() - began, usage.ru_maxrss / 1000
+    seconds = time.perf_counter() - began
+    assert status == 0 or seconds >= limit, words
+    return output, seconds, usage.ru_maxrss / 1000
 
 
 def compare(name, earlier):
     words = ["-m", "eaugjax", "test", *JOBS[name](), "--quiet"]
-    (_, then, then_peak), (_, now, peak) = (
-        launch(source, *words) for source in (earlier, HERE.parent)
-    )
+    _, now, peak = launch(HERE.parent, *words)
+    _, then, then_peak = launch(earlier, *words, limit=PATIENCE)
+    over = "over " if then >= PATIENCE else ""
     return {
         "job": name,
-        "seconds then": f"{then:.1f}",
+        "seconds then": f"{over}{then:.1f}",
         "seconds now": f"{now:.1f}",
-        "times as fast": f"{then / now:.1f}",
-        "peak MB then": f"{then_peak:,.0f}",
+        "times as fast": f"{over}{then / now:.1f}",
+        "peak MB then": f"{over}{then_peak:,.0f}",
         "peak MB now": f"{peak:,.0f}",
     }
 

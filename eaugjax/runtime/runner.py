@@ -7,7 +7,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -110,9 +109,10 @@ def _solve(shared: tuple[Context, _Guess], rows: _SolverRows) -> Solution:
     start = rows.guess.start if common.start is None else common.start
     factor = rows.guess.factor if common.factor is None else common.factor
     dtype = context.penalty.dtype
-    y = jnp.where(rows.live[:, None], rows.y, 0).astype(dtype)
-    start = jnp.where(rows.live[:, None], start, 0).astype(dtype)
-    return solve_batch(context.problem, y, context.penalty[None] * factor, start)
+    penalty = context.penalty[None] * factor
+    return solve_batch(
+        context.problem, rows.y.astype(dtype), penalty, start.astype(dtype), rows.live
+    )
 
 
 def describe_model(model: BlockLasso) -> dict[str, object]:

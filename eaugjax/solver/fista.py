@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from eaugjax._base.precision import dot
+from eaugjax._base.precision import dot, einsum
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.norms import BlockNorm, block_sum
 
@@ -66,7 +66,7 @@ class _State(NamedTuple):
 class _Axes:
     """Arrays shaped (batch, size, count), or transposed if the batch is the fastest axis."""
 
-    def __init__(self, run: Descent):
+    def __init__(self, run: Descent, alone: bool):
         self.lanes = run.lanes
         self.layout = run.layout
         blocks = run.layout.blocks(run.columns.T)
@@ -74,12 +74,15 @@ class _Axes:
             self.left = jnp.concatenate([b.T.reshape(-1, len(b)) for b in blocks])
         else:
             self.left = run.columns
-        self.right = lax.optimization_barrier(self.left.T)
+        # For one draw a product is as quick with the matrix either way round, and no copy is made.
+        self.right = None if alone and not self.lanes else lax.optimization_barrier(self.left.T)
 
     def turn(self, tree: PyTree) -> PyTree:
         return jax.tree.map(jnp.transpose, tree) if self.lanes else tree
 
     def correlate(self, residual: Array) -> list[Array]:
+        if self.right is None:
+            return self.layout.blocks(einsum("br,pr->bp", residual[..., 0], self.left))
         if not self.lanes:
             return self.layout.blocks(dot(residual[..., 0], self.right))
         product = dot(self.left, residual[0])
@@ -124,7 +127,7 @@ def fista(
 
     Returns the coefficients, their residuals, which draws finished and the number of steps.
     """
-    axes = _Axes(run)
+    axes = _Axes(run, alone=len(b) == 1)
     layout = run.layout
     curvature = axes.turn(layout.parts(run.curvature[None]))
     penalty = axes.turn(layout.parts(data.penalty))

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from eaugjax._base.integers import round_up
-from eaugjax._base.precision import dot, einsum
+from eaugjax._base.precision import dot
 from eaugjax.solver.fista import Descent, Limits, Responses, fista
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.problem import Problem, Solution
@@ -29,14 +29,16 @@ _MAX_STRIKES = 5  # rounds without progress, after which rounding error is taken
 _CHECKED = 32  # draws that share a product with the whole design, at the least
 _PROGRESS = 0.9  # of the best KKT residual so far; a settled draw that stays above it is stuck
 _AIM = 0.92  # of the tolerance, for FISTA's own estimate; below _MARGIN, so that few come back
+_SPREAD_BY_PRODUCT = 32  # groups, up to which a product is quicker than a gather
+_PACKED_SORT = 2**15  # keys and positions below this share an int32
+_EFFORT_GRAIN = 64  # grades for each unit of effort
+_VECTOR = 8  # a product with one draw is a third quicker if the rows fill whole registers
 _LEAST_CAPACITY = 4  # groups of a bucket in a working set
 _WAITING_SHARE = 0.3  # of the worst violation outside a working set, as the tolerance within it,
 _LOOSEST = 0.03  # but no more than this
 _LARGE_SET = 0.2  # share of the groups from which sweeps cost less
-_EFFORT_RANGE = (
-    0.9,
-    8,
-)  # a group adds to a draw's effort from this priority on, by at most so much
+# A group adds to a draw's effort from this priority on, by at most so much.
+_EFFORT_RANGE = (0.9, 8)
 _LANE_STRAGGLERS = 4  # one slot in so many may be left unfinished, or without lanes:
 _ROW_STRAGGLERS = 8
 
@@ -75,7 +77,9 @@ def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _D
     if run.scaled:
         sigma = jnp.sqrt((jnp.sum(draws.residual**2, axis=1) + data.outside) / run.n)
         penalty = penalty * jnp.maximum(sigma, data.floor)[:, None]
-    s = layout.scale(einsum("br,pr->bp", draws.residual, run.columns), 1 / penalty)
+    # With the design on the left, a CPU's product has only the residuals to repack.
+    product = lax.optimization_barrier(dot(run.columns, lax.optimization_barrier(draws.residual.T)))
+    s = layout.scale(lax.optimization_barrier(product.T), 1 / penalty)
     nonzero = layout.reduce(run.norm.value, b) > 0
     priority = jnp.where(nonzero, jnp.inf, layout.reduce(run.norm.dual, s))
     kkt = layout.reduce(run.norm.distance, b, s).max(1)
@@ -96,6 +100,14 @@ def _capacity(layout: Layout, share: float) -> list[int]:
     return [
         min(count, max(math.ceil(share * count), _LEAST_CAPACITY)) for _, count in layout.buckets
     ]
+
+
+def _spread(block: Array, hit: Array) -> Array:
+    """Put a working set's groups in their places among all, with zeros between."""
+    if len(hit) <= _SPREAD_BY_PRODUCT:
+        return dot(block, hit.astype(block.dtype))
+    places = (hit * jnp.arange(len(hit))[:, None]).sum(0)
+    return jnp.where(hit.any(0)[None, None], block[..., places], 0)
 
 
 def _on_working_set(
@@ -130,12 +142,7 @@ def _on_working_set(
     )
     data = data._replace(penalty=take(layout.parts(data.penalty)))
     b, *rest, steps = fista(part, data, take(layout.blocks(draws.b)), draws.residual, limits)
-    spread = [
-        jnp.where(
-            hit.any(0)[None, None], block[..., (hit * jnp.arange(len(hit))[:, None]).sum(0)], 0
-        )
-        for block, hit in zip(small.blocks(b), hits, strict=True)
-    ]
+    spread = list(map(_spread, small.blocks(b), hits))
     return join(spread), *rest, steps, 2 * small.width * steps.astype(b.dtype)
 
 
@@ -202,12 +209,23 @@ def _in_turns(update: Callable, size: int, left: Array, data: Responses, draws: 
         def take(x: Array) -> Array:
             return lax.dynamic_slice_in_dim(x, index * size, size)
 
-        def put(x: Array, new: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(x, new, index * size, axis=0)
+        def put(x: Array, old: Array, new: Array) -> Array:
+            # Writing back what did not change would make XLA copy the whole batch at each turn.
+            return x if new is old else lax.dynamic_update_slice_in_dim(x, new, index * size, 0)
 
-        return jax.tree.map(put, draws, update(*jax.tree.map(take, (data, draws))))
+        some_data, some_draws = jax.tree.map(take, (data, draws))
+        return jax.tree.map(put, draws, some_draws, update(some_data, some_draws))
 
     return lax.fori_loop(0, (left + size - 1) // size, turn, draws)
+
+
+def _order(keys: Array) -> Array:
+    """A stable argsort of small whole numbers. One packed array sorts several times faster."""
+    size = len(keys)
+    if size > _PACKED_SORT:
+        return jnp.argsort(keys, stable=True)
+    packed = keys.astype(jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
+    return jnp.sort(packed, stable=False) % size
 
 
 def solve_batch(
@@ -215,15 +233,21 @@ def solve_batch(
     y: Float[Array, "batch n"],
     penalty: Float[Array, "#batch groups"],
     start: Float[Array, "#batch packed"],
+    live: Array | None = None,
 ) -> Solution:
-    """Solve for each row of ``y``. ``penalty`` is ``lam * w``, and ``start`` a first guess."""
+    """Solve for each row of ``y``. ``penalty`` is ``lam * w``, and ``start`` a first guess.
+
+    Rows that are not ``live`` are left at their start, and count as converged.
+    """
     count, n = y.shape
     plan = problem.plan
     slots = min(plan.slots, count)
     checked = min(max(slots, _CHECKED), round_up(count, slots))
     size = round_up(count, checked)
+    rows = problem.columns.shape[1]
+    spare_rows = [(0, 0), (0, round_up(rows, _VECTOR) - rows if slots == 1 else 0)]
     run = Descent(
-        columns=problem.columns,
+        columns=jnp.pad(problem.columns, spare_rows),
         curvature=n * problem.curvature,
         layout=problem.layout,
         norm=problem.norm,
@@ -241,16 +265,20 @@ def solve_batch(
     if problem.basis is not None:
         reduced = dot(y, problem.basis)
         beyond = y - dot(reduced, problem.basis.T)
+    reduced = jnp.pad(reduced, spare_rows)
     data = Responses(
         *map(pad, (reduced, n * penalty, jnp.sum(beyond**2, axis=1), problem.floor(y)))
     )
     zero = jnp.zeros(size, y.dtype)
     no = jnp.zeros(size, bool)
+    wanted = jnp.arange(size) < count
+    if live is not None:
+        wanted &= pad(live)
     draws = _Draws(
         b=pad(start),
-        residual=pad(reduced - dot(start, problem.columns)),
+        residual=pad(reduced - dot(start, run.columns)),
         priority=jnp.zeros_like(data.penalty),
-        kkt=jnp.where(jnp.arange(size) < count, jnp.inf, zero),
+        kkt=jnp.where(wanted, jnp.inf, zero),
         settled=no,
         best=zero + jnp.inf,
         strikes=zero,
@@ -258,13 +286,16 @@ def solve_batch(
         work=zero,
     )
 
+    check = functools.partial(_check, problem, run)
+
     def one_round(state: _Round) -> _Round:
         data, draws, origin, left = state
-        draws = _in_turns(functools.partial(_check, problem, run), checked, left, data, draws)
+        draws = _in_turns(check, checked, left, data, draws)
         finished = _finished(problem, draws)
         # Draws that pull in many groups take many steps, so like ones share the slots.
         effort = jnp.clip(draws.priority - _EFFORT_RANGE[0], 0, _EFFORT_RANGE[1]).sum(1)
-        front = jnp.argsort(jnp.where(finished, 1, -effort), stable=True)
+        grade = jnp.minimum(_EFFORT_GRAIN * effort, _PACKED_SORT - 2).astype(jnp.int32)
+        front = _order(jnp.where(finished, _PACKED_SORT - 1, _PACKED_SORT - 2 - grade))
         left = jnp.sum(~finished)
         if size > slots:
             data, draws, origin = jax.tree.map(lambda x: x[front], (data, draws, origin))
@@ -277,8 +308,8 @@ def solve_batch(
     first = _Round(data, draws, origin=jnp.arange(size), left=jnp.sum(~no))
     last = lax.while_loop(lambda state: state.left > 0, one_round, first)
     draws = last.draws
-    back = jnp.argsort(last.origin)[:count]
-    residual = draws.residual[back]
+    back = _order(last.origin)[:count]
+    residual = draws.residual[back, :rows]
     if problem.basis is not None:
         residual = beyond + dot(residual, problem.basis.T)
     sigma = problem.sigma(y, jnp.sum(residual**2, axis=1))

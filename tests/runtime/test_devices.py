@@ -15,6 +15,7 @@ import eaugjax as ea
 from eaugjax.runtime import devices
 from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.mcmc import driver
+from eaugjax.sampling.tail import tempering
 from eaugjax.solver.model import kernel_inputs
 from eaugjax.solver.plan import choose_plan
 from eaugjax.solver.rounds import solve_batch
@@ -82,10 +83,11 @@ def test_every_kernel_that_runs_lowers_for_cuda(monkeypatch):
     ea.group_test(
         X, y, groups, sets={"set": [6, 7, 8]}, statistic="wald", num_draws=100, relative_error=0.3
     )
-    assert len(kernels) >= 7
+    assert len(kernels) >= 7 and tempering._run_stages in kernels
     for function, arguments in kernels.items():
         # The adjoint of a gather is a scatter. It runs once a gradient, outside the solver's loop.
-        assert_ready_for_cuda(function, *arguments, scatter="gradient" in function.__name__)
+        has_gradient = function.__name__ in ("_with_gradient", "_run_stages")
+        assert_ready_for_cuda(function, *arguments, scatter=has_gradient)
 
 
 @pytest.mark.parametrize("lam", [0.4, 0.02], ids=["flat", "curved"])

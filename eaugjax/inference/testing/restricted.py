@@ -133,7 +133,7 @@ class RestrictedTest:
 
     @property
     def dense(self) -> bool:
-        """Whether the effects are so many that the sparse model leaks some into their neighbours."""
+        """Whether the effects are so many that the fit leaks some into their neighbours."""
         background = self._fit.established.background
         return background >= _DENSE_BACKGROUND or self._fit.possible.count >= _DENSE_EFFECTS
 

@@ -35,12 +35,17 @@ _SPREAD_QUANTILES = (0.1, 0.6)  # the deepest rays are about to die, and some ar
 _NORMAL_SPREAD = 1.53  # between those quantiles, in standard deviations
 _LEAST_SPREAD = 1e-3
 _OFF_CENTRE = 0.05  # share by which the usual entry may differ from the position that is solved
-_MOST_PILOT_STAGES = 300
+_MOST_PILOT_STAGES = 1000
+_PILOT_SHARE = 1 / 8  # of the budget, for each pass
+_LONG_WAY = 6.0
+_SLOWNESS = 4
 
 # The runs. The variance of a run's log is about _MIXING * length^2 / (stages * PARTICLES).
 _MIXING = 4.0
 _RUN_VARIANCE = 0.2  # aimed at; with much more, the runs are skewed and understate their error
-_MOST_LENGTHENING = 4
+_MOST_VARIANCE = 0.9  # beyond this the runs begin again, with stages enough for half of it
+_LEAST_LENGTHENING = 1.5
+_MOST_LENGTHENING = 6
 _LEAST_STAGES = 8
 _FIRST_RUNS = 24  # enough for their spread to be a fair error bar
 _LEAST_RUNS = 8
@@ -83,26 +88,41 @@ class _Runs(NamedTuple):
     failures: float  # as a share of the solves
 
 
-def _run_pilot(event: Event, rays: Rays, position: float, allowance: int) -> _Pilot:
+def _run_pilot(event: Event, rays: Rays, position: float) -> _Pilot:
+    """A quick pass finds the position. Haste misjudges a long way, which gets a slow pass too."""
+    quick = _pilot_pass(event, rays, position, slowness=1)
+    if quick.powers[-1] < 1 or quick.lengths[-1] < _LONG_WAY:
+        return quick
+    slow = _pilot_pass(event, rays, quick.position, _SLOWNESS)
+    return slow._replace(position=quick.position) if slow.powers[-1] == 1 else quick
+
+
+def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> _Pilot:
+    """The position follows the rays' entries in a quick pass, and stays in a slow one."""
     gather = event.runner.devices.gather
-    floor = event.left - allowance
+    floor = event.left * (1 - _PILOT_SHARE)
     tempering = Tempering(event, rays, position)
-    cloud = tempering.advance(tempering.start(TailStream.TEMPERING_PILOT), np.zeros(1), np.zeros(1))
+    cloud = tempering.start(TailStream.TEMPERING_PILOT, slowness)
+    cloud = tempering.advance(cloud, np.zeros(1), np.zeros(1))
     power = 0.0
     angle = _FIRST_ANGLE
     stages = []
+    usual_entries = []
     while True:
         entries, depths = gather((cloud.probe.entry, cloud.probe.depth))
         low, high = np.quantile(depths, _SPREAD_QUANTILES)
         spread = max(float(high - low) / _NORMAL_SPREAD, _LEAST_SPREAD)
         stages.append((power, spread, angle))
         usual = float(np.median(entries))
+        usual_entries.append(usual)
         if power == 1 or event.left <= floor or len(stages) > _MOST_PILOT_STAGES:
-            return _Pilot(usual, *np.transpose(stages))
-        if abs(usual / tempering.position - 1) > _OFF_CENTRE:
+            # The guesses must serve along the way, and best at its end.
+            halfway = usual_entries[len(stages) // 2]
+            return _Pilot(math.sqrt(usual * halfway), *np.transpose(stages))
+        if slowness == 1 and abs(usual / tempering.position - 1) > _OFF_CENTRE:
             tempering = Tempering(event, rays, usual)
             cloud = tempering.advance(cloud, np.array([power]), np.zeros(1))
-        power = min(power + min(_STRIDE * angle, _LONGEST_STRIDE) / spread, 1.0)
+        power = min(power + min(_STRIDE * angle, _LONGEST_STRIDE) / spread / slowness, 1.0)
         cloud = tempering.advance(cloud, np.array([power]), np.array([angle]))
         surplus = np.nan_to_num(gather(cloud.accepted)).mean() - _ACCEPTANCE
         angle = float(np.clip(angle * math.exp(surplus), *_ANGLE_RANGE))
@@ -119,7 +139,6 @@ class Smoothed:
         wanted = _MIXING * pilot.lengths[-1] ** 2 / (PARTICLES * _RUN_VARIANCE)
         self._stages = self._affordable_stages(wanted)
         self._logs = np.zeros(0)  # each run's estimate
-        self._sizes = np.zeros(0)  # and its stages
 
     def _affordable_stages(self, wanted: float) -> int:
         """No more than let a first turn spend half of what is left."""
@@ -131,32 +150,40 @@ class Smoothed:
 
     def next_size(self, found: Estimate, aim: float) -> int:
         wanted = _FIRST_RUNS
-        if len(self._sizes):
-            more = self._sizes.sum() * growth(found, aim, _MOST_SHORTFALL, _MARGIN)
-            wanted = int(np.clip(more / self._stages, _LEAST_RUNS, _MOST_RUNS))
+        if len(self._logs):
+            more = len(self._logs) * growth(found, aim, _MOST_SHORTFALL, _MARGIN)
+            wanted = int(np.clip(more, _LEAST_RUNS, _MOST_RUNS))
         together = self._tempering.runs
         each = PARTICLES * (SOLVES_A_STEP * (self._stages + 1) + SOLVES_A_RAY)
         return min(round_up(wanted, together), self._event.left // (each * together) * together)
 
     def extend(self, turn: int, size: int) -> Estimate | None:
-        event = self._event
-        new = event.once(f"tempering{turn}", _Runs, functools.partial(self._run, turn, size))
+        new = self._event.once(f"tempering{turn}", _Runs, functools.partial(self._run, turn, size))
+        hit = np.isfinite(new.log_p)
+        if not hit.any() or new.failures > _MOST_FAILURES:
+            return None
+        is_first = len(self._logs) == 0
+        if is_first and self._lengthen(float(np.var(new.log_p[hit]))):
+            return self.first_estimate()
+        if new.efficiency < _LEAST_EFFICIENCY:
+            return None
         self._logs = np.append(self._logs, new.log_p)
-        self._sizes = np.append(self._sizes, np.full(len(new.log_p), self._stages))
-        if not np.isfinite(self._logs).any():
+        found = pooled(self._logs, np.ones(len(self._logs)), _NAME)
+        if is_first and self._annealing_finds_more(found):
             return None
-        found = pooled(self._logs, self._sizes, _NAME)
-        if new.efficiency < _LEAST_EFFICIENCY or new.failures > _MOST_FAILURES:
-            return None
-        if turn == 0:
-            if self._annealing_finds_more(found):
-                return None
-            excess = np.var(new.log_p[np.isfinite(new.log_p)]) / (2 * _RUN_VARIANCE)
-            if excess > 1:
-                longer = self._affordable_stages(self._stages * min(excess, _MOST_LENGTHENING))
-                self._stages = max(self._stages, longer)
         widening = 1 + _FEW_RUNS / len(self._logs)
         return found._replace(relative_error=widening * found.relative_error)
+
+    def _lengthen(self, variance: float) -> bool:
+        """Begin again with more stages, if the runs vary too much and the budget allows it."""
+        if variance < _MOST_VARIANCE:
+            return False
+        wanted = self._stages * min(2 * variance / _MOST_VARIANCE, _MOST_LENGTHENING)
+        longer = self._affordable_stages(wanted)
+        if longer < _LEAST_LENGTHENING * self._stages:
+            return False
+        self._stages = longer
+        return True
 
     def _annealing_finds_more(self, found: Estimate) -> bool:
         limit = found.log_p + math.log(_DISAGREEMENT)
@@ -212,6 +239,6 @@ def prepare(survey: Survey) -> Smoothed | None:
     if not reached:
         return None
     position = rays.typical(event.dimension, factor)
-    run = functools.partial(_run_pilot, event, rays, position, event.left // 8)
+    run = functools.partial(_run_pilot, event, rays, position)
     pilot = event.once("tempering pilot", _Pilot, run)
     return Smoothed(survey, rays, pilot) if pilot.powers[-1] == 1 else None

@@ -8,6 +8,7 @@ from cases import GROUPS, design, orthogonal
 from scipy import stats
 
 import eaugjax as ea
+from eaugjax.sampling.tail import smoothed
 
 ORTHOGONAL, CUT = ea.BlockLasso(orthogonal(12), GROUPS, 0.3), 0.3 * 3**0.5
 TALL = design(30)
@@ -78,6 +79,45 @@ def test_with_sigma_estimated_against_f(p):
 def test_a_union_with_an_atom_at_zero():
     found = ea.tail_probability(ORTHOGONAL, ea.Gaussian(), lambda fit: block_norms(fit).max(), 2.0)
     assert_right(found, math.log(4) + stats.chi2.logsf(12 * (2 + CUT) ** 2, 3))
+
+
+def residual_square(fit):
+    shift = CUT * fit.sigma * THETA @ fit.subgradient
+    return 30 * fit.sigma**2 - jnp.sum((TALL @ shift) ** 2)
+
+
+def test_a_narrow_region_is_not_lost_beside_a_wide_one():
+    wide, narrow = stats.chi2.isf(1e-12, 5), stats.norm.isf(3e-12)
+
+    def either(fit):
+        z = 12**0.5 * (fit.beta + CUT * fit.subgradient)
+        return jnp.maximum(jnp.sum(z[:5] ** 2) / wide, z[7] / narrow)
+
+    found = ea.tail_probability(ORTHOGONAL, ea.Gaussian(), either, 1.0)
+    assert_right(found, math.log(4e-12))
+    assert found.num_solves < 20_000
+
+
+def test_a_region_where_sigma_collapses_is_not_lost():
+    large, small = stats.chi2.isf(1e-7, 3), stats.chi2.ppf(3e-7, 18)
+
+    def either(fit):
+        return jnp.maximum(wald(fit, fit.sigma) / large, small / residual_square(fit))
+
+    model = ea.BlockLasso(TALL, GROUPS, 0.3, scaled=True)
+    assert_right(ea.tail_probability(model, ea.Gaussian(), either, 1.0), math.log(4e-7))
+
+
+def test_annealing_takes_over_from_rays_that_lose_most_of_the_event(monkeypatch):
+    y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
+    right = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
+    assert right.method == "tempering"
+    log_chances = smoothed.log_chances
+    monkeypatch.setattr(smoothed, "log_chances", lambda *given: log_chances(*given) - math.log(8))
+    found = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
+    assert found.method == "annealing"
+    gap = abs(found.log10_p - right.log10_p) * math.log(10)
+    assert gap < 4 * math.hypot(found.relative_error, right.relative_error)
 
 
 def test_complete_null_against_convolution():
