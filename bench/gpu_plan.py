@@ -5,6 +5,8 @@
 The default test makes no solves, so the jobs ask for the Wald test.
 """
 
+# ruff: noqa: SLF001
+
 import os
 import sys
 

@@ -38,6 +38,7 @@ class Descent(NamedTuple):
     n: int
     scaled: bool
     lanes: bool  # put the batch on the fastest axis, which suits small designs
+    steps_a_turn: int  # of the loop, each of whose turns makes a GPU wait for the host
 
 
 class Limits(NamedTuple):
@@ -192,6 +193,11 @@ def fista(
             step=state.step + 1,
         )
 
+    def turn(state: _State) -> _State:
+        for _ in range(run.steps_a_turn):
+            state = step(state)
+        return state
+
     def unfinished(state: _State) -> Array:
         return (jnp.sum(~state.done) > limits.stragglers) & (state.step < limits.last_step)
 
@@ -199,7 +205,7 @@ def fista(
     ahead, sigma = descend(start, first, first, jnp.where(idle, 0, one))
     end = lax.while_loop(
         unfinished,
-        step,
+        turn,
         _State(
             new=ahead,
             b=start,

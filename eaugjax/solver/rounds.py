@@ -32,6 +32,7 @@ _AIM = 0.92  # of the tolerance, for FISTA's own estimate; below _MARGIN, so tha
 _SPREAD_BY_PRODUCT = 32  # groups, up to which a product is quicker than a gather
 _PACKED_SORT = 2**15  # keys and positions below this share an int32
 _EFFORT_GRAIN = 64  # grades for each unit of effort
+_ACCELERATOR_STEPS = 4  # of FISTA in each turn of its loop; a solve takes 20 or more
 _VECTOR = 8  # a product with one draw is a third quicker if the rows fill whole registers
 _LEAST_CAPACITY = 4  # groups of a bucket in a working set
 _WAITING_SHARE = 0.3  # of the worst violation outside a working set, as the tolerance within it,
@@ -254,6 +255,7 @@ def solve_batch(
         n=n,
         scaled=problem.scaled,
         lanes=plan.lanes,
+        steps_a_turn=_ACCELERATOR_STEPS if plan.accelerator else 1,
     )
 
     def pad(x: Array) -> Array:
