@@ -123,5 +123,8 @@ def cases():
         return jnp.linalg.norm(fit.beta.reshape(-1, 10), axis=1).max()
 
     union = math.log10(10 * stats.chi2.sf(12.5**2, 10))
+    flat = ea.BlockLasso(X, np.arange(100) // 10, 0.8, weights=1.0)
+    barely = math.log10(10 * stats.chi2.sf(8.01**2, 10))
+    found["union, barely selected"] = Case(flat, largest, 0.001, barely)
     found["union"] = Case(found["orthogonal 1"].model, largest, 0.8, union)
     return found

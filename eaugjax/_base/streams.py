@@ -45,6 +45,7 @@ class TailStream(enum.IntEnum):
     DEFLATION = 16
     SHORT_NOISE = 17
     REGION = 18
+    COMPLETION = 19
 
 
 def key_data(seed: Seed) -> np.ndarray:

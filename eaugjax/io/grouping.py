@@ -14,6 +14,8 @@ from eaugjax.io.tables import tidy, warn_of_lookalikes
 
 Finder = Callable[[str], list[str]]  # from a name in a file to what it stands for
 
+_LIKE_A_LENGTH = 1000  # a --window this large may have been meant in base pairs
+
 
 class Pairs(NamedTuple):
     """Each row's line, and its cells with the name first."""
@@ -126,6 +128,11 @@ def windows(window: str, names: list[str], places: dict[str, Place] | None) -> l
     positions = np.array([places[name].position for name in names])
     index = positions // (1000 * size)
     if not match.group(2):
+        if size >= _LIKE_A_LENGTH and size > np.unique(chromosomes, return_counts=True)[1].max():
+            warn(
+                f"--window {size} counts variants, so each chromosome is one group. "
+                f"For base pairs, write {size // 1000}kb."
+            )
         for chromosome in set(chromosomes):
             here = chromosomes == chromosome
             index[here] = np.argsort(np.argsort(positions[here], kind="stable")) // size

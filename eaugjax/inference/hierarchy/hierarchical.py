@@ -91,10 +91,14 @@ class HierarchyResult(GroupTestResult):
             return [f"Found no cluster {level}."]
         lines = [f"Found {len(found)} smallest cluster(s) {level}. Each holds an effect:"]
         for node in found:
-            members = listing(self.members[self._tree.names[node]], _MOST_NAMED)
+            name = self._tree.names[node]
+            members = listing(self.members[name], _MOST_NAMED)
+            if len(self.members[name]) > _MOST_NAMED:
+                members = f"{name}, {len(self.members[name]):,} groups"
             line = f"  {members} (adjusted p {format_p(log_fwer[node] / math.log(10))})"
             parent = self._tree.parents[node]
-            if parent >= 0 and log_fwer[parent] < log_fwer[node] + _FAR_STRONGER:
+            below_root = parent >= 0 and self._tree.parents[parent] >= 0
+            if below_root and log_fwer[parent] < log_fwer[node] + _FAR_STRONGER:
                 strength = format_p(log_fwer[parent] / math.log(10))
                 line += f", within {self._tree.names[parent]} ({strength})"
             lines.append(line)

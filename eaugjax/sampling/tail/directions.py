@@ -78,6 +78,8 @@ def search_inflation(
             factor = too_low * (_LONG_STRIDE if share < _FAR_SHARE else _SHORT_STRIDE)
         else:
             factor = (max(too_low, 1) * enough) ** 0.5
+    if not tried:  # the budget is spent
+        return Inflation(factor, reached=False, top=inflate(z, basis, factor)[:1])
     factor = enough if enough < np.inf else _closest(tried)
     highest = np.argsort(-tried[factor].astype(float))[: max(size // 3, 1)]
     return Inflation(factor, reached=enough < np.inf, top=inflate(z, basis, factor)[highest])

@@ -16,7 +16,9 @@ from scipy.special import exprel
 from eaugjax._base.precision import AnyArray, dot, in_float64
 from eaugjax.sampling.tail.event import Event
 
-_GRID = np.geomspace(2.0**-10, 2.0**6, 8192)  # positions, as multiples of a typical one
+# A table runs from this share of the law's usual position to this multiple of the event's.
+_TABLE_RANGE = (2.0**-14, 2.0**12)
+_TABLE_SIZE = 16384
 _SECANT_STEPS = 2
 SOLVES_A_RAY = _SECANT_STEPS + 1  # in ``log_chances``
 _EARLY = 0.03  # in depth; draws begin this much before the entry, which the solver blurs
@@ -67,7 +69,8 @@ class Rays(eqx.Module):
 
     def depths(self, dimension: int, typical: float) -> "Depths":
         """The law of the position: a chi, or the root of a ratio of two chi-squared variables."""
-        s = typical * _GRID
+        least = _TABLE_RANGE[0] * min(typical, self.typical(dimension, 1))
+        s = np.geomspace(least, _TABLE_RANGE[1] * typical, _TABLE_SIZE)
         falling = dimension / 2 * np.log1p(s**2) if self.ratio else s**2 / 2
         log_density = self._count(dimension) * np.log(s) - falling  # of log s
         # Each cell's integral, exact for a density that is exponential within it.
@@ -86,7 +89,7 @@ class Depths(NamedTuple):
     def at(self, positions: np.ndarray | float) -> np.ndarray:
         return np.interp(positions, self.positions, self.depths)
 
-    def position(self, depths: np.ndarray) -> np.ndarray:
+    def position(self, depths: np.ndarray | float) -> np.ndarray:
         return np.interp(depths, self.depths, self.positions)
 
 

@@ -17,6 +17,8 @@ _LINKED = 0.75  # gradients with a larger cosine belong to one region
 _LINKED_TO_SPAN = 0.85  # and so does one that has this cosine with a region's directions
 _SMALLEST_SHARE = 0.05  # of the largest singular value, for a region's direction
 _MOST_REGIONS = 6
+_COMPLETING_DRAWS = 12  # for each direction of a region
+_FULL_DEPENDENCE = 0.4
 _SCALE_FREE = 0.05  # the cosine between a ratio's gradient and the whole noise, at most
 
 
@@ -69,6 +71,25 @@ def _cluster(gradients: np.ndarray) -> np.ndarray:
     return labels
 
 
+def _completed(event: Event, own: np.ndarray, length: float, label: int, steps: int) -> np.ndarray:
+    """A region's directions, from draws pushed into it, since few others may have met it."""
+    rng = event.random(TailStream.COMPLETION, label)
+    z = rng.standard_normal((_COMPLETING_DRAWS * (own.shape[1] + 1), event.dimension))
+    within = z @ own @ own.T
+    gradients = event.gradients(z - within + length * unit_rows(within), event.start, steps)
+    if event.columns is not None:
+        gradients = gradients @ event.columns @ event.columns.T
+    gradients = unit_rows(gradients)
+    mine = np.linalg.norm(gradients @ own, axis=1) > _LINKED
+    if not mine.any():
+        return own
+    beyond = gradients[mine] - gradients[mine] @ own @ own.T
+    _, values, directions = svd(beyond)
+    # Unit noise moves a gradient by about 1 / length along any direction on which it depends fully.
+    matters = values / mine.sum() ** 0.5 > _FULL_DEPENDENCE / length
+    return np.column_stack([own, directions[matters].T])
+
+
 def find_shape(event: Event, basis: np.ndarray, loud: Slopes, steps: int) -> Shape:
     """``basis`` comes from the gradients at inflated noise.
 
@@ -91,18 +112,20 @@ def find_shape(event: Event, basis: np.ndarray, loud: Slopes, steps: int) -> Sha
     if not inside.any():
         return Shape(basis, True, [], none, none)
     lopsided = bool(seen.cosines(basis).min() < _ROUND)
+    # A basis that leaves out one direction is only the most that ``gradient_directions`` tries.
+    whole = np.zeros((0, 0)) if lopsided and basis.shape[1] >= event.dimension - 1 else basis
     gradients = unit_rows(seen.gradients @ basis)
     labels = _cluster(gradients)
     if not lopsided or not 0 < labels.max() < _MOST_REGIONS:
-        return Shape(basis, lopsided, [], none, none)
-    members = [labels == label for label in range(labels.max() + 1)]
-    regions = [basis @ _span(gradients[rows]) for rows in members]
-    parts = [seen.where(rows) for rows in members]
-    least_cosines = [part.cosines(own).min() for part, own in zip(parts, regions, strict=True)]
-    return Shape(
-        basis=basis,
-        lopsided=lopsided,
-        regions=regions,
-        lopsided_regions=np.array(least_cosines) < _ROUND,
-        ratio_regions=np.array([np.median(part.cosines()) < _SCALE_FREE for part in parts]),
-    )
+        return Shape(whole, lopsided, [], none, none)
+    parts = [seen.where(labels == label) for label in range(labels.max() + 1)]
+    ratios = np.array([np.median(part.cosines()) < _SCALE_FREE for part in parts])
+    regions = []
+    least_cosines = []
+    for label, part in enumerate(parts):
+        own = basis @ _span(gradients[labels == label])
+        if event.columns is not None or not ratios[label]:  # or its gradients point everywhere
+            own = _completed(event, own, np.linalg.norm(loud.z @ basis, axis=1).max(), label, steps)
+        regions.append(own)
+        least_cosines.append(part.cosines(own).min())
+    return Shape(whole, lopsided, regions, np.array(least_cosines) < _ROUND, ratios)

@@ -31,6 +31,7 @@ _ACCELERATOR_RUNS = 24
 _STAGES_A_CALL = 64  # at most; a call can be neither interrupted nor shown on the progress bar
 _GRADIENT_STEPS = 6  # of conjugate gradients; a rough gradient costs acceptance, and no bias
 _NEWTON_RANGE = (0.125, 32.0)  # of a guess, as multiples of the position that was solved
+_CLIFF = 30.0  # a guess so much deeper than the position tells of a statistic that is flat there
 _FRICTION = 1.0  # on the momentum, for each radian of rotation
 _JITTER = (0.7, 1.3)  # of each particle's angle, so that none is caught in a cycle
 _NEARLY = 10  # times the tolerance; these solves only guide the rays, and are not retried
@@ -76,6 +77,7 @@ class Cloud(NamedTuple):
     power: AnyArray
     key: AnyArray
     accepted: AnyArray  # the mean chance of acceptance at the last stage
+    blind: AnyArray  # the share of the last stage's proposals that fell off a cliff
     failures: AnyArray  # solves that did not converge, or gave a NaN statistic
 
 
@@ -89,7 +91,7 @@ def _first_cloud(keys: np.ndarray, dimension: int, start: np.ndarray) -> Cloud:
     coefficients = np.broadcast_to(start, (*shape, start.shape[-1]))
     probe = Probe(zero, zero, zero, np.zeros_like(x), coefficients)
     each = np.zeros(len(keys))
-    return Cloud(x, momentum, probe, zero, each, keys, each, each)
+    return Cloud(x, momentum, probe, zero, each, keys, each, each, each)
 
 
 def _probe(context: Context, land: Landscape, x: Array, start: Array) -> tuple[Probe, Array]:
@@ -128,6 +130,7 @@ def _resample(cloud: Cloud, uniform: Array) -> Cloud:
     mean = jax.nn.logsumexp(cloud.log_weights, b=1 / PARTICLES)
     return cloud._replace(
         x=cloud.x[picks],
+        momentum=cloud.momentum[picks],
         probe=jax.tree.map(lambda leaf: leaf[picks], cloud.probe),
         log_weights=jnp.where(uneven, mean, cloud.log_weights),
     )
@@ -175,6 +178,7 @@ def _stage(context: Context, land: Landscape, cloud: Cloud, power: Array, angle:
     heating = jnp.sum(launched**2 - momentum**2 + final**2 - arrived**2, axis=-1) / 2
     log_ratio = power * (old.depth - new.depth) - heating
     accepted = (angle == 0) | (noise.log_uniform < log_ratio)
+    off_a_cliff = (new.depth > _CLIFF) | (new.entry >= _NEWTON_RANGE[1] * land.position)
 
     def choose(moved: Array, stayed: Array) -> Array:
         return jnp.where(accepted.reshape(accepted.shape + (1,) * (moved.ndim - 2)), moved, stayed)
@@ -187,6 +191,7 @@ def _stage(context: Context, land: Landscape, cloud: Cloud, power: Array, angle:
         power=jnp.full_like(cloud.power, power),
         key=noise.key,
         accepted=jnp.exp(jnp.minimum(log_ratio, 0)).mean(1),
+        blind=off_a_cliff.astype(x.dtype).mean(1),
         failures=cloud.failures + failed.sum(1).astype(x.dtype),
     )
 

@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression
 import eaugjax as ea
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # older scikit-learn has no other name
 def test_estimates_and_p_values_against_maximum_likelihood():
     X, groups = design(1500, 6) * [1, 10, 1, 1, 0.1, 1], [0, 0, 1, 1, 2, 2]
     y = np.random.default_rng(1).random(1500) < special.expit(X[:, 0] + 0.15 * X[:, 2] - 1)

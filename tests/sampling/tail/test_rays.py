@@ -31,3 +31,10 @@ def test_a_ray_with_an_exponential_depth_is_standard_normal(kind):
     z = in_float64(rays.point, rng.standard_normal((20_000, 20)), positions)
     for values, count in [(z, 20), (z @ BASIS, 3), (z[:, :5], 5)]:
         assert stats.kstest(np.sum(values**2, axis=1), stats.chi2(count).cdf).pvalue > 1e-3
+
+
+def test_one_direction_far_out_keeps_the_mass_near_zero():
+    rays = Rays(np.eye(4, 1), ratio=True)
+    assert rays.depths(4, 200.0).at(200.0) == pytest.approx(
+        -stats.f(1, 3).logsf(3 * 200**2), abs=1e-3
+    )

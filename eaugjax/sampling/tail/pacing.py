@@ -1,0 +1,110 @@
+"""The pilot of tempering: where rays are solved, how fast the power rises, and the steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from eaugjax._base.streams import TailStream
+from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.rays import Rays
+from eaugjax.sampling.tail.tempering import Tempering
+
+MOST_BLIND = 0.02  # share of the proposals that may fall off a cliff without remark
+# A stage's stride is its rise in power times the spread of the depths.
+_ACCEPTANCE = 0.7
+_FIRST_ANGLE = 0.8
+_ANGLE_RANGE = (1e-3, 1.2)
+_STRIDE = 1.0  # for each radian of the angle, since short moves need short stages
+_LONGEST_STRIDE = 0.7
+_SPREAD_QUANTILES = (0.1, 0.6)  # the deepest rays are about to die, and some are clipped
+_NORMAL_SPREAD = 1.53  # between those quantiles, in standard deviations
+_LEAST_SPREAD = 1e-3
+_OUTWARD = 3.0  # spreads of the depth, from the usual entry to the position, if there are cliffs;
+_MOST_OUTWARD = 1.3  # but that is at most this times the entry
+_OFF_CENTRE = 0.05  # share by which that position may be off in a pilot
+_NO_GUESS = 16  # times the position; a ray with such an entry is flat there
+_LEAST_GUESSED = 0.5  # share of the rays, or the position must move outwards
+_FAR_OFF = 1.5  # the most by which it moves at a time
+_MOST_PILOT_STAGES = 1000
+_PILOT_SHARE = 1 / 8  # of the budget, for each pass
+_LONG_WAY = 6.0
+_SLOWNESS = 4
+
+
+class Pace(NamedTuple):
+    """An entry for each of its stages. It did not arrive unless the last power is 1."""
+
+    position: float
+    powers: np.ndarray
+    spreads: np.ndarray  # of the depths
+    angles: np.ndarray
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The thermodynamic length up to each stage, stretched where the moves are short."""
+        speeds = self.spreads / np.sqrt(self.angles)
+        return np.append(0, np.cumsum(np.diff(self.powers) * (speeds[1:] + speeds[:-1]) / 2))
+
+    def schedule(self, stages: int) -> tuple[np.ndarray, np.ndarray]:
+        """Powers at equal lengths, and their angles, after a stage that only evaluates."""
+        lengths = self.lengths
+        powers = np.interp(np.linspace(0, lengths[-1], stages + 1), lengths, self.powers)
+        return powers, np.append(0.0, np.interp(powers[1:], self.powers, self.angles))
+
+
+def find_pace(event: Event, rays: Rays, position: float) -> Pace:
+    """A quick pass finds the position. Haste misjudges a long way, which gets a slow pass too."""
+    quick = _pilot_pass(event, rays, position, slowness=1)
+    if quick.powers[-1] < 1 or quick.lengths[-1] < _LONG_WAY:
+        return quick
+    slow = _pilot_pass(event, rays, quick.position, _SLOWNESS)
+    return slow._replace(position=quick.position) if slow.powers[-1] == 1 else quick
+
+
+def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pace:
+    """The position follows the rays' entries in a quick pass, and stays in a slow one."""
+    gather = event.runner.devices.gather
+    floor = event.left * (1 - _PILOT_SHARE)
+    tempering = Tempering(event, rays, position)
+    cloud = tempering.start(TailStream.TEMPERING_PILOT, slowness)
+    cloud = tempering.advance(cloud, np.zeros(1), np.zeros(1))
+    power = 0.0
+    angle = _FIRST_ANGLE
+    stages = []
+    usual_entries = []
+    meets_cliffs = False
+    least = 0.0
+    while True:
+        entries, depths, blind = gather((cloud.probe.entry, cloud.probe.depth, cloud.blind))
+        guessed = entries < _NO_GUESS * tempering.position
+        if guessed.mean() > _LEAST_GUESSED:
+            entries, depths = entries[guessed], depths[guessed]
+        else:
+            least = _FAR_OFF**0.5 * tempering.position
+        low, high = np.quantile(depths, _SPREAD_QUANTILES)
+        spread = max(float(high - low) / _NORMAL_SPREAD, _LEAST_SPREAD)
+        stages.append((power, spread, angle))
+        usual = float(np.median(entries))
+        usual_entries.append(usual)
+        meets_cliffs |= power > 1 / 2 and blind.mean() > MOST_BLIND
+        outer = usual
+        if meets_cliffs or blind.any():  # as when a statistic is flat right up to its threshold
+            deeper = tempering.table.at(usual) + _OUTWARD * (spread + 1)
+            outer = min(float(tempering.table.position(deeper)), _MOST_OUTWARD * usual)
+        if power == 1 or event.left <= floor or len(stages) > _MOST_PILOT_STAGES:
+            # The guesses must serve along the way, and best at its end.
+            halfway = usual_entries[len(stages) // 2]
+            return Pace(max(math.sqrt(usual * halfway), outer, least), *np.transpose(stages))
+        ratio = max(outer, least) / tempering.position
+        if slowness == 1 and abs(ratio - 1) > _OFF_CENTRE:
+            limited = float(np.clip(ratio, 1 / _FAR_OFF, _FAR_OFF))
+            tempering = Tempering(event, rays, limited * tempering.position)
+            cloud = tempering.advance(cloud, np.array([power]), np.zeros(1))
+            if limited != ratio:  # the spread came from guesses that were too far off
+                del stages[-1], usual_entries[-1]
+                continue
+        power = min(power + min(_STRIDE * angle, _LONGEST_STRIDE) / spread / slowness, 1.0)
+        cloud = tempering.advance(cloud, np.array([power]), np.array([angle]))
+        surplus = np.nan_to_num(gather(cloud.accepted)).mean() - _ACCEPTANCE
+        angle = float(np.clip(angle * math.exp(surplus), *_ANGLE_RANGE))
