@@ -35,19 +35,19 @@ class _Deflation(NamedTuple):
 
 
 def _is_short(event: Event, basis: np.ndarray | None, z: np.ndarray) -> np.ndarray:
-    """Judged beyond the columns of X, if sigma comes from there, and within the event's basis.
+    """Judged beyond the columns of X, if sigma comes from there.
 
-    With the basis counted, a region that rests on a ratio to sigma lies whole in the long part.
+    Noise that is long in the event's basis is not short, so that a region which rests on a ratio to
+    sigma lies whole in the long part.
     """
     squares = np.sum(np.square(z, dtype=float), axis=1)
-    count = event.dimension
-    if event.columns is not None:
-        squares -= np.sum((z @ event.columns) ** 2, axis=1)
-        count -= event.columns.shape[1]
-        if basis is not None and basis.size:
-            squares += np.sum((z @ basis) ** 2, axis=1)
-            count += basis.shape[1]
-    return squares < stats.chi2.ppf(_SHORT, count)
+    if event.columns is None:
+        return squares < stats.chi2.ppf(_SHORT, event.dimension)
+    squares -= np.sum((z @ event.columns) ** 2, axis=1)
+    short = squares < stats.chi2.ppf(_SHORT, event.dimension - event.columns.shape[1])
+    if basis is not None and basis.size:
+        short &= np.sum((z @ basis) ** 2, axis=1) < stats.chi2.isf(_SHORT, basis.shape[1])
+    return short
 
 
 def _deflate(event: Event) -> _Deflation:

@@ -31,6 +31,10 @@ class Slopes(NamedTuple):
     def where(self, rows: np.ndarray) -> "Slopes":
         return Slopes(self.z[rows], self.gradients[rows])
 
+    def shares(self, basis: np.ndarray) -> np.ndarray:
+        """The length of each unit gradient within the basis."""
+        return np.linalg.norm(unit_rows(self.gradients) @ basis, axis=1)
+
     def cosines(self, basis: np.ndarray | None = None) -> np.ndarray:
         """Between each gradient and the radius, within the basis or in all."""
         z, gradients = self if basis is None else (part @ basis for part in self)
@@ -102,11 +106,13 @@ def find_shape(event: Event, basis: np.ndarray, loud: Slopes, steps: int) -> Sha
     other = gradient_directions(*quiet)
     if other is not None:
         other = within_columns(event, other)
+    # A statistic of the residuals' length alone fits any basis that the gradients avoid.
+    if other is not None and np.median(quiet.shares(other)) > _SMALLEST_SHARE:
         directions, sines, _ = svd(other - basis @ (basis.T @ other))
         basis = np.column_stack([basis, directions[:, sines > _NEW_DIRECTION]])
         seen = Slopes(np.vstack([loud.z, z]), np.vstack([loud.gradients, quiet.gradients]))
 
-    inside = np.linalg.norm(unit_rows(seen.gradients) @ basis, axis=1) > _SMALLEST_SHARE
+    inside = seen.shares(basis) > _SMALLEST_SHARE
     seen = seen.where(inside)
     none = np.zeros(0, bool)
     if not inside.any():
