@@ -5,15 +5,14 @@ enters an event at ``s*`` and stays, the event's chance on that ray is the tail 
 That is a smooth function of the ray, where the event itself has a hard edge.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from scipy.special import exprel
 
-from eaugjax._base.precision import AnyArray, dot, in_float64
+from eaugjax._base.precision import AnyArray, dot
 from eaugjax.sampling.tail.event import Event
 
 # A table runs from this share of the law's usual position to this multiple of the event's.
@@ -33,8 +32,8 @@ class Reading(NamedTuple):
     value: np.ndarray
 
 
-def _length(x: Array) -> Array:
-    return jnp.sqrt(jnp.sum(x * x, axis=-1, keepdims=True))
+def _length(x: AnyArray) -> AnyArray:
+    return (x * x).sum(axis=-1, keepdims=True) ** 0.5
 
 
 class Rays(eqx.Module):
@@ -47,17 +46,18 @@ class Rays(eqx.Module):
     basis: AnyArray
     ratio: bool = eqx.field(static=True)
 
-    def point(self, x: Float[Array, "batch d"], s: Float[Array, " batch"]) -> Array:
-        """The point at position ``s`` on the ray through ``x``."""
+    def point(self, x: AnyArray, s: AnyArray) -> AnyArray:
+        """The point at position ``s`` on the ray through each row of ``x``, in NumPy or JAX."""
         s = s[:, None]
         if self.basis is None:
             return s * x / _length(x)
-        within = dot(dot(x, self.basis), self.basis.T)
+        product: Callable = np.matmul if isinstance(x, np.ndarray) else dot
+        within = product(product(x, self.basis), self.basis.T)
         rest = x - within
         if not self.ratio:
             return s * within / _length(within) + rest
         direction = s * within / _length(within) + rest / _length(rest)
-        return _length(x) * direction / jnp.sqrt(1 + s * s)
+        return _length(x) * direction / (1 + s * s) ** 0.5
 
     def _count(self, dimension: int) -> int:
         return dimension if self.basis is None else self.basis.shape[1]
@@ -99,7 +99,7 @@ def _entries(
     """Where each ray enters the event, by secant steps from a solved position and a guess."""
     position = guess
     for _ in range(_SECANT_STEPS):
-        value = event.values(in_float64(rays.point, x, position)).astype(float)
+        value = event.values(rays.point(x, position)).astype(float)
         with np.errstate(divide="ignore", invalid="ignore"):
             step = (event.threshold - value) * (position - solved.position) / (value - solved.value)
         solved = Reading(position, value)
@@ -134,5 +134,5 @@ def log_chances(
         beyond * np.exp(-distance),
         near * np.exp(-distance / _NEAR) / _NEAR + anywhere / edge,
     )
-    inside = event.holds(event.values(in_float64(rays.point, x, table.position(depth))))
+    inside = event.holds(event.values(rays.point(x, table.position(depth))))
     return np.where(inside & (depth >= 0), -depth - np.log(density), -np.inf)

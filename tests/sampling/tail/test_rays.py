@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from eaugjax._base.precision import in_float64
 from eaugjax.sampling.tail.rays import Rays
 
 BASIS = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 3)))[0]
@@ -28,7 +27,7 @@ def test_a_ray_with_an_exponential_depth_is_standard_normal(kind):
     rays = KINDS[kind][0]
     rng = np.random.default_rng(1)
     positions = rays.depths(20, rays.typical(20, 1)).position(rng.exponential(size=20_000))
-    z = in_float64(rays.point, rng.standard_normal((20_000, 20)), positions)
+    z = rays.point(rng.standard_normal((20_000, 20)), positions)
     for values, count in [(z, 20), (z @ BASIS, 3), (z[:, :5], 5)]:
         assert stats.kstest(np.sum(values**2, axis=1), stats.chi2(count).cdf).pvalue > 1e-3
 
