@@ -20,9 +20,11 @@ THETA = np.linalg.pinv(design(8).T @ design(8) / 8)
 
 def test_the_draws_are_the_bootstraps_and_the_weights_are_density_ratios():
     proposal = ea.Laplace(sigma=2.0)
-    draws = jax.jit(lambda key: ea.sample(MODEL, LAW, key, 2500, proposal=proposal))(KEY)
+    # With as many active columns as rows, the default tolerance leaves beta looser than this.
+    model = ea.BlockLasso(MODEL.X, GROUPS, MODEL.lam, tol=2e-5)
+    draws = jax.jit(lambda key: ea.sample(model, LAW, key, 2500, proposal=proposal))(KEY)
     np.testing.assert_allclose(
-        draws.fit.beta, ea.bootstrap(MODEL, proposal, 2500, seed=3).beta, atol=2e-3
+        draws.fit.beta, ea.bootstrap(model, proposal, 2500, seed=3).beta, atol=2e-3
     )
     y = np.asarray(draws.y)
     ratios = stats.norm.logpdf(y - design(8) @ sparse_beta()) - stats.laplace.logpdf(y, 0, 2**0.5)
