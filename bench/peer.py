@@ -125,7 +125,7 @@ def main(name, path, hopeless="0", seconds=2.0):
         rate = len(B) / (time.perf_counter() - began)
         return rate, np.quantile(kkt_residual(X, groups, penalty, Y[: len(B)], B), 0.95)
 
-    rate, kkt = timed(tolerances[0], saved["start"] * starts[-1], seconds / 8)
+    rate = max(timed(tolerances[0], saved["start"] * warm, seconds / 8)[0] for warm in starts)
     if rate < float(hopeless):
         print(json.dumps({"rate": rate, "kkt": 0.0, "bound": True}))
         return

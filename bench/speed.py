@@ -76,7 +76,7 @@ def peer_rates(name, X, groups, penalty, Y, start, peers=PEERS):
 
 
 def rate_of(peer):
-    return ("under " if "bound" in peer else "") + f"{peer['rate']:,.{int(peer['rate'] < 100)}f}"
+    return "far behind" if "bound" in peer else f"{peer['rate']:,.{int(peer['rate'] < 100)}f}"
 
 
 def compare(name):
