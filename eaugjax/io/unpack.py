@@ -38,10 +38,11 @@ def _count_cells(piece: bytes, delimiter: bytes) -> tuple[int, int]:
     return int(lines), int(np.count_nonzero(found))
 
 
-def _within_limits(file: IO[bytes], path: Path, packed: int) -> bytes | None:
+def _within_limits(file: IO[bytes], path: Path, packed: Callable[[], int]) -> bytes | None:
     """Read a stream, and refuse it as soon as a limit is passed.
 
-    Returns None if it was too long to be kept until it is known to pass.
+    ``packed`` tells how much of the file has been read. Returns None if the stream was too long to
+    be kept until it is known to pass.
     """
     pieces: list[bytes] | None = []
     size = lines = delimiters = 0
@@ -52,7 +53,7 @@ def _within_limits(file: IO[bytes], path: Path, packed: int) -> bytes | None:
                 f"{path} holds more than {limits.MOST_BYTES / 2**30:g} GiB. "
                 "Split it, or use PLINK files."
             )
-        _check_ratio(path, size, packed)
+        _check_ratio(path, size, packed())
         if size == len(piece):
             is_text = not piece.startswith(BINARY_TABLES)
             delimiter = max((b",", b";", b"\t", b"|", b" "), key=piece[:_SAMPLE].count)
@@ -113,7 +114,7 @@ def _unpack(file: IO[bytes], path: Path) -> bytes:
         file.seek(0)
     if stream is file and start.startswith(BINARY_TABLES):
         return file.read()
-    data = _within_limits(stream, path, packed)
+    data = _within_limits(stream, path, file.tell)
     if data is None:
         stream.seek(0)
         data = stream.read()
