@@ -22,10 +22,13 @@ from workloads import data_file
 from eaugjax.cli.commands import demo_data
 
 PATIENCE = 240  # seconds, after which the earlier commit is stopped
+# Public names alone, so that any commit can run it.
 DRAWS = """
-import eaugjax as ea, speed, workloads
+import eaugjax as ea, common, workloads
 X, groups, beta, sigma, lam = workloads.workload("{}")
-print(speed.draws_a_second(ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma))[0])
+model, law = ea.BlockLasso(X, groups, lam, weights=1.0), ea.Gaussian(beta, sigma)
+count = 65536 if X.size < 10_000 else 2048
+print(count / min(common.seconds_to_draw(model, law, count) for _ in range(4)))
 """
 
 
