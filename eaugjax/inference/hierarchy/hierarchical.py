@@ -92,9 +92,11 @@ class HierarchyResult(GroupTestResult):
         lines = [f"Found {len(found)} smallest cluster(s) {level}. Each holds an effect:"]
         for node in found:
             name = self._tree.names[node]
-            members = listing(self.members[name], _MOST_NAMED)
-            if len(self.members[name]) > _MOST_NAMED:
-                members = f"{name}, {len(self.members[name]):,} groups"
+            labels = self.members[name]
+            if len(labels) > _MOST_NAMED:
+                members = f"{name}, {len(labels):,} groups"
+            else:
+                members = listing(labels, _MOST_NAMED)
             line = f"  {members} (adjusted p {format_p(log_fwer[node] / math.log(10))})"
             parent = self._tree.parents[node]
             below_root = parent >= 0 and self._tree.parents[parent] >= 0

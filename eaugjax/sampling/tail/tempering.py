@@ -1,5 +1,7 @@
 """The compiled loop of sequential Monte Carlo over rays.
 
+``rays.py`` defines a ray and a position on it. A position's depth is ``-log P(s > position)``.
+
 Each ray is solved at one fixed position, and a Newton step from there guesses where it enters the
 event. Rays are drawn towards the normal law times ``exp(-power * depth)`` of that guess, as the
 power rises from 0 to 1. A stage reweighs, resamples, and makes one step of Hamiltonian Monte Carlo
@@ -50,7 +52,7 @@ class Landscape(NamedTuple):
 
 
 class _Stages(NamedTuple):
-    """The first ``count`` entries count. An angle of 0 only evaluates the rays afresh."""
+    """Only the first ``count`` are run. An angle of 0 only evaluates the rays afresh."""
 
     powers: AnyArray
     angles: AnyArray
@@ -89,13 +91,28 @@ def _first_cloud(keys: np.ndarray, dimension: int, start: np.ndarray) -> Cloud:
     )
     zero = np.zeros(shape)
     coefficients = np.broadcast_to(start, (*shape, start.shape[-1]))
-    probe = Probe(zero, zero, zero, np.zeros_like(x), coefficients)
-    each = np.zeros(len(keys))
-    return Cloud(x, momentum, probe, zero, each, keys, each, each, each)
+    probe = Probe(
+        value=zero, entry=zero, depth=zero, force=np.zeros_like(x), coefficients=coefficients
+    )
+    zero_each_run = np.zeros(len(keys))
+    return Cloud(
+        x=x,
+        momentum=momentum,
+        probe=probe,
+        log_weights=zero,
+        power=zero_each_run,
+        key=keys,
+        accepted=zero_each_run,
+        blind=zero_each_run,
+        failures=zero_each_run,
+    )
 
 
 def _probe(context: Context, land: Landscape, x: Array, start: Array) -> tuple[Probe, Array]:
-    """Also returns which solves failed."""
+    """Solve each ray at the position, and guess its entry. Also returns which solves failed.
+
+    With T the statistic and s the position, the guess is ``s + (threshold - T) / (dT/ds)``.
+    """
     problem, penalty, _ = context
     position = jnp.broadcast_to(land.position, len(x))
     z, back_to_ray = jax.vjp(land.rays.point, x, position)
@@ -107,6 +124,7 @@ def _probe(context: Context, land: Landscape, x: Array, start: Array) -> tuple[P
         return land.statistic(problem, penalty, moving).astype(x.dtype)
 
     value, back_to_y = jax.vjp(statistic, y)
+    # The chain rule, back to dT/dx across the rays and dT/ds along them.
     across, slope = back_to_ray(*back_to_normals(*back_to_y(jnp.ones_like(value))))
     gap = land.threshold - value
     newton = position + jnp.where(slope > 0, gap / slope, jnp.where(gap <= 0, -jnp.inf, jnp.inf))
@@ -157,10 +175,21 @@ def _noise(words: Array, like: Array) -> _Noise:
 
 
 def _stage(context: Context, land: Landscape, cloud: Cloud, power: Array, angle: Array) -> Cloud:
+    """Reweigh to the new power, resample, and move."""
     noise = jax.vmap(_noise)(cloud.key, cloud.x)
     log_weights = cloud.log_weights - (power - cloud.power)[:, None] * cloud.probe.depth
     cloud = jax.vmap(_resample)(cloud._replace(log_weights=log_weights), noise.offset)
+    return _move(context, land, cloud, noise, power, angle)
 
+
+def _move(
+    context: Context, land: Landscape, cloud: Cloud, noise: _Noise, power: Array, angle: Array
+) -> Cloud:
+    """One step of Hamiltonian Monte Carlo: refresh, half a kick, a rotation, half a kick.
+
+    The rotation keeps ``|x|^2 + |momentum|^2``, so the energy changes only by ``power * depth`` and
+    by what the two kicks add. A rejected particle reverses its momentum.
+    """
     old = cloud.probe
     turn = (angle * noise.jitter)[..., None]
     kick = power * jnp.tan(turn / 2)  # exact for a constant force
