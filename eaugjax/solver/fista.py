@@ -2,20 +2,19 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from eaugjax._base.precision import dot, einsum
+from eaugjax.solver.axes import Axes
+from eaugjax.solver.eigenbases import weighted_prox
 from eaugjax.solver.layout import Layout, join
-from eaugjax.solver.norms import BlockNorm, block_sum
+from eaugjax.solver.norms import BlockNorm, block_dot, euclidean
 
 _BOLD_STEPS = 1000  # after this many, steps only shorten, which is FISTA's own guarantee
 _SOFTENING = 0.78  # of the stiffness at each step, so that steps lengthen while they can
 _STIFFNESS_MARGIN = 1.3  # over the curvature met along the last step
 _LEAST_STIFFNESS = 0.05
-_UNROLLED_GROUPS = 16  # a reduction over no more is written out, which XLA fuses better
 _ROUNDING_MARGIN = 16  # on the residual's squared rounding error, which is no curvature
 
 
@@ -32,7 +31,8 @@ class Descent(NamedTuple):
     """The fixed parts of a run."""
 
     columns: Float[Array, "packed rows"]
-    curvature: Float[Array, " groups"]  # of X'X, not divided by n
+    curvature: Array  # of X'X, not divided by n: for each group, or each column if ``rotated``
+    rotated: bool  # the columns are each group's eigenvectors
     layout: Layout
     norm: BlockNorm
     n: int
@@ -59,57 +59,17 @@ class _State(NamedTuple):
     residual_z: Array
     sigma: Array
     theta: Array  # Beck and Teboulle's (2009) t_k, from which the momentum follows
+    lead: Array  # the squared distance from b to z
     stiffness: Array
     done: Array
     step: Array
 
 
-class _Axes:
-    """Arrays shaped (batch, size, count), or transposed if the batch is the fastest axis."""
-
-    def __init__(self, run: Descent, alone: bool):
-        self.lanes = run.lanes
-        self.layout = run.layout
-        blocks = run.layout.blocks(run.columns.T)
-        if self.lanes:
-            self.left = jnp.concatenate([b.T.reshape(-1, len(b)) for b in blocks])
-        else:
-            self.left = run.columns
-        # For one draw a product is as quick with the matrix either way round, and no copy is made.
-        self.right = None if alone and not self.lanes else lax.optimization_barrier(self.left.T)
-
-    def turn(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(jnp.transpose, tree) if self.lanes else tree
-
-    def correlate(self, residual: Array) -> list[Array]:
-        if self.right is None:
-            return self.layout.blocks(einsum("br,pr->bp", residual[..., 0], self.left))
-        if not self.lanes:
-            return self.layout.blocks(dot(residual[..., 0], self.right))
-        product = dot(self.left, residual[0])
-        blocks = []
-        start = 0
-        for size, count in self.layout.buckets:
-            blocks.append(product[start : start + size * count].reshape(count, size, -1))
-            start += size * count
-        return blocks
-
-    def predict(self, blocks: list[Array]) -> Array:
-        if not self.lanes:
-            return dot(join(blocks), self.left)[..., None]
-        return dot(self.right, jnp.concatenate([b.reshape(-1, b.shape[-1]) for b in blocks]))[None]
-
-    def over_groups(self, parts: list[Array], largest: bool = False) -> Array:
-        values = jnp.concatenate(parts, axis=0 if self.lanes else 2)
-        if self.lanes and len(values) <= _UNROLLED_GROUPS:
-            total = values[:1]
-            for k in range(1, len(values)):
-                total = (jnp.maximum if largest else jnp.add)(total, values[k : k + 1])
-            return total
-        return (jnp.max if largest else jnp.sum)(values, 0 if self.lanes else 2, keepdims=True)
-
-    def square(self, residual: Array) -> Array:
-        return block_sum(residual * residual)
+def _curved_square(curvature: Array, move: Array) -> Array:
+    """Each group's sum of squares, times its curvature or each term by its column's."""
+    if curvature.shape[-2] == 1:
+        return curvature * euclidean(move) ** 2
+    return block_dot(lambda c, x: c * x**2, curvature, move)
 
 
 def fista(
@@ -128,9 +88,9 @@ def fista(
 
     Returns the coefficients, their residuals, which draws finished and the number of steps.
     """
-    axes = _Axes(run, alone=len(b) == 1)
+    axes = Axes(run.columns, run.layout, run.lanes, alone=len(b) == 1)
     layout = run.layout
-    curvature = axes.turn(layout.parts(run.curvature[None]))
+    curvature = axes.turn((layout.blocks if run.rotated else layout.parts)(run.curvature[None]))
     penalty = axes.turn(layout.parts(data.penalty))
     start = axes.turn(layout.blocks(b))
     y = axes.turn(data.y[..., None])
@@ -140,7 +100,7 @@ def fista(
     )
     rounding = jnp.finfo(b.dtype).eps ** 2 * axes.square(y)
     inverse_curvature = [1 / c for c in curvature]
-    slack = [c / p**2 for c, p in zip(curvature, penalty, strict=True)]
+    slack = [c[..., -1:, :] / p**2 for c, p in zip(curvature, penalty, strict=True)]
 
     def descend(z: list[Array], residual_z: Array, residual: Array, step_size: Array) -> tuple:
         sigma = jnp.ones_like(step_size)
@@ -148,17 +108,22 @@ def fista(
             sigma = jnp.maximum(jnp.sqrt((axes.square(residual) + outside) / run.n), floor)
         new = []
         for k, gradient in enumerate(axes.correlate(residual_z)):
-            size = inverse_curvature[k] * step_size
-            new.append(run.norm.prox(z[k] + size * gradient, size * penalty[k] * sigma))
+            if run.rotated:
+                stiff = curvature[k] / jnp.where(step_size > 0, step_size, 1)
+                moved = weighted_prox(z[k], gradient, stiff, penalty[k] * sigma)
+                new.append(jnp.where(step_size > 0, moved, z[k]))
+            else:
+                size = inverse_curvature[k] * step_size
+                new.append(run.norm.prox(z[k] + size * gradient, size * penalty[k] * sigma))
         return new, sigma
 
     # The loop is cut just after the proximal map, which XLA would otherwise repeat in each reader.
     def step(state: _State) -> _State:
         moved = []
-        turned = []
+        advanced = []
         for c, new, z, old in zip(curvature, state.new, state.z, state.b, strict=True):
-            moved.append(c * block_sum((new - z) ** 2))
-            turned.append(c * block_sum((z - new) * (new - old)))
+            moved.append(_curved_square(c, new - z))
+            advanced.append(_curved_square(c, new - old))
         residual = y - axes.predict(state.new)
 
         length = axes.over_groups(moved)
@@ -170,7 +135,9 @@ def fista(
         ]
         done = state.done | ~(axes.over_groups(gaps, largest=True) > (tolerance * state.sigma) ** 2)
 
-        go_on = ~done & (axes.over_groups(turned) <= 0)
+        # O'Donoghue and Candes (2015) restart if (z - new)'(new - b) > 0. By the law of cosines:
+        advance = axes.over_groups(advanced)
+        go_on = ~done & (state.lead <= length + advance)
         theta = jnp.where(go_on, 0.5 + jnp.sqrt(0.25 + state.theta**2), 1)
         momentum = jnp.where(go_on, (state.theta - 1) / theta, 0)
         kept = jnp.where(state.step < _BOLD_STEPS, _SOFTENING * state.stiffness, state.stiffness)
@@ -188,6 +155,7 @@ def fista(
             residual_z=residual_z,
             sigma=sigma,
             theta=theta,
+            lead=momentum**2 * advance,
             stiffness=stiffness,
             done=done,
             step=state.step + 1,
@@ -214,6 +182,7 @@ def fista(
             residual_z=first,
             sigma=sigma,
             theta=one,
+            lead=jnp.zeros_like(one),
             stiffness=one,
             done=idle,
             step=limits.first_step,

@@ -6,6 +6,7 @@ import functools
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from eaugjax._base.errors import InputError
@@ -33,7 +34,9 @@ class Blocks:
     def norms(self, beta: Float[Array, "*batch p"]) -> Float[Array, "*batch groups"]:
         layout, order = self._arranged
         packed = order.pack(jnp.asarray(beta))
-        return layout.reduce(block_norm(self.power).value, packed)[..., order.place]
+        # Or XLA would spend seconds on folding the gradient of a plain sum into a constant.
+        place = lax.optimization_barrier(jnp.asarray(order.place))
+        return layout.reduce(block_norm(self.power).value, packed)[..., place]
 
 
 class Fit(eqx.Module):

@@ -1,4 +1,4 @@
-"""Derivatives of the solution by the implicit function theorem, and the solver under ``vmap``."""
+"""Derivatives of the solution by the implicit function theorem."""
 
 import functools
 from collections.abc import Callable
@@ -7,47 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from eaugjax._base.precision import dot, einsum
+from eaugjax.solver.folding import folding_vmap
+from eaugjax.solver.linearised import System, Task, solver
 from eaugjax.solver.norms import L1
 from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.rounds import solve_batch
 
-# Relative residuals of the conjugate gradients, as powers of the precision's eps.
-_AIMED_AT = 0.7  # 1e-5 in float32
-_ACCEPTED = 0.4  # 2e-3 in float32, where the true residual drifts from the running one
 _FAR_FROM_CONVERGED = 100  # times the tolerance
 KEEP_SOLUTIONS = jax.checkpoint_policies.save_only_these_names("solution")
 
 
-@jax.custom_batching.custom_vmap
-def _solve(problem: Problem, y: Array, penalty: Array, start: Array) -> Solution:
-    return solve_batch(problem, y, penalty, start)
-
-
-@_solve.def_vmap
-def _solve_mapped(
-    size: int, mapped: list, problem: Problem, *rows: Array
-) -> tuple[Solution, Solution]:
-    """Fold the mapped axis into the batch, so that the draws still share matrix products."""
-
-    def spread(x: Array, has_axis: bool) -> Array:
-        return x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
-
-    rows = tuple(map(spread, rows, mapped[1:]))
-    if any(jax.tree.leaves(mapped[0])):
-        result = lax.map(lambda a: _solve(*a), (jax.tree.map(spread, problem, mapped[0]), *rows))
-    else:
-        count = rows[0].shape[1]
-        flat = [
-            jnp.broadcast_to(x, (size, count, x.shape[2])).reshape(size * count, -1) for x in rows
-        ]
-        result = jax.tree.map(
-            lambda x: x.reshape(size, count, *x.shape[1:]), _solve(problem, *flat)
-        )
-    return result, jax.tree.map(lambda _: True, result)
+@folding_vmap
+def _solve(problem: Problem, rows: tuple[Array, Array, Array]) -> Solution:
+    return solve_batch(problem, *rows)
 
 
 def _residual(problem: Problem, y: Array, b: Array) -> tuple[Array, Array]:
@@ -56,66 +31,62 @@ def _residual(problem: Problem, y: Array, b: Array) -> tuple[Array, Array]:
     return residual, problem.sigma(y, jnp.sum(residual**2, axis=-1))
 
 
-def _can_move(problem: Problem, b: Array) -> Array:
-    """Which coefficients a small change of the inputs can move."""
-    if isinstance(problem.norm, L1):
-        return b != 0
-    active = problem.layout.reduce(problem.norm.value, b) > 0
-    return problem.layout.scale(jnp.ones_like(b), active) > 0
+def _pull(problem: Problem, y: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
+    """``X'(y - X b) / (n sigma)``, with the residual in the design's rows, and sigma."""
+    residual, sigma = _residual(problem, y, b)
+    reduced = residual if problem.basis is None else dot(residual, problem.basis)
+    scaled = reduced / (problem.n * sigma[:, None])
+    return einsum("br,pr->bp", scaled, problem.columns), (reduced, sigma)
 
 
 def _tangent(
     problem: Problem, y: Array, penalty: Array, solution: Solution, moves: tuple, steps: int | None
 ) -> Array:
-    """How one solution moves, from the fixed point ``b = prox(b + t * pull(b), t * penalty)``.
+    """How the solutions move: by ``D w``, where ``A w = d pull - subgradient * d penalty``.
 
-    With D the derivative of the proximal map and H that of ``-pull``, the move is ``D w`` where
-    ``((D - D^2) / t + D H D) w`` is known. That matrix is symmetric, positive semi-definite and
-    zero on inactive groups, so conjugate gradients serve in forward and reverse mode. Unless
-    ``steps`` cuts them short, a derivative that they miss, or of a fit far from converged, is NaN.
+    ``linearised.py`` defines D and A. Unless ``steps`` asks for a rough derivative, that of a fit
+    far from converged is NaN.
     """
     layout = problem.layout
     b = solution.coefficients
-    t = lax.stop_gradient(_residual(problem, y, b)[1] / problem.curvature)
+    d_problem, d_y, d_penalty = moves
+    active = layout.reduce(problem.norm.value, b) > 0
+    in_active = layout.scale(jnp.ones_like(b), active) > 0
+    can_move = b != 0 if isinstance(problem.norm, L1) else in_active
 
-    def pull(problem: Problem, y: Array, b: Array) -> Array:
-        residual, sigma = _residual(problem, y, b)
-        reduced = residual if problem.basis is None else dot(residual, problem.basis)
-        return einsum("r,pr->p", reduced, problem.columns) / (problem.n * sigma)
+    pulled, d_pulled, (residual, sigma) = jax.jvp(
+        lambda problem, y: _pull(problem, y, b), (problem, y), (d_problem, d_y), has_aux=True
+    )
+    t = lax.stop_gradient(sigma[:, None] / problem.curvature[None])
+    sigma_follows = sigma > problem.floor(y)
+    system = System(
+        point=jnp.where(can_move, b + layout.scale(pulled, t), 0),
+        t=t,
+        threshold=t * penalty,
+        active=active,
+        along=residual * (sigma_follows / (problem.n**0.5 * sigma))[:, None],
+        stiffness=1 / (problem.n * sigma),
+    )
+    _, d = jax.linearize(lambda v: layout.apply(problem.norm.prox, v, t * penalty), system.point)
 
-    def shrink(v: Array, penalty: Array) -> Array:
-        return layout.apply(problem.norm.prox, v, t * penalty)
-
-    def step(problem: Problem, y: Array, penalty: Array) -> Array:
-        return shrink(b + layout.scale(pull(problem, y, b), t), penalty)
-
-    pulled, minus_h = jax.linearize(lambda b: pull(problem, y, b), b)
-    _, d = jax.linearize(lambda v: shrink(v, penalty), b + layout.scale(pulled, t))
-
-    def matrix(w: Array) -> Array:
+    def matrix(w: Array) -> Array:  # only derivatives of the derivative evaluate it
         dw = d(w)
-        return d(layout.scale(w - dw, 1 / t) - minus_h(dw))
+        minus_h = jax.jvp(lambda b: _pull(problem, y, b)[0], (b,), (dw,))[1]
+        return layout.scale(w - dw, 1 / t) - jnp.where(in_active, minus_h, 0)
 
-    known = layout.scale(jax.jvp(step, (problem, y, penalty), moves)[1], 1 / t)
-    eps = float(jnp.finfo(b.dtype).eps)
-    accuracy = eps**_AIMED_AT
-    trusted = solution.kkt_residual <= _FAR_FROM_CONVERGED * problem.tolerance
-
-    def iterate(matrix: Callable, known: Array) -> Array:
-        # At unit size, so that the squares of a tiny cotangent do not underflow.
-        size = jnp.abs(known).max()
-        known = known / jnp.where(size > 0, size, 1)
-        found = cg(matrix, known, tol=accuracy, maxiter=steps, M=lambda w: layout.scale(w, t))[0]
+    def solve(transposed: bool, _: Callable, known: Array) -> Array:
+        found = solver(Task(transposed, steps))(problem, (system, known))
         if steps is not None:
-            return size * found
-        # cg returns whatever it has reached, which is zero if it met a NaN.
-        missed = jnp.linalg.norm(matrix(found) - known)
-        solved = missed <= eps**_ACCEPTED * jnp.linalg.norm(known)
-        return jnp.where(solved & (trusted | (size == 0)), size * found, jnp.nan)
+            return found
+        trusted = solution.kkt_residual <= _FAR_FROM_CONVERGED * problem.tolerance
+        return jnp.where((trusted | (known == 0).all(1))[:, None], found, jnp.nan)
 
-    move = d(lax.custom_linear_solve(matrix, known, iterate, symmetric=True))
+    known = jnp.where(in_active, d_pulled - layout.scale(pulled, d_penalty / penalty), 0)
+    w = lax.custom_linear_solve(
+        matrix, known, functools.partial(solve, False), functools.partial(solve, True)
+    )
     # In reverse mode this drops the cotangent of what cannot move, even if it is NaN.
-    return jnp.where(_can_move(problem, b), move, 0)
+    return jnp.where(can_move, d(w), 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -131,11 +102,7 @@ def _attach_jvp(steps: int | None, primals: tuple, tangents: tuple) -> tuple[Sol
     d_problem, d_y, d_penalty, _ = tangents
     solution = _attach(steps, *primals)
     b = solution.coefficients
-
-    def one(y: Array, penalty: Array, solution: Solution, d_y: Array, d_penalty: Array) -> Array:
-        return _tangent(problem, y, penalty, solution, (d_problem, d_y, d_penalty), steps)
-
-    d_b = jax.vmap(one)(y, penalty, solution, d_y, d_penalty)
+    d_b = _tangent(problem, y, penalty, solution, (d_problem, d_y, d_penalty), steps)
     d_residual, d_sigma = jax.jvp(_residual, (problem, y, b), (d_problem, d_y, d_b))[1]
     zero = jnp.zeros_like(solution.sigma)
     return solution, Solution(d_b, d_residual, d_sigma, zero, zero)
@@ -165,5 +132,5 @@ def solve(
     """Solve under any transformation, as a constant until ``differentiable`` is applied."""
     if start is None:
         start = jnp.zeros((1, problem.layout.width), y.dtype)
-    found = _solve(*lax.stop_gradient((problem, y, penalty[None], start)))
+    found = _solve(*lax.stop_gradient((problem, (y, penalty[None], start))))
     return jax.tree.map(lambda x: checkpoint_name(x, "solution"), found)

@@ -6,6 +6,7 @@ number for each block keeps that axis with length 1. Zero padding in a block cha
 
 import abc
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -15,10 +16,12 @@ from jaxtyping import Array
 
 from eaugjax._base.errors import InputError
 
+_UNROLLED = 32  # columns of a block, up to which a sum is written out
+
 
 def block_sum(v: Array) -> Array:
     """Sum within blocks. Short sums are unrolled, which lets XLA fuse and vectorise them."""
-    if v.shape[-2] > 32:
+    if v.shape[-2] > _UNROLLED:
         return v.sum(-2, keepdims=True)
     return sum((v[..., k : k + 1, :] for k in range(1, v.shape[-2])), v[..., :1, :])
 
@@ -27,10 +30,34 @@ def block_max(v: Array) -> Array:
     return v.max(-2, keepdims=True)
 
 
+def block_dot(function: Callable[..., Array], *blocks: Array) -> Array:
+    """``block_sum(function(*blocks))``, written so that XLA stores no whole block of terms."""
+    size = blocks[0].shape[-2]
+    if size > _UNROLLED:
+        return block_sum(function(*blocks))
+    terms = [function(*(block[..., k : k + 1, :] for block in blocks)) for k in range(size)]
+    return sum(terms[1:], terms[0])
+
+
+@jax.custom_jvp
+def _root(square: Array) -> Array:
+    """A square root with a zero derivative at zero.
+
+    XLA stores the result of a root or a division, and repeats anything cheaper in each reader. A
+    guard after the root would have every reader sum the squares again.
+    """
+    return jnp.sqrt(square)
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _root(*primals)
+    return root, jnp.where(root == 0, 0, tangents[0]) / (2 * jnp.where(root == 0, 1, root))
+
+
 def euclidean(v: Array) -> Array:
     """Euclidean length of each block, with a zero derivative at zero."""
-    square = block_sum(v * v)
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return _root(block_dot(jnp.square, v))
 
 
 def signed_power(v: Array, power: float) -> Array:
@@ -95,9 +122,9 @@ class L2(BlockNorm):
         return euclidean(s)
 
     def prox(self, v: Array, t: Array) -> Array:
-        square = block_sum(v * v)
-        keep = square > t * t
-        return v * jnp.where(keep, 1 - t / jnp.sqrt(jnp.where(keep, square, 1)), 0)
+        length = euclidean(v)
+        keep = length > t
+        return v * (jnp.where(keep, length - t, 0) / jnp.where(keep, length, 1))
 
     def distance(self, b: Array, s: Array) -> Array:
         length = euclidean(b)

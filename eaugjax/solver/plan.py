@@ -19,6 +19,7 @@ class Plan(NamedTuple):
     batch: int  # draws handed to a device at a time
     lanes: bool = False  # the batch is the fastest axis inside FISTA
     run_width: int = 0  # columns in each run of a sweep; 0 if the design is not swept
+    rotated: bool = False  # FISTA works in each group's eigenbasis, if the norm is Euclidean
     accelerator: bool = False  # padding costs as much as live rows, so batches come in many sizes
 
 
@@ -65,7 +66,9 @@ _EXTRA_OWN_SET = 4  # added from so many units in all:
 _MANY_UNITS = 40
 _SHARED_SETS = (2, 4, 8, 12)  # in units, where the slots share one
 _SHARED_SLOTS = 32
+_SWEPT_SLOTS = 64  # a sweep reads the whole design, however many draws share it
 _GROWTH = 2.5  # of further sets up to a quarter of the groups, or one just too small costs them all
+_LARGEST_ROTATED = 32  # columns of a group; its rotation is written out term by term
 _LARGEST_SET = 0.6  # of the groups; beyond it the whole design is as quick
 
 
@@ -103,5 +106,7 @@ def choose_plan(rows: int, layout: Layout, platform: str, n: int | None = None) 
     while _GROWTH * counts[-1] < groups / 4:
         counts.append(_GROWTH * counts[-1])
     shares = [count / groups for count in counts if count < _LARGEST_SET * groups]
-    slots = 1 if cached and shares else _SHARED_SLOTS
-    return Plan(slots, (*shares, 1), batch, lanes=not cached, run_width=run_width)
+    shared = _SWEPT_SLOTS if run_width else _SHARED_SLOTS
+    slots = 1 if cached and shares else shared
+    rotated = not run_width and 1 < max(layout.buckets)[0] <= _LARGEST_ROTATED
+    return Plan(slots, (*shares, 1), batch, lanes=not cached, run_width=run_width, rotated=rotated)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from eaugjax._base.linalg import factorise, qr
 from eaugjax._base.precision import AnyArray, array_module, dot, einsum, traced
+from eaugjax.solver.eigenbases import Eigenbases, find_eigenbases
 from eaugjax.solver.fit import Blocks, Fit
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.norms import BlockNorm, block_norm
@@ -38,6 +39,7 @@ class Problem(eqx.Module):
     columns: AnyArray  # (packed, rows): X', reduced to p rows if X is tall
     basis: Float[Array, "n rows"] | None  # the orthonormal basis of that reduction
     curvature: Float[Array, " groups"]  # each group's largest eigenvalue of X'X / n
+    eigenbases: Eigenbases | None  # for FISTA, if the plan has them
     runs: tuple[Runs, ...]  # for sweeps, if the plan has them
     swept: AnyArray  # whether to use them; an array, so that new data compile nothing
     order: Order
@@ -111,10 +113,12 @@ def build_problem(X: AnyArray, blocks: Blocks, scaled: bool, tol: float, max_ste
     curvature = _largest_eigenvalues(columns, layout, n)
     plan = choose_plan(len(X), layout, jax.default_backend(), n)
     runs = find_runs(columns, n * curvature, layout, plan.run_width) if plan.run_width else ()
+    rotated = plan.rotated and blocks.power == 2
     return Problem(
         columns=columns,
         basis=basis,
         curvature=curvature,
+        eigenbases=find_eigenbases(columns, layout) if rotated else None,
         runs=runs,
         swept=suits_sweeps(columns, n * curvature, layout) if runs else np.asarray(False),
         order=order,

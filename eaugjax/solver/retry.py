@@ -1,6 +1,7 @@
 """A second, more determined attempt at the draws that did not converge."""
 
-import equinox as eqx
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -32,7 +33,8 @@ def solve_again(
 ) -> Solution:
     """Replace the chosen rows by solves of the float64 problem with ten times the steps."""
     steps = np.asarray(min(_MORE_STEPS * int(exact.max_steps), 2**30), np.int32)
-    exact = eqx.tree_at(lambda problem: problem.max_steps, exact, steps)
+    # FISTA's guarantee needs an exact proximal map, which the eigenbases do without.
+    exact = dataclasses.replace(exact, max_steps=steps, eigenbases=None)
     solution = jax.tree.map(np.array, solution)
     penalty = np.broadcast_to(penalty, (len(y), penalty.shape[-1]))
     todo = np.flatnonzero(rows)

@@ -8,7 +8,6 @@ Shapes are fixed, and nothing scatters or returns to Python.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,22 +18,21 @@ from jaxtyping import Array, Float
 
 from eaugjax._base.integers import round_up
 from eaugjax._base.precision import dot
+from eaugjax.solver.eigenbases import rotate
 from eaugjax.solver.fista import Descent, Limits, Responses, fista
-from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.sweeps import INNER_STEPS, MOST_SWEEPS, Runs, sweeps
+from eaugjax.solver.working_sets import LEAST_CAPACITY, WorkingSet, capacity
 
 _MARGIN = 0.95  # of the tolerance, so that a check in higher precision passes too
 _MAX_STRIKES = 5  # rounds without progress, after which rounding error is taken to have won
 _CHECKED = 32  # draws that share a product with the whole design, at the least
 _PROGRESS = 0.9  # of the best KKT residual so far; a settled draw that stays above it is stuck
 _AIM = 0.92  # of the tolerance, for FISTA's own estimate; below _MARGIN, so that few come back
-_SPREAD_BY_PRODUCT = 32  # groups, up to which a product is quicker than a gather
 _PACKED_SORT = 2**15  # keys and positions below this share an int32
 _EFFORT_GRAIN = 64  # grades for each unit of effort
 _ACCELERATOR_STEPS = 4  # of FISTA in each turn of its loop; a solve takes 20 or more
 _VECTOR = 8  # a product with one draw is a third quicker if the rows fill whole registers
-_LEAST_CAPACITY = 4  # groups of a bucket in a working set
 _WAITING_SHARE = 0.3  # of the worst violation outside a working set, as the tolerance within it,
 _LOOSEST = 0.03  # but no more than this
 _LARGE_SET = 0.2  # share of the groups from which sweeps cost less
@@ -96,55 +94,29 @@ def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _D
     )
 
 
-def _capacity(layout: Layout, share: float) -> list[int]:
-    """Groups from each bucket in a working set of this share."""
-    return [
-        min(count, max(math.ceil(share * count), _LEAST_CAPACITY)) for _, count in layout.buckets
-    ]
-
-
-def _spread(block: Array, hit: Array) -> Array:
-    """Put a working set's groups in their places among all, with zeros between."""
-    if len(hit) <= _SPREAD_BY_PRODUCT:
-        return dot(block, hit.astype(block.dtype))
-    places = (hit * jnp.arange(len(hit))[:, None]).sum(0)
-    return jnp.where(hit.any(0)[None, None], block[..., places], 0)
-
-
 def _on_working_set(
     run: Descent, share: float, data: Responses, draws: _Draws, priority: Array, limits: Limits
 ) -> tuple[Array, ...]:
     """FISTA on the groups of highest priority."""
-    layout = run.layout
-    capacity = _capacity(run.layout, share)
     if share == 1:
         *found, steps = fista(run, data, draws.b, draws.residual, limits)
-        return *found, steps, 2 * layout.width * steps.astype(draws.b.dtype)
-    small = Layout(tuple((s, c) for (s, _), c in zip(layout.buckets, capacity, strict=True)))
-    chosen = [lax.top_k(x[0], c)[1] for x, c in zip(layout.parts(priority), capacity, strict=True)]
-    hits = [
-        i[:, None] == jnp.arange(c)[None] for i, (_, c) in zip(chosen, layout.buckets, strict=True)
-    ]
-
-    def take(pieces: list[Array]) -> Array:
-        return join([piece[..., i] for piece, i in zip(pieces, chosen, strict=True)])
+        return *found, steps, 2 * run.layout.width * steps.astype(draws.b.dtype)
+    chosen = WorkingSet(run.layout, share, priority)
 
     # Precision is wasted while a group that violates KKT waits outside.
-    inside = jnp.concatenate([hit.any(0) for hit in hits])
-    waiting = jnp.where(inside[None], 0, draws.priority).max(1) - 1
+    waiting = jnp.where(chosen.inside[None], 0, draws.priority).max(1) - 1
     limits = limits._replace(
         tolerance=jnp.maximum(limits.tolerance, jnp.minimum(_WAITING_SHARE * waiting, _LOOSEST))
     )
 
     part = run._replace(
-        columns=run.columns[take(layout.blocks(jnp.arange(layout.width)))],
-        curvature=take(layout.parts(run.curvature)),
-        layout=small,
+        columns=chosen.of_columns(run.columns),
+        curvature=(chosen.of_packed if run.rotated else chosen.of_groups)(run.curvature),
+        layout=chosen.layout,
     )
-    data = data._replace(penalty=take(layout.parts(data.penalty)))
-    b, *rest, steps = fista(part, data, take(layout.blocks(draws.b)), draws.residual, limits)
-    spread = list(map(_spread, small.blocks(b), hits))
-    return join(spread), *rest, steps, 2 * small.width * steps.astype(b.dtype)
+    data = data._replace(penalty=chosen.of_groups(data.penalty))
+    b, *rest, steps = fista(part, data, chosen.of_packed(draws.b), draws.residual, limits)
+    return chosen.spread(b), *rest, steps, 2 * chosen.layout.width * steps.astype(b.dtype)
 
 
 def _by_sweeps(
@@ -164,33 +136,34 @@ def _advance(
     idle = _finished(problem, draws)
     shares = problem.plan.shares
     priority = jnp.where(idle[:, None], 0, draws.priority).max(0)
+    first_step = jnp.where(idle, 0, draws.steps).max()
+    may_sweep = problem.swept & (first_step < MOST_SWEEPS * INNER_STEPS)
 
     # Take the smallest set that holds the non-zero groups and a fair share of the violators.
     too_small = jnp.zeros(len(shares) - 1, bool)
     for bucket, part in enumerate(run.layout.parts(priority)):
         kept = jnp.sum(part == jnp.inf)
         wanted = jnp.sum(part > 1)
-        fewest = max(
-            _LEAST_CAPACITY, part.size // 100
-        )  # a smaller set saves less than its check costs
-        room = jnp.array([_capacity(run.layout, share)[bucket] for share in shares[:-1]], int)
+        # With fewer newcomers, a smaller set saves less than its extra check costs.
+        fewest = max(LEAST_CAPACITY, part.size // 100)
+        room = jnp.array([capacity(run.layout, share)[bucket] for share in shares[:-1]], int)
         too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, fewest))
         if problem.runs:  # a few sweeps cost less than a large set, or than growing one
             large = jnp.array([share >= _LARGE_SET for share in shares[:-1]], bool)
-            too_small |= problem.swept[None] & (large | (room < wanted // 2))
+            too_small |= may_sweep[None] & (large | (room < wanted // 2))
 
     limits = Limits(
         tolerance=_AIM * problem.tolerance * jnp.exp2(-draws.strikes),
         done=idle,
         stragglers=jnp.minimum(stragglers, jnp.sum(~idle) // 2),
-        first_step=jnp.where(idle, 0, draws.steps).max(),
+        first_step=first_step,
         last_step=problem.max_steps,
     )
     branches = [functools.partial(_on_working_set, run, share) for share in shares]
-    choice = too_small.sum()
+    choice = jnp.argmin(jnp.append(too_small, False))
     if problem.runs:
         branches.append(functools.partial(_by_sweeps, run, problem.runs))
-        choice += problem.swept & too_small.all() & (limits.first_step < MOST_SWEEPS * INNER_STEPS)
+        choice += may_sweep & too_small.all()
     b, residual, settled, steps, work = lax.switch(choice, branches, data, draws, priority, limits)
     return draws._replace(
         b=jnp.where(idle[:, None], draws.b, b),
@@ -247,9 +220,13 @@ def solve_batch(
     size = round_up(count, checked)
     rows = problem.columns.shape[1]
     spare_rows = [(0, 0), (0, round_up(rows, _VECTOR) - rows if slots == 1 else 0)]
+    bases = problem.eigenbases
+    if bases is not None:
+        start = rotate(bases, problem.layout, start)
     run = Descent(
-        columns=jnp.pad(problem.columns, spare_rows),
-        curvature=n * problem.curvature,
+        columns=jnp.pad(problem.columns if bases is None else bases.columns, spare_rows),
+        curvature=n * problem.curvature if bases is None else bases.curvature,
+        rotated=bases is not None,
         layout=problem.layout,
         norm=problem.norm,
         n=n,
@@ -315,4 +292,7 @@ def solve_batch(
     if problem.basis is not None:
         residual = beyond + dot(residual, problem.basis.T)
     sigma = problem.sigma(y, jnp.sum(residual**2, axis=1))
-    return Solution(draws.b[back], residual, sigma, draws.kkt[back], draws.work[back])
+    b = draws.b[back]
+    if bases is not None:
+        b = rotate(bases, problem.layout, b, back=True)
+    return Solution(b, residual, sigma, draws.kkt[back], draws.work[back])

@@ -21,11 +21,12 @@ from eaugjax.solver.fista import Descent, Limits, Responses
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.norms import BlockNorm, block_sum
 
-INNER_STEPS = 6  # of FISTA on each run
+INNER_STEPS = 8  # of FISTA on each run
 MOST_SWEEPS = 60  # a draw that needs more is better served by FISTA's acceleration
-_MOMENTUM = 0.25  # from one sweep to the next
-_GAP = 3  # the gaps met during a sweep are up to so many times the KKT residuals after it
+_MOMENTUM = 0.15  # from one sweep to the next
+_GAP = 1.5  # the gaps met during a sweep are at least so many times the KKT residuals after it
 _BOLDNESS = 1.3  # FISTA is stable up to 4/3 of the step that the curvature guarantees
+_PIECE = 128  # columns in each part of a product with the whole design
 _SAMPLED_PAIRS = 64  # of distant groups, by whose median coupling a design is judged
 _MOST_COUPLING = 0.8
 
@@ -156,6 +157,19 @@ def _sweep_bucket(
     return new[jnp.argsort(order)[home // length], home % length], residual, gaps.max(0)
 
 
+def _predict(b: Array, columns: Array) -> Array:
+    """``b @ columns`` in pieces. A CPU's product repacks its right side, best within the cache."""
+    width = min(_PIECE, len(columns))
+    rest = len(columns) % width
+
+    def add(index: Array, total: Array) -> Array:
+        first = rest + index * width
+        piece = lax.dynamic_slice_in_dim(columns, first, width)
+        return total + dot(lax.dynamic_slice_in_dim(b, first, width, axis=1), piece)
+
+    return lax.fori_loop(0, len(columns) // width, add, dot(b[:, :rest], columns[:rest]))
+
+
 class _Sweep(NamedTuple):
     point: tuple[list[Array], Array]  # each bucket's coefficients, and the residual
     before: tuple[list[Array], Array]
@@ -204,4 +218,4 @@ def sweeps(
     blocks, _ = last.point
     b = join([block.T for block in blocks])
     # Afresh, since the running residual has gathered rounding errors.
-    return b, data.y - dot(b, run.columns), last.sweeps
+    return b, data.y - _predict(b, run.columns), last.sweeps

@@ -1,0 +1,213 @@
+"""The linear system behind a solution's derivative, solved on each draw's active groups.
+
+A solution is the fixed point ``b = prox(b + t * pull(b), t * penalty)``. With D the derivative of
+the proximal map and H that of ``-pull``, the system's matrix is ``A = (I - D) / t + H D``. It is
+self-adjoint and positive in the inner product ``x'D y``, so conjugate gradients run in that one.
+There a barely active group, on which D is nearly singular, slows nothing down.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from eaugjax._base.integers import round_up
+from eaugjax.solver.axes import Axes
+from eaugjax.solver.folding import folding_vmap
+from eaugjax.solver.layout import Layout, join
+from eaugjax.solver.norms import block_dot
+from eaugjax.solver.problem import Problem
+from eaugjax.solver.working_sets import WorkingSet, capacity
+
+# Relative residuals, as powers of the precision's eps.
+_AIMED_AT = 0.7  # 1e-5 in float32
+_ACCEPTED = 0.4  # 2e-3 in float32, where the true residual drifts from the running one
+_STEPS_A_COLUMN = 10  # at most; one would do without rounding
+
+_Blocks = list[Array]
+
+
+class System(NamedTuple):
+    """``A`` at each draw's solution, where ``H = stiffness * X'(I - along along')X``."""
+
+    point: Float[Array, "batch packed"]  # the proximal map's argument; zero where nothing moves
+    t: Float[Array, "batch groups"]
+    threshold: Float[Array, "batch groups"]
+    active: Bool[Array, "batch groups"]
+    along: Float[Array, "batch rows"]  # the residual's direction if sigma follows it, or else zero
+    stiffness: Float[Array, " batch"]
+
+
+class Task(NamedTuple):
+    """Unless ``steps`` cuts the conjugate gradients short, a solution that they miss is NaN."""
+
+    transposed: bool
+    steps: int | None
+
+
+class _Iterate(NamedTuple):
+    w: _Blocks
+    residual: _Blocks
+    direction: _Blocks
+    d_direction: _Blocks  # D times the direction
+    size: Array  # of the residual, as ``residual' t D residual``
+    step: Array
+
+
+def _plus(first: _Blocks, factor: Array | float, second: _Blocks) -> _Blocks:
+    return [x + factor * y for x, y in zip(first, second, strict=True)]
+
+
+def _times(first: _Blocks, second: _Blocks) -> _Blocks:
+    return [x * y for x, y in zip(first, second, strict=True)]
+
+
+class _Operators:
+    """D, H and A for the draws that share some columns, on blocks as ``Axes`` shapes them."""
+
+    def __init__(self, problem: Problem, columns: Array, layout: Layout, system: System):
+        axes = Axes(columns, layout, problem.plan.lanes, alone=len(system.t) == 1)
+        self.axes = axes
+        self.t = axes.turn(layout.parts(system.t))
+        self._stiffness = [
+            axes.turn(jnp.where(part, system.stiffness[:, None, None], 0))
+            for part in layout.parts(system.active)
+        ]
+        self._along = axes.turn(system.along[..., None]) if problem.scaled else None
+        thresholds = axes.turn(layout.parts(system.threshold))
+        _, self.d = jax.linearize(
+            lambda point: list(map(problem.norm.prox, point, thresholds)),
+            axes.turn(layout.blocks(system.point)),
+        )
+
+    def h(self, x: _Blocks) -> _Blocks:
+        fitted = self.axes.predict(x)
+        if self._along is not None:
+            fitted = fitted - self._along * block_dot(jnp.multiply, self._along, fitted)
+        return _times(self._stiffness, self.axes.correlate(fitted))
+
+    def a(self, w: _Blocks, dw: _Blocks) -> _Blocks:
+        terms = zip(w, dw, self.t, self.h(dw), strict=True)
+        return [(x - dx) * (1 / t) + pulled for x, dx, t, pulled in terms]
+
+    def inner(self, first: _Blocks, second: _Blocks) -> Array:
+        products = _times(first, second)
+        return self.axes.over_groups([product.sum(-2, keepdims=True) for product in products])
+
+    def size(self, residual: _Blocks) -> Array:
+        return self.inner(residual, self.d(_times(self.t, residual)))
+
+
+def _conjugate_gradients(on: _Operators, known: _Blocks, steps: int) -> _Blocks:
+    """A ``w`` for which ``D (A w - known)`` is small, preconditioned by t."""
+    eps = float(jnp.finfo(known[0].dtype).eps)
+    direction = _times(on.t, known)
+    d_direction = on.d(direction)
+    first_size = on.inner(known, d_direction)
+    enough = eps ** (2 * _AIMED_AT) * first_size
+
+    def step(old: _Iterate) -> _Iterate:
+        going = old.size > enough
+        image = on.a(old.direction, old.d_direction)
+        length = jnp.where(going, old.size / on.inner(old.d_direction, image), 0)
+        residual = _plus(old.residual, -length, image)
+        steepest = _times(on.t, residual)
+        d_steepest = on.d(steepest)
+        size = on.inner(residual, d_steepest)
+        kept = jnp.where(going, size / old.size, 0)
+        return _Iterate(
+            w=_plus(old.w, length, old.direction),
+            residual=residual,
+            direction=_plus(steepest, kept, old.direction),
+            d_direction=_plus(d_steepest, kept, old.d_direction),
+            size=size,
+            step=old.step + 1,
+        )
+
+    def unfinished(state: _Iterate) -> Array:
+        return (state.size > enough).any() & (state.step < steps)
+
+    zeros = [jnp.zeros_like(block) for block in known]
+    first = _Iterate(zeros, known, direction, d_direction, first_size, jnp.asarray(0))
+    return lax.while_loop(unfinished, step, first).w
+
+
+def _solve_on(
+    task: Task, problem: Problem, columns: Array, layout: Layout, system: System, known: Array
+) -> tuple[Array, Array]:
+    """The solutions, and which of them were found. Those that were not are given as zero."""
+    on = _Operators(problem, columns, layout, system)
+    given = on.axes.turn(layout.blocks(known))
+    right = given
+    if task.transposed:  # A'z = c is solved by z = t c + D w, where A w = c - H t c
+        right = _plus(given, -1, on.h(_times(on.t, given)))
+    steps = _STEPS_A_COLUMN * layout.width if task.steps is None else task.steps
+    w = _conjugate_gradients(on, right, steps)
+    dw = on.d(w)
+    missed = _plus(right, -1, on.a(w, dw))
+    if task.transposed:
+        found = _plus(dw, 1, _times(on.t, given))
+    else:  # the conjugate gradients leave open the part of w that D removes
+        found = _plus(w, 1, _times(on.t, missed))
+    found = join(on.axes.turn(found))
+    solved = jnp.isfinite(found).all(1)
+    if task.steps is None:
+        allowed = float(jnp.finfo(known.dtype).eps) ** (2 * _ACCEPTED) * on.size(right)
+        solved &= (on.size(missed) <= allowed).ravel()
+    return jnp.where(solved[:, None], found, 0), solved
+
+
+def _on_working_set(
+    task: Task, problem: Problem, share: float, system: System, known: Array
+) -> tuple[Array, Array]:
+    if share == 1:
+        return _solve_on(task, problem, problem.columns, problem.layout, system, known)
+    chosen = WorkingSet(problem.layout, share, system.active.any(0).astype(known.dtype))
+    part = system._replace(
+        point=chosen.of_packed(system.point),
+        t=chosen.of_groups(system.t),
+        threshold=chosen.of_groups(system.threshold),
+        active=chosen.of_groups(system.active),
+    )
+    columns = chosen.of_columns(problem.columns)
+    found, solved = _solve_on(task, problem, columns, chosen.layout, part, chosen.of_packed(known))
+    return chosen.spread(found), solved
+
+
+def _solve_slots(task: Task, problem: Problem, rows: tuple[System, Array]) -> tuple[Array, Array]:
+    """On the smallest working set that holds the active groups of these draws."""
+    system, known = rows
+    layout = problem.layout
+    shares = problem.plan.shares
+    needed = jnp.stack([part.sum() for part in layout.parts(system.active.any(0))])
+    room = jnp.array([capacity(layout, share) for share in shares])
+    branches = [functools.partial(_on_working_set, task, problem, share) for share in shares]
+    return lax.switch(jnp.argmax((room >= needed[None]).all(1)), branches, system, known)
+
+
+def _solve_batch(task: Task, problem: Problem, rows: tuple[System, Array]) -> Array:
+    system, known = rows
+    count = len(known)
+    slots = min(problem.plan.slots, count)
+    # At unit size, so that the squares of a tiny cotangent do not underflow.
+    size = jnp.abs(known).max(1, keepdims=True)
+    known = known / jnp.where(size > 0, size, 1)
+
+    def in_slots(x: Array) -> Array:
+        padding = [(0, round_up(count, slots) - count)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(-1, slots, *x.shape[1:])
+
+    solve = functools.partial(_solve_slots, task, problem)
+    pieces = lax.map(solve, jax.tree.map(in_slots, (system, known)))
+    found, solved = (x.reshape(-1, *x.shape[2:])[:count] for x in pieces)
+    return jnp.where(solved[:, None], size * found, jnp.nan)
+
+
+@functools.cache
+def solver(task: Task) -> Callable[[Problem, tuple[System, Array]], Array]:
+    """Takes a problem and ``(system, known)``, where ``known`` is zero on inactive groups."""
+    return folding_vmap(functools.partial(_solve_batch, task))
