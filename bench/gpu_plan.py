@@ -45,6 +45,7 @@ class Traffic:
         def counted_call(devices, function, shared, rows):
             if function is runner._solve:
                 self.sent += len(rows.live)
+                self.sizes.add(len(rows.live))
                 self.live += np.asarray(rows.live).reshape(devices.count, -1).sum(1)
             elif function.__name__ == "_run_stages":  # has no padding
                 solved = rows.log_weights.size * int(shared.after[1].count)
@@ -58,6 +59,7 @@ class Traffic:
         self.bytes = 0
         self.trips = 0
         self.sent = 0
+        self.sizes = set()
         self.live = np.zeros(4, int)
 
 
@@ -88,6 +90,7 @@ def main(names):
                 "least device's share": f"{traffic.live.min() / traffic.live.mean():.2f}",
                 "bytes a solve": f"{traffic.bytes / traffic.live.sum():,.0f}",
                 "round trips": traffic.trips,
+                "batch sizes": len(traffic.sizes),
             }
         )
     show(rows)

@@ -15,8 +15,8 @@ from workloads import workload
 
 import eaugjax as ea
 
-COMPONENTS = sized(64, 2)
-TUNING, DRAWS = sized((300_000, 300_000), (60_000, 1000))
+COMPONENTS = sized(1024, 2)
+TUNING, DRAWS = sized((300_000, 700_000), (60_000, 1000))
 
 
 def speed(name):

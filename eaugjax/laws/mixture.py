@@ -42,21 +42,32 @@ class Mixture(Law):
 
     def bind_to_design(self, X: AnyArray) -> Law:
         laws = [bind(law, X, "Each component of a mixture") for law in self.components]
-        kinds: dict[Any, list[int]] = {}
-        for index, law in enumerate(laws):
-            leaves, structure = jax.tree.flatten(law)
-            form = tuple(x.shape if eqx.is_array(x) else (None, x) for x in leaves)
-            kinds.setdefault((structure, form), []).append(index)
-        xp = array_module(laws)
+        kinds = stack_by_kind(laws)
+        shares = self.probabilities[np.concatenate([members for members, _ in kinds])]
+        return _Stacked(
+            shares=shares / shares.sum(),
+            stacks=tuple(stack for _, stack in kinds),
+            counts=tuple(len(members) for members, _ in kinds),
+            sizes=tuple(laws[members[0]].count_normals() for members, _ in kinds),
+        )
 
-        def stack(*leaves: Any) -> Any:
-            return xp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
-        stacks = [jax.tree.map(stack, *(laws[i] for i in members)) for members in kinds.values()]
-        sizes = [laws[members[0]].count_normals() for members in kinds.values()]
-        shares = self.probabilities[np.concatenate(list(kinds.values()))]
-        counts = tuple(map(len, kinds.values()))
-        return _Stacked(shares / shares.sum(), tuple(stacks), counts, tuple(sizes))
+def stack_by_kind(laws: list[Law]) -> list[tuple[np.ndarray, Law]]:
+    """For each kind of law, their places in the list, and one law with their arrays stacked."""
+    kinds: dict[Any, list[int]] = {}
+    for index, law in enumerate(laws):
+        leaves, structure = jax.tree.flatten(law)
+        form = tuple(x.shape if eqx.is_array(x) else (None, x) for x in leaves)
+        kinds.setdefault((structure, form), []).append(index)
+    xp = array_module(laws)
+
+    def stack(*leaves: Any) -> Any:
+        return xp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+    return [
+        (np.array(members), jax.tree.map(stack, *(laws[i] for i in members)))
+        for members in kinds.values()
+    ]
 
 
 class _Stacked(Law):

@@ -8,6 +8,7 @@ it has lost.
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,10 +23,11 @@ from scipy.special import softmax
 
 from eaugjax._base.checks import as_array, whole
 from eaugjax._base.errors import InputError
+from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast
 from eaugjax._base.streams import Seed, TailStream, key_data
 from eaugjax.laws.law import Law, bind, bound_mean
-from eaugjax.laws.mixture import Mixture
+from eaugjax.laws.mixture import Mixture, stack_by_kind
 from eaugjax.runtime.runner import Runner, require_host
 from eaugjax.sampling.statistic import OfFit, require_scalar
 from eaugjax.sampling.tail import annealing
@@ -38,8 +40,10 @@ _LEARNING_RATE = 0.05  # of the default optimiser, for parameters in units of th
 _ANNEALING_SHARE = 0.7  # of the budget; the rest moves the particles on within the event
 _LEAST_PARTICLES = 4  # in each run
 _MOST_PARTICLES = 256
-_ROUNDS_APART = 2  # between the draws that are kept
-_MOST_ENTRIES = 2**25  # of draws times rows times components, in one step of the optimiser
+_HELD_OUT = 1 / 8  # of the annealing runs, which choose one of these for all scales:
+_LOG_WIDENINGS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4)
+_HELD_OUT_BATCHES = 8  # at most
+_MOST_ENTRIES = 2**23  # of draws times rows times components, in one step of the optimiser
 _LEAST_SHARE = 1e-6  # of a component at the start, so that its logit is finite
 _FIRST_OFFSET = 0.3  # of the way to a draw, for components that start at one mean
 
@@ -52,7 +56,23 @@ class _Parameters(NamedTuple):
     logits: Array
 
 
-def _responses_in_tail(event: Event) -> np.ndarray:
+class _Tail(NamedTuple):
+    """Responses from the law given the event, in random order."""
+
+    fitted: np.ndarray
+    held_out: np.ndarray  # from other annealing runs; empty if too few of them arrived
+
+
+def _responses(event: Event, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    z = rng.permutation(z.reshape(-1, event.dimension))
+    if event.basis is not None:  # the noise beyond the columns of X is free
+        noise = rng.standard_normal((len(z), len(event.basis)))
+        z = noise + (z - noise @ event.basis) @ event.basis.T
+    law = cast(event.law, np.float32)
+    return np.asarray(jax.vmap(law.response_from_normal)(z.astype(np.float32)))
+
+
+def _draw_tail(event: Event) -> _Tail:
     method = annealing.prepare(Survey(event, aim=0.0, known=None))
     size = int(min(_ANNEALING_SHARE * event.left / method.solves_per_size, _MOST_PARTICLES))
     failure = InputError(
@@ -62,19 +82,22 @@ def _responses_in_tail(event: Event) -> np.ndarray:
     if not method.pilot.done or size < _LEAST_PARTICLES:
         raise failure
     cloud = method.run(0, size)
-    alive = np.repeat(np.isfinite(cloud.log_p), size)
+    alive = np.isfinite(cloud.log_p)
     if not alive.any():
         raise failure
-    kept = [cloud.z[alive]]
+    kept = [cloud.z.copy()]
     last = method.pilot.stages[-1]
-    while all(method.move(cloud, last) for _ in range(_ROUNDS_APART)):
-        kept.append(cloud.z[alive])
-    z = np.concatenate(kept)
-    if event.basis is not None:  # the noise beyond the columns of X is free
-        noise = event.random(TailStream.TUNING, 0).standard_normal((len(z), len(event.basis)))
-        z = noise + (z - noise @ event.basis) @ event.basis.T
-    law = cast(event.law, np.float32)
-    return np.asarray(jax.vmap(law.response_from_normal)(z.astype(np.float32)))
+    while event.left >= len(cloud.z):
+        # A Metropolis move to the mirror image: many statistics are even, and no step gets there.
+        inside = event.holds(event.values(-cloud.z))
+        kept.append(np.where(inside[:, None], -cloud.z, cloud.z))
+        if not method.move(cloud, last):
+            break
+        kept.append(cloud.z.copy())
+    by_run = np.stack(kept, axis=1).reshape(len(alive), -1, event.dimension)[alive]
+    held = int(_HELD_OUT * len(by_run))
+    rng = event.random(TailStream.TUNING, 0)
+    return _Tail(_responses(event, by_run[held:], rng), _responses(event, by_run[:held], rng))
 
 
 def _components(proposal: Law) -> list[tuple[float, Law]]:
@@ -108,31 +131,62 @@ def _first_parameters(
     return _Parameters(*(jnp.asarray(x, y.dtype) for x in (shifts, np.zeros(len(laws)), logits)))
 
 
+class _Family(NamedTuple):
+    """The proposal's components as ``stack_by_kind`` gives them, and the unit of their shifts."""
+
+    kinds: list[tuple[np.ndarray, Law]]
+    unit: np.ndarray
+
+
+@eqx.filter_jit
+def _loss(parameters: _Parameters, family: _Family, y: AnyArray) -> Array:
+    """The mean of minus the mixture's log-density."""
+
+    def of_component(law: Law, shift: Array, log_scale: Array) -> Array:
+        moved = _moved(law, family.unit * shift, jnp.exp(log_scale))
+        return jax.vmap(lambda y: moved.response_log_density(y, None))(y)
+
+    log_shares = jax.nn.log_softmax(parameters.logits)
+    terms = []
+    for members, stack in family.kinds:
+        own = parameters.shifts[members], parameters.log_scales[members]
+        terms.append(eqx.filter_vmap(of_component)(stack, *own) + log_shares[members, None])
+    return -jax.nn.logsumexp(jnp.concatenate(terms), axis=0).mean()
+
+
 @eqx.filter_jit
 def _optimise(
     optimizer: optax.GradientTransformation,
     start: _Parameters,
-    laws: list[Law],
-    y: AnyArray,
-    unit: AnyArray,
+    family: _Family,
+    batches: AnyArray,
     steps: int,
 ) -> _Parameters:
-    def loss(parameters: _Parameters) -> Array:
-        shifts = unit * parameters.shifts
-        moved = map(_moved, laws, shifts, jnp.exp(parameters.log_scales))
-        mixture = Mixture(zip(jax.nn.softmax(parameters.logits), moved, strict=True))
-        bound = mixture.bind_to_design(np.zeros((y.shape[1], 1)))
-        return -jax.vmap(lambda y: bound.response_log_density(y, None))(y).mean()
-
     rule = optax.with_extra_args_support(optimizer)
 
-    def step(carry: tuple[_Parameters, optax.OptState], _: None) -> tuple[tuple, None]:
+    def step(index: Array, carry: tuple[_Parameters, optax.OptState]) -> tuple:
         parameters, state = carry
+        loss = functools.partial(_loss, family=family, y=batches[index % len(batches)])
         value, grad = jax.value_and_grad(loss)(parameters)
         change, state = rule.update(grad, state, parameters, value=value, grad=grad, value_fn=loss)
-        return (optax.apply_updates(parameters, change), state), None
+        return optax.apply_updates(parameters, change), state
 
-    return lax.scan(step, (start, rule.init(start)), length=steps)[0][0]
+    return lax.fori_loop(0, steps, step, (start, rule.init(start)))[0]
+
+
+def _in_batches(y: np.ndarray, components: int) -> np.ndarray:
+    count = min(ceil_div(y.size * components, _MOST_ENTRIES), len(y))
+    return y[: len(y) // count * count].reshape(count, -1, y.shape[1])
+
+
+def _widened(fitted: _Parameters, family: _Family, held_out: np.ndarray) -> _Parameters:
+    """Many components cling to the draws that they were fitted to. Others show by how much."""
+    if len(held_out) == 0:
+        return fitted
+    batches = _in_batches(held_out, len(fitted.logits))[:_HELD_OUT_BATCHES]
+    options = [fitted._replace(log_scales=fitted.log_scales + more) for more in _LOG_WIDENINGS]
+    losses = [np.mean([_loss(option, family, y) for y in batches]) for option in options]
+    return options[int(np.argmin(losses))]
 
 
 def tune_proposal(
@@ -189,19 +243,18 @@ def tune_proposal(
         raise InputError("To reach its tail, the law needs a noise_from_normal method.")
     with runner:
         runner.announce("drawing from the tail", event.budget)
-        y = _responses_in_tail(event)
+        y, held_out = _draw_tail(event)
 
     components = _components(proposal)
     shares = np.array([share for share, _ in components])
     laws = [bind(part, model.X) for _, part in components]
-    y = event.random(TailStream.TUNING, 1).permutation(y)[
-        : _MOST_ENTRIES // y.shape[1] // len(laws)
-    ]
     unit = float(np.sqrt(np.mean((y - bound_mean(laws[0])) ** 2)))
+    family = cast(_Family(stack_by_kind(laws), np.asarray(unit)), y.dtype)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
     start = _first_parameters(shares, laws, y, unit)
-    fitted = _optimise(optimizer, start, cast(laws, y.dtype), y, np.asarray(unit, y.dtype), steps)
+    fitted = _optimise(optimizer, start, family, _in_batches(y, len(laws)), steps)
+    fitted = _widened(fitted, family, held_out)
     shifts, log_scales, logits = (np.asarray(x, float) for x in fitted)
     if not all(np.isfinite(x).all() for x in (shifts, log_scales, logits)):
         raise InputError("The optimiser diverged. Lower its learning rate.")
