@@ -64,9 +64,12 @@ def main():
         rows.append({"ten times the": name, "time": f"{seconds:.1f}", "memory": f"{memory:.1f}"})
     show(rows)
     genotypes = ",".join(map(str, np.random.default_rng(0).integers(0, 3, 2000))).encode() + b"\n"
+    others = np.random.default_rng(1).integers(0, 3, (4, 2000))
+    varied = b"".join(",".join(map(str, row)).encode() + b"\n" for row in others)
     bombs = {
         "gzip, one row repeated": bomb(gzip.compress, b"0,1," * 500 + b"0\n"),
         "bzip2, one row repeated": bomb(bz2.compress, genotypes),
+        "bzip2, four rows repeated": bomb(bz2.compress, varied),
     }
     rows = []
     for name, content in bombs.items():

@@ -89,6 +89,15 @@ class Layout(NamedTuple):
     remarks: list[str]
     settings: str
 
+    def __str__(self) -> str:
+        parts = [
+            "\n".join(map(printable, self.summary)),
+            text_table(self.table),
+            "\n".join(map(printable, self.remarks)),
+            printable(self.settings),
+        ]
+        return "\n\n".join(part for part in parts if part)
+
 
 class Table(abc.ABC):
     """A result with one table and the ``settings`` needed to repeat it."""
@@ -130,14 +139,7 @@ class Table(abc.ABC):
         return Layout(self._summary(), shown, remarks, ", ".join(settings))
 
     def __str__(self) -> str:
-        layout = self.layout()
-        parts = [
-            "\n".join(map(printable, layout.summary)),
-            text_table(layout.table),
-            "\n".join(map(printable, layout.remarks)),
-            printable(layout.settings),
-        ]
-        return "\n\n".join(part for part in parts if part)
+        return str(self.layout())
 
     def __repr__(self) -> str:
         return str(self)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from eaugjax._base.errors import EaugjaxWarning, InputError
 from eaugjax._base.extras import MissingExtra
 from eaugjax._base.text import printable
-from eaugjax.cli.arguments import build_parser
+from eaugjax.cli.arguments import parse
 from eaugjax.cli.cluster import join_cluster
 from eaugjax.cli.flags import check_flags
 from eaugjax.cli.process import Terminated, keep_compilations, stopping_on_sigterm
@@ -25,7 +25,7 @@ def _say(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status 0 is success, 2 is bad input, 130 is Ctrl-C and 143 is SIGTERM."""
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(argv)
     if argv is None:  # the process is ours, and not a program's that calls us
         keep_compilations()
     if hasattr(sys.stdout, "reconfigure"):  # a label must not fail on a narrow code page

@@ -2,11 +2,14 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from eaugjax._base.choices import ERRORS, FAMILIES, LAM_RULES, MISSING_POLICIES, SCORES, STATISTICS
 from eaugjax._version import __version__
+
+_LISTS = ("covariates", "factors", "ignore")
 
 
 def _names(text: str) -> list[str]:
@@ -194,3 +197,15 @@ def build_parser() -> argparse.ArgumentParser:
         "--seconds", type=float, default=2.0, help="spent on each design (default: 2)"
     )
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = build_parser()
+    arguments, extra = parser.parse_known_args(argv)
+    if extra:
+        message = f"unrecognized arguments: {' '.join(extra)}"
+        has_list = any(getattr(arguments, name, None) for name in _LISTS)
+        if has_list and not extra[0].startswith("-"):
+            message += ". Join the names in a list by commas alone, as in --covariates age,sex"
+        parser.error(message)
+    return arguments

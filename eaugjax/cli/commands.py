@@ -14,9 +14,11 @@ import jax
 import numpy as np
 
 from eaugjax import plot
+from eaugjax._base.display import Layout
 from eaugjax._base.errors import InputError
 from eaugjax._base.extras import require
 from eaugjax._base.files import replacing
+from eaugjax.cli.summary import layout_for
 from eaugjax.inference.hierarchy.hierarchical import hierarchical_test
 from eaugjax.inference.selective.selection import SelectionResult, post_selection
 from eaugjax.inference.settings import ActiveGroups, Settings
@@ -56,6 +58,7 @@ def _load(arguments: argparse.Namespace, tree: Path | None = None) -> Dataset:
 def _write(
     arguments: argparse.Namespace,
     result: GroupTestResult | SelectionResult,
+    layout: Layout,
     draw: Callable[[], Figure],
 ) -> None:
     @functools.cache
@@ -70,7 +73,7 @@ def _write(
             figure().savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
             picture = buffer.getvalue()
         title = f"eaugjax: {arguments.response} in {arguments.data.name}"
-        write_report(result, title, picture, arguments.out)
+        write_report(result, layout, title, picture, arguments.out)
     elif arguments.out:
         write_table(result.to_frame(), arguments.out)
     if arguments.plot:
@@ -82,21 +85,23 @@ def _write(
 
 def _report(
     arguments: argparse.Namespace,
+    data: Dataset,
     result: GroupTestResult | SelectionResult,
     draw: Callable[[], Figure],
 ) -> None:
     """Every process computes, and the first writes."""
     first = jax.process_index() == 0
+    layout = layout_for(result, data)
     try:
         if first:
-            _write(arguments, result, draw)
+            _write(arguments, result, layout, draw)
         if arguments.coefficients:
             table = result.coefficients(arguments.level)
             if first:
                 write_table(table, arguments.coefficients)
     finally:  # a full disk must not cost the result
         if first:
-            print(result)
+            print(layout)
 
 
 def _require_disjoint(sets: dict[str, list[int]] | None) -> None:
@@ -121,14 +126,14 @@ def test(arguments: argparse.Namespace) -> None:
     if tree is None:
         flat = group_test(data.X, data.y, data.groups, sets=data.sets, **options)
         style = {"alpha": arguments.alpha, "chromosomes": data.chromosomes}
-        _report(arguments, flat, functools.partial(plot.p_values, flat, **style))
+        _report(arguments, data, flat, functools.partial(plot.p_values, flat, **style))
         return
     _require_disjoint(data.sets)
     if tree_file is not None:
         tree = read_tree(tree_file, arguments.encoding, data.groups)
     options |= {"tree": tree, "alpha": arguments.alpha}
     nested = hierarchical_test(data.X, data.y, data.groups, **options)
-    _report(arguments, nested, functools.partial(loci_and_tree, nested, data.chromosomes))
+    _report(arguments, data, nested, functools.partial(loci_and_tree, nested, data.chromosomes))
 
 
 def select(arguments: argparse.Namespace) -> None:
@@ -143,7 +148,9 @@ def select(arguments: argparse.Namespace) -> None:
         family=arguments.family,
         kinship=data.kinship,
     )
-    _report(arguments, result, functools.partial(plot.estimates, result, level=arguments.level))
+    _report(
+        arguments, data, result, functools.partial(plot.estimates, result, level=arguments.level)
+    )
 
 
 def demo_data(seed: int = 0) -> tuple[np.ndarray, np.ndarray, list[str]]:

@@ -11,7 +11,7 @@ from eaugjax.io.cells import Cells, Column
 from eaugjax.io.columns import Columns, expand, read_columns, settle_missing
 from eaugjax.io.grouping import read_map, read_pairs, windows
 from eaugjax.io.kinship import read_kinship
-from eaugjax.io.plink import without_missing_codes, without_missing_status
+from eaugjax.io.plink import Place, without_missing_codes, without_missing_status
 from eaugjax.io.samples import id_columns
 from eaugjax.io.sets import Sets, from_annotations, is_gmt, read_genetic_sets, read_gmt
 from eaugjax.io.sources import Request, Sources, read_sources
@@ -22,7 +22,7 @@ _GROUP_COLUMNS = ("group", "gene", "set")  # what a header may call the column o
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dataset:
-    """``chromosomes`` gives that of each group or set, if the data have them."""
+    """``places`` gives those of the variants in each group or set, if the data have them."""
 
     X: pd.DataFrame
     y: np.ndarray
@@ -30,7 +30,15 @@ class Dataset:
     covariates: np.ndarray | None
     sets: dict[str, list[int]] | None
     kinship: np.ndarray | str | None
-    chromosomes: dict[str, str] | None
+    covariate_names: list[str]
+    places: dict[str, list[Place]] | None
+
+    @property
+    def chromosomes(self) -> dict[str, str] | None:
+        """That of each group's or set's first variant."""
+        if self.places is None:
+            return None
+        return {label: places[0].chromosome for label, places in self.places.items()}
 
 
 class _Grouping(NamedTuple):
@@ -155,6 +163,17 @@ def _set_positions(sets: Sets, sources: list[str]) -> dict[str, list[int]]:
     return {label: positions for label, positions in found.items() if positions}
 
 
+def _places(
+    of_columns: list[Place], groups: list[str], sets: dict[str, list[int]] | None
+) -> dict[str, list[Place]]:
+    places: dict[str, list[Place]] = {}
+    for label, place in zip(groups, of_columns, strict=True):
+        places.setdefault(label, []).append(place)
+    if sets is not None:
+        places |= {label: [of_columns[k] for k in members] for label, members in sets.items()}
+    return places
+
+
 def _require_groups(request: Request, columns: Columns, grouping: _Grouping) -> None:
     if grouping.map is None or request.ungrouped != "error":
         return
@@ -209,18 +228,17 @@ def load(request: Request) -> Dataset:
     if request.kinship_file is not None and sources.samples is not None:
         samples = sources.samples.take(rows)
         kinship = read_kinship(request.kinship_file, samples, request.encoding, request.decimal)
-    chromosomes = None
+    groups = [label_of[name] for name in expanded.sources]
+    places = None
     if sources.places is not None:
-        firsts = {label: name for name, label in reversed(label_of.items())}
-        if sets is not None:
-            firsts |= {label: expanded.sources[positions[0]] for label, positions in sets.items()}
-        chromosomes = {label: sources.places[name].chromosome for label, name in firsts.items()}
+        places = _places([sources.places[name] for name in expanded.sources], groups, sets)
     return Dataset(
         X=pd.DataFrame(np.array(expanded.arrays).T, columns=expanded.names, copy=False),
         y=np.asarray(y[rows]),
-        groups=[label_of[name] for name in expanded.sources],
+        groups=groups,
         covariates=np.column_stack(extra) if extra else None,
         sets=sets,
         kinship=kinship,
-        chromosomes=chromosomes,
+        covariate_names=list(covariates),
+        places=places,
     )

@@ -6,7 +6,8 @@ from eaugjax._base.errors import InputError
 from eaugjax._base.memory import require_memory
 
 MOST_BYTES = 4 * 2**30  # of a table, after decompression
-MOST_RATIO = 300  # of a large file's unpacked size to its packed one; genotypes reach about 20
+MOST_RATIO = 300  # of a large file's unpacked size to its packed one
+USUAL_RATIO = 30  # genotypes reach about 20; beyond it, a large file is judged by its beginning
 MOST_COLUMNS = 2_000_000
 MOST_ROWS = 50_000_000
 MOST_CELLS = 1_000_000_000

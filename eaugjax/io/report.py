@@ -28,9 +28,10 @@ def _strongest(layout: Layout, total: int) -> str:
     return f"<pre>{html.escape(text_table(layout.table))}</pre>{paragraph(layout.remarks)}"
 
 
-def write_report(result: Table, title: str, picture: bytes | None, path: Path) -> None:
+def write_report(
+    result: Table, layout: Layout, title: str, picture: bytes | None, path: Path
+) -> None:
     """The summary, the ``picture`` as PNG if there is one, the table and the settings."""
-    layout = result.layout()
     frame = result.to_frame()
     if picture is None:
         plot = "<p>Install matplotlib to have a plot here.</p>"

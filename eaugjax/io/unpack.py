@@ -38,11 +38,13 @@ def _count_cells(piece: bytes, delimiter: bytes) -> tuple[int, int]:
     return int(lines), int(np.count_nonzero(found))
 
 
-def _within_limits(file: IO[bytes], path: Path, packed: Callable[[], int]) -> bytes | None:
+def _within_limits(
+    file: IO[bytes], path: Path, packed: Callable[[], int], total: int
+) -> bytes | None:
     """Read a stream, and refuse it as soon as a limit is passed.
 
-    ``packed`` tells how much of the file has been read. Returns None if the stream was too long to
-    be kept until it is known to pass.
+    ``packed`` tells how much of the file's ``total`` has been read. Returns None if the stream was
+    too long to be kept until it is known to pass.
     """
     pieces: list[bytes] | None = []
     size = lines = delimiters = 0
@@ -63,6 +65,7 @@ def _within_limits(file: IO[bytes], path: Path, packed: Callable[[], int]) -> by
             delimiters += new_delimiters
             limits.check_size(lines + 1, delimiters // (lines + 1) + 1, path)
         if size > _KEPT_UNCHECKED:
+            _check_outlook(path, size, lines + delimiters, packed(), total)
             pieces = None
         if pieces is not None:
             pieces.append(piece)
@@ -74,6 +77,17 @@ def _check_ratio(path: Path, size: int, packed: int) -> None:
         raise InputError(
             f"{path} unpacks to more than {limits.MOST_RATIO} times its size, which is the limit "
             f"beyond {_KEPT_UNCHECKED // 2**20} MiB. If that is right, unpack it yourself first."
+        )
+
+
+def _check_outlook(path: Path, size: int, cells: int, packed: int, total: int) -> None:
+    """Refuse a tightly packed file that is heading past a limit, since getting there takes long."""
+    used = max(size / limits.MOST_BYTES, cells / limits.MOST_CELLS)
+    if size > limits.USUAL_RATIO * packed and used * total > packed:
+        raise InputError(
+            f"Going by its first {size // 2**20:,} MiB, {path} is too large: the limits are "
+            f"{limits.MOST_CELLS:,} cells and {limits.MOST_BYTES / 2**30:g} GiB. Split it, or if "
+            "the rest is smaller, unpack it yourself first."
         )
 
 
@@ -114,7 +128,7 @@ def _unpack(file: IO[bytes], path: Path) -> bytes:
         file.seek(0)
     if stream is file and start.startswith(BINARY_TABLES):
         return file.read()
-    data = _within_limits(stream, path, file.tell)
+    data = _within_limits(stream, path, file.tell, packed)
     if data is None:
         stream.seek(0)
         data = stream.read()

@@ -69,8 +69,8 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
             heights = [len(result.members[child]), size, size]
             ax.plot([place[child], place[child], place[name]], heights, **style)
     for name in leaves:
-        if large and name not in significant:
-            ax.plot(place[name], len(result.members[name]), "^", color=GREY, ms=4)
+        if len(result.members[name]) > 1:
+            ax.plot(place[name], len(result.members[name]), "^", color=GREY, ms=4, zorder=4)
     for name in smallest:
         point = place[name], len(result.members[name])
         ax.plot(*point, "o", color=RED, zorder=4)
@@ -87,6 +87,7 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
     name_ticks(ax, [_leaf_label(result, name) for name in leaves])
     caption = "group; a triangle is a cluster that was not opened" if large else "group"
     ax.set(yscale="log", ylabel="groups in the cluster", xlabel=caption)
+    ax.yaxis.set_major_locator(require("matplotlib.ticker", "Plotting").LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("")
     return ax.figure

@@ -63,14 +63,15 @@ def to_fields(record: Any) -> Fields:
 
 
 def from_fields(kind: type[Record], fields: Fields) -> Record:
-    """The inverse of ``to_fields``. Fields that the record lacks are passed over."""
+    """The inverse of ``to_fields``. Extra fields are passed over; missing ones get defaults."""
     values: dict[str, object] = {}
     for name in kind._fields:  # type: ignore[attr-defined]
         if name in fields:
             values[name] = fields[name].item() if fields[name].ndim == 0 else fields[name]
         else:
             count = sum(key.removeprefix(name).isdigit() for key in fields)
-            values[name] = [fields[f"{name}{index}"] for index in range(count)]
+            if count or name not in kind._field_defaults:  # type: ignore[attr-defined]
+                values[name] = [fields[f"{name}{index}"] for index in range(count)]
     return kind(**values)
 
 

@@ -1,5 +1,6 @@
 import signal
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -173,3 +174,25 @@ def test_regenies_examples_run_as_they_are(data, traits, sets, capsys):
     assert main([*map(str, words), "--out", "out.csv"]) == 0
     assert list(pd.read_csv("out.csv")["group"]) == ["SET1", "SET2"]
     assert ("is a case" in capsys.readouterr().out) == ("bin" in traits)
+
+
+def test_names_with_spaces_between_get_a_hint(capsys):
+    with pytest.raises(SystemExit):
+        main([*TEST, "--covariates", "x0", "x1"])
+    assert "by commas" in capsys.readouterr().err
+
+
+def test_the_summary_names_covariates_and_the_positions_of_findings(capsys):
+    examples = Path(__file__).parents[2] / "examples"
+    study = ["test", str(examples / "study.bed"), "--phenotypes", str(examples / "traits.txt")]
+    assert (
+        main([*study, "--response", "height", "--covariates", "age,sex", "--window", "50kb"]) == 0
+    )
+    variants = pd.read_csv(examples / "study.bim", sep=r"\s+", header=None)
+    inside = variants[3][(variants[0] == 1) & variants[3].between(350_000, 399_999)]
+    summary = capsys.readouterr().out.split("\n\n")[0]
+    assert "Adjusted for age, sex." in summary
+    assert f"chr1_w8 at chr1:{inside.min()}-{inside.max()}" in summary
+
+    assert main([*study, "--response", "height", "--window", "50000"]) == 0
+    assert "For base pairs, write 50kb." in capsys.readouterr().err

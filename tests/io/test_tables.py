@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eaugjax as ea
-from eaugjax.io import limits
+from eaugjax.io import limits, unpack
 from eaugjax.io.dataset import load
 from eaugjax.io.sources import Request
 
@@ -158,3 +158,16 @@ def test_parquet_keeps_categories_indexes_and_dates(tmp_path):
 def test_a_response_may_be_two_words(tmp_path):
     table().assign(y=["case", "control"] * 20).to_csv(tmp_path / "a.csv", index=False)
     assert load(Request(tmp_path / "a.csv", "y")).y[:2].tolist() == ["case", "control"]
+
+
+def test_a_tightly_packed_file_is_refused_once_it_is_heading_past_a_limit(tmp_path, monkeypatch):
+    row = ",".join(map(str, range(2000))).encode() + b"\n"
+    block = gzip.compress(row * (2**22 // len(row)))
+    (path := tmp_path / "a.gz").write_bytes(block * 20)
+    monkeypatch.setattr(unpack, "_KEPT_UNCHECKED", 2**23)
+    cells = 20 * 2000 * (2**22 // len(row))
+    monkeypatch.setattr(limits, "MOST_CELLS", cells // 2)
+    with pytest.raises(ea.InputError, match="Going by its first 12 MiB"):
+        unpack.read_bytes(path)
+    monkeypatch.setattr(limits, "MOST_CELLS", cells * 11 // 10)
+    assert unpack.read_bytes(path).count(b"\n") == cells // 2000

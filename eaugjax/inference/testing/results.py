@@ -14,7 +14,7 @@ from eaugjax.inference.testing.multiplicity import false_discovery
 from eaugjax.inference.testing.notes import joined
 from eaugjax.inference.testing.regions import Region, interval_table, region
 
-_LEVEL = 0.05  # at which the printed summary counts findings
+LEVEL = 0.05  # at which the printed summary counts findings
 _MOST_NAMED = 10
 _LAWS = {"gaussian": "normal errors", "empirical": "errors from the residuals' own law"}
 
@@ -95,8 +95,8 @@ class GroupTestResult(Table):
 
     def _findings(self) -> list[str]:
         frame = self.to_frame().sort_values("log10_p", kind="stable")
-        found = frame["group"][frame["p_fwer"] <= _LEVEL]
-        what = f"{len(frame):,} groups significant at family-wise level {_LEVEL:g}"
+        found = frame["group"][frame["p_fwer"] <= LEVEL]
+        what = f"{len(frame):,} groups significant at family-wise level {LEVEL:g}"
         if len(found):
             return [f"Found {len(found):,} of {what}: {listing(found, _MOST_NAMED)}"]
         smallest = format_p(frame["log10_p"].iloc[0])

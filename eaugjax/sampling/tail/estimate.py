@@ -4,9 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp
 
 _SHOWN = 4096  # weights kept for diagnostics
+_LEAST_TAIL = 20  # distinct weights, to fit a tail to
 
 
 def log_sum(values: np.ndarray) -> float:
@@ -17,6 +19,21 @@ def effective_size(log_weights: np.ndarray) -> float:
     """Kish's (1965) effective number of draws, ``sum(w)^2 / sum(w^2)``."""
     total = log_sum(log_weights)
     return math.exp(2 * total - log_sum(2 * log_weights)) if total > -math.inf else 0.0
+
+
+def pareto_shape(largest: np.ndarray, count: int) -> float:
+    """The tail's shape k, from the ``largest`` of ``count`` log-weights, in rising order.
+
+    Weights have moments only below 1 / k (Vehtari et al. 2024). Too few give minus infinity.
+    """
+    size = int(min(count / 5, 3 * math.sqrt(count), len(largest) - 1))
+    if size < _LEAST_TAIL:
+        return -math.inf
+    weights = np.exp(largest[-size - 1 :] - largest[-1])
+    excess = weights[weights > weights[0]] - weights[0]
+    if len(np.unique(excess)) < _LEAST_TAIL:
+        return -math.inf
+    return float(stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1.0)[0])
 
 
 class Estimate(NamedTuple):

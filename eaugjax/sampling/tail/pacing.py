@@ -8,7 +8,7 @@ import numpy as np
 from eaugjax._base.streams import TailStream
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.rays import Rays
-from eaugjax.sampling.tail.tempering import Tempering
+from eaugjax.sampling.tail.tempering import Cloud, Tempering
 
 MOST_BLIND = 0.02  # share of the proposals that may fall off a cliff without remark
 # A stage's stride is its rise in power times the spread of the depths.
@@ -62,49 +62,77 @@ def find_pace(event: Event, rays: Rays, position: float) -> Pace:
     return slow._replace(position=quick.position) if slow.powers[-1] == 1 else quick
 
 
+class _Look(NamedTuple):
+    """What a cloud shows at one stage."""
+
+    entry: float  # the usual one
+    spread: float  # of the depths
+    blind: float  # the share of the proposals that fell off a cliff
+    flat: bool  # most rays give no guess at this position
+
+
+def _look(tempering: Tempering, cloud: Cloud) -> _Look:
+    gather = tempering.event.runner.devices.gather
+    entries, depths, blind = gather((cloud.probe.entry, cloud.probe.depth, cloud.blind))
+    guessed = entries < _NO_GUESS * tempering.position
+    flat = guessed.mean() <= _LEAST_GUESSED
+    if not flat:
+        entries = entries[guessed]
+        depths = depths[guessed]
+    low, high = np.quantile(depths, _SPREAD_QUANTILES)
+    spread = max(float(high - low) / _NORMAL_SPREAD, _LEAST_SPREAD)
+    return _Look(float(np.median(entries)), spread, float(blind.mean()), bool(flat))
+
+
+class _Placing:
+    """Where to solve the rays: at their usual entry, or beyond it if they are flat there."""
+
+    def __init__(self) -> None:
+        self._meets_cliffs = False  # as when a statistic is flat right up to its threshold
+        self._least = 0.0
+
+    def wanted(self, tempering: Tempering, look: _Look, power: float) -> float:
+        if look.flat:
+            self._least = _FAR_OFF**0.5 * tempering.position
+        self._meets_cliffs |= power > 1 / 2 and look.blind > MOST_BLIND
+        position = look.entry
+        if self._meets_cliffs or look.blind > 0:
+            deeper = tempering.table.at(look.entry) + _OUTWARD * (look.spread + 1)
+            position = min(float(tempering.table.position(deeper)), _MOST_OUTWARD * look.entry)
+        return max(position, self._least)
+
+
 def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pace:
     """The position follows the rays' entries in a quick pass, and stays in a slow one."""
-    gather = event.runner.devices.gather
     floor = event.left * (1 - _PILOT_SHARE)
     tempering = Tempering(event, rays, position)
     cloud = tempering.start(TailStream.TEMPERING_PILOT, slowness)
     cloud = tempering.advance(cloud, np.zeros(1), np.zeros(1))
+    placing = _Placing()
     power = 0.0
     angle = _FIRST_ANGLE
     stages = []
-    usual_entries = []
-    meets_cliffs = False
-    least = 0.0
+    entries = []
     while True:
-        entries, depths, blind = gather((cloud.probe.entry, cloud.probe.depth, cloud.blind))
-        guessed = entries < _NO_GUESS * tempering.position
-        if guessed.mean() > _LEAST_GUESSED:
-            entries, depths = entries[guessed], depths[guessed]
-        else:
-            least = _FAR_OFF**0.5 * tempering.position
-        low, high = np.quantile(depths, _SPREAD_QUANTILES)
-        spread = max(float(high - low) / _NORMAL_SPREAD, _LEAST_SPREAD)
-        stages.append((power, spread, angle))
-        usual = float(np.median(entries))
-        usual_entries.append(usual)
-        meets_cliffs |= power > 1 / 2 and blind.mean() > MOST_BLIND
-        outer = usual
-        if meets_cliffs or blind.any():  # as when a statistic is flat right up to its threshold
-            deeper = tempering.table.at(usual) + _OUTWARD * (spread + 1)
-            outer = min(float(tempering.table.position(deeper)), _MOST_OUTWARD * usual)
+        look = _look(tempering, cloud)
+        stages.append((power, look.spread, angle))
+        entries.append(look.entry)
+        wanted = placing.wanted(tempering, look, power)
         if power == 1 or event.left <= floor or len(stages) > _MOST_PILOT_STAGES:
             # The guesses must serve along the way, and best at its end.
-            halfway = usual_entries[len(stages) // 2]
-            return Pace(max(math.sqrt(usual * halfway), outer, least), *np.transpose(stages))
-        ratio = max(outer, least) / tempering.position
+            between = math.sqrt(look.entry * entries[len(stages) // 2])
+            return Pace(max(between, wanted), *np.transpose(stages))
+
+        ratio = wanted / tempering.position
         if slowness == 1 and abs(ratio - 1) > _OFF_CENTRE:
             limited = float(np.clip(ratio, 1 / _FAR_OFF, _FAR_OFF))
             tempering = Tempering(event, rays, limited * tempering.position)
             cloud = tempering.advance(cloud, np.array([power]), np.zeros(1))
             if limited != ratio:  # the spread came from guesses that were too far off
-                del stages[-1], usual_entries[-1]
+                del stages[-1], entries[-1]
                 continue
-        power = min(power + min(_STRIDE * angle, _LONGEST_STRIDE) / spread / slowness, 1.0)
+
+        power = min(power + min(_STRIDE * angle, _LONGEST_STRIDE) / look.spread / slowness, 1.0)
         cloud = tempering.advance(cloud, np.array([power]), np.array([angle]))
-        surplus = np.nan_to_num(gather(cloud.accepted)).mean() - _ACCEPTANCE
-        angle = float(np.clip(angle * math.exp(surplus), *_ANGLE_RANGE))
+        accepted = np.nan_to_num(event.runner.devices.gather(cloud.accepted)).mean()
+        angle = float(np.clip(angle * math.exp(accepted - _ACCEPTANCE), *_ANGLE_RANGE))

@@ -17,7 +17,7 @@ from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.runner import Runner, describe_model, require_host
 from eaugjax.sampling.statistic import OfFit, fingerprint, law_facts, require_scalar
 from eaugjax.sampling.tail.adaptive import adapt
-from eaugjax.sampling.tail.estimate import Estimate
+from eaugjax.sampling.tail.estimate import Estimate, pareto_shape
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.proposal import average, weigh
 from eaugjax.solver.fit import Fit
@@ -28,6 +28,7 @@ DEFAULT_BUDGET = 1_000_000
 _DEFAULT_DRAWS = 100_000  # from a given proposal
 _MOST_UNCONVERGED = 0.01  # share of the solves, for a result to be reliable
 _LEAST_EFFECTIVE = 100  # draws behind a given proposal's estimate; fewer hide their own error
+_HEAVIEST_TAIL = 0.7  # Pareto k of its weights, beyond which no practical sample is enough
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,13 +89,19 @@ def _shortfall(found: Estimate, target: float, event: Event) -> str:
     return ""
 
 
-def _too_few_draws(found: Estimate) -> str:
-    if found.effective_draws >= _LEAST_EFFECTIVE:
-        return ""
-    return (
-        f"The estimate rests on {found.effective_draws:.1f} effective draws, and may be wrong "
-        "by far more than its error says. Raise num_draws, or pass proposal=None."
-    )
+def _doubt(found: Estimate, shape: float) -> str:
+    """Of a given proposal's estimate, whose weights have a tail of this shape."""
+    if found.effective_draws < _LEAST_EFFECTIVE:
+        return (
+            f"The estimate rests on {found.effective_draws:.1f} effective draws, and may be wrong "
+            "by far more than its error says. Raise num_draws, or pass proposal=None."
+        )
+    if shape > _HEAVIEST_TAIL:
+        return (
+            f"The weights have a heavy tail (Pareto k {shape:.2f}), so the estimate is likely too "
+            "low, and its error too small. Widen the proposal, or pass proposal=None."
+        )
+    return ""
 
 
 def tail_probability(
@@ -189,7 +196,7 @@ def tail_probability(
             )
             found = average(sums, self_normalised)
             gradient = "not needed"
-            message = _too_few_draws(found)
+            message = _doubt(found, pareto_shape(sums.largest, sums.hits))
     if message:
         warn(message)
     elif runner.unconverged > _MOST_UNCONVERGED * runner.solves:

@@ -26,6 +26,8 @@ from eaugjax.sampling.tail.estimate import Estimate, WeightSums
 from eaugjax.sampling.tail.event import reaches
 from eaugjax.solver.model import BlockLasso
 
+_LARGEST_KEPT = 1024  # weights, for judging their tail
+
 
 class _Wanted(NamedTuple):
     statistic: Callable
@@ -39,6 +41,9 @@ class _Weighed(NamedTuple):
     sums: np.ndarray
     shown: np.ndarray
     rest: np.ndarray
+    # Inside the event. A format 1 checkpoint has neither, so they cover only the later draws.
+    hits: int = 0
+    largest: np.ndarray = np.zeros(0)  # log-weights, in rising order
 
     @property
     def inside(self) -> WeightSums:
@@ -120,7 +125,12 @@ def weigh(
             )
         hit = reaches(values, threshold)
         outside = WeightSums(sums=state.rest).plus(log_weights[~hit], count)
-        return _Weighed(*state.inside.plus(log_weights[hit], count), rest=outside.sums)
+        return _Weighed(
+            *state.inside.plus(log_weights[hit], count),
+            rest=outside.sums,
+            hits=state.hits + int(hit.sum()),
+            largest=np.sort(np.append(state.largest, log_weights[hit]))[-_LARGEST_KEPT:],
+        )
 
     wanted = _Wanted(statistic, whole_fit=lam is not None)
     job = runner.job(draw_responses, Source(proposal, key), _measure, wanted)
