@@ -31,12 +31,25 @@ QUICK_COMPILER = [
 ]
 
 
+def share_kernels(folder):
+    """Workers and their children compile each kernel once between them, anew in each run."""
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.1,
+        "jax_compilation_cache_max_size": 2**32,  # with a limit, JAX locks the folder to write
+    }
+    for name, value in settings.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         # So that the command's cache of kernels stays out of the user's home.
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["XDG_CACHE_HOME"] = folder.name
+        share_kernels(Path(folder.name) / "tests")
     # XLA aborts on a flag that its version lacks, so they are tried in another process.
     for count in range(0 if "XLA_FLAGS" in os.environ else len(QUICK_COMPILER), 0, -1):
         flags = {"XLA_FLAGS": " ".join(QUICK_COMPILER[:count])}
