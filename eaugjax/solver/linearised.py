@@ -79,10 +79,16 @@ class _Operators:
         ]
         self._along = axes.turn(system.along[..., None]) if problem.scaled else None
         thresholds = axes.turn(layout.parts(system.threshold))
-        _, self.d = jax.linearize(
-            lambda point: list(map(problem.norm.prox, point, thresholds)),
-            axes.turn(layout.blocks(system.point)),
-        )
+        point = axes.turn(layout.blocks(system.point))
+        _, self.d = jax.linearize(lambda v: list(map(problem.norm.prox, v, thresholds)), point)
+        self._kept = None
+        if not problem.norm.polyhedral:  # D then removes only whole coordinates
+            probes = zip(self.d(point), self.d(list(map(jnp.ones_like, point))), strict=True)
+            self._kept = [(first != 0) | (second != 0) for first, second in probes]
+
+    def in_range(self, x: _Blocks) -> _Blocks:
+        """Without the part that D removes. The inner product is blind to it, so it would grow."""
+        return self.d(x) if self._kept is None else _times(self._kept, x)
 
     def h(self, x: _Blocks) -> _Blocks:
         fitted = self.axes.predict(x)
@@ -105,6 +111,7 @@ class _Operators:
 def _conjugate_gradients(on: _Operators, known: _Blocks, steps: int) -> _Blocks:
     """A ``w`` for which ``D (A w - known)`` is small, preconditioned by t."""
     eps = float(jnp.finfo(known[0].dtype).eps)
+    known = on.in_range(known)
     direction = _times(on.t, known)
     d_direction = on.d(direction)
     first_size = on.inner(known, d_direction)
@@ -114,7 +121,7 @@ def _conjugate_gradients(on: _Operators, known: _Blocks, steps: int) -> _Blocks:
         going = old.size > enough
         image = on.a(old.direction, old.d_direction)
         length = jnp.where(going, old.size / on.inner(old.d_direction, image), 0)
-        residual = _plus(old.residual, -length, image)
+        residual = on.in_range(_plus(old.residual, -length, image))
         steepest = _times(on.t, residual)
         d_steepest = on.d(steepest)
         size = on.inner(residual, d_steepest)

@@ -7,6 +7,7 @@ number for each block keeps that axis with length 1. Zero padding in a block cha
 import abc
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -95,6 +96,8 @@ def _water_level(height: Array, volume: Array, member: Array) -> Array:
 class BlockNorm(eqx.Module):
     """A norm with its dual, its proximal map and the distance to its subdifferential."""
 
+    polyhedral: ClassVar[bool] = False  # so the derivative of its proximal map is a projection
+
     @abc.abstractmethod
     def value(self, b: Array) -> Array:
         """The norm of each block."""
@@ -135,6 +138,8 @@ class L2(BlockNorm):
 class L1(BlockNorm):
     """The Lasso."""
 
+    polyhedral: ClassVar[bool] = True
+
     def value(self, b: Array) -> Array:
         return block_sum(jnp.abs(b))
 
@@ -150,6 +155,8 @@ class L1(BlockNorm):
 
 class LInfinity(BlockNorm):
     """The largest absolute value. Its proximal map clips, so ties are exact."""
+
+    polyhedral: ClassVar[bool] = True
 
     def value(self, b: Array) -> Array:
         return block_max(jnp.abs(b))

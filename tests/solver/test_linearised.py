@@ -65,3 +65,27 @@ def test_second_derivatives_against_finite_differences(x64):
     numeric = (both(y + 1e-5 * move)[0] - both(y - 1e-5 * move)[0]) / 2e-5
     assert np.abs(numeric).max() > 0.01
     np.testing.assert_allclose(both(y)[1], numeric, atol=1e-5)
+
+
+@pytest.mark.parametrize(("norm", "lam"), [(1, 0.015), (np.inf, 0.1)])
+def test_polyhedral_norms_on_correlated_groups_against_least_squares_on_their_face(norm, lam):
+    rng = np.random.default_rng(0)
+    groups = np.arange(200) // 10
+    X = 0.8**0.5 * rng.standard_normal((100, 20))[:, groups]
+    X += 0.2**0.5 * rng.standard_normal(X.shape)
+    Y, weights = X[:, :20] @ rng.standard_normal(20) + rng.standard_normal((4, 100)), X[0]
+    model = ea.BlockLasso(X, groups, lam, norm=norm, weights=1.0)
+
+    def total(Y):
+        beta = model.solve(Y).beta
+        return jnp.sum(beta @ weights), beta
+
+    gradients, betas = jax.jit(jax.grad(total, has_aux=True))(Y)
+    for gradient, b in zip(gradients, np.asarray(betas), strict=True):
+        top = np.abs(b).reshape(20, 10).max(1)[groups]
+        tied = (np.abs(b) == top) & (top > 0) & (norm > 1)
+        free = b != 0 if norm == 1 else (top > 0) & ~tied
+        together = [np.sign(b) * tied * (groups == group) for group in np.unique(groups[tied])]
+        face = np.column_stack([*np.eye(200)[free], *together])
+        exact = weights @ face @ np.linalg.pinv(X @ face)
+        np.testing.assert_allclose(gradient, exact, atol=5e-3 * np.abs(exact).max())

@@ -17,9 +17,9 @@ from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.runner import Runner, describe_model, require_host
 from eaugjax.sampling.statistic import OfFit, fingerprint, law_facts, require_scalar
 from eaugjax.sampling.tail.adaptive import adapt
-from eaugjax.sampling.tail.estimate import Estimate, pareto_shape
+from eaugjax.sampling.tail.estimate import Estimate
 from eaugjax.sampling.tail.event import Event
-from eaugjax.sampling.tail.proposal import average, weigh
+from eaugjax.sampling.tail.proposal import average, heaviest_tail, weigh
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso, with_lam
 
@@ -98,8 +98,8 @@ def _doubt(found: Estimate, shape: float) -> str:
         )
     if shape > _HEAVIEST_TAIL:
         return (
-            f"The weights have a heavy tail (Pareto k {shape:.2f}), so the estimate is likely too "
-            "low, and its error too small. Widen the proposal, or pass proposal=None."
+            f"The weights have a heavy tail (Pareto k {shape:.2f}), so the estimate may be wrong "
+            "by far more than its error says. Widen the proposal, or pass proposal=None."
         )
     return ""
 
@@ -196,7 +196,7 @@ def tail_probability(
             )
             found = average(sums, self_normalised)
             gradient = "not needed"
-            message = _doubt(found, pareto_shape(sums.largest, sums.hits))
+            message = _doubt(found, heaviest_tail(sums, self_normalised))
     if message:
         warn(message)
     elif runner.unconverged > _MOST_UNCONVERGED * runner.solves:

@@ -22,7 +22,7 @@ from eaugjax.laws.law import Law, NoDensity
 from eaugjax.runtime.runner import Context, Runner, Solved
 from eaugjax.sampling.density import NOT_UNIQUE
 from eaugjax.sampling.draws import Source, draw_responses, log_ratios
-from eaugjax.sampling.tail.estimate import Estimate, WeightSums
+from eaugjax.sampling.tail.estimate import Estimate, WeightSums, pareto_shape
 from eaugjax.sampling.tail.event import reaches
 from eaugjax.solver.model import BlockLasso
 
@@ -41,13 +41,18 @@ class _Weighed(NamedTuple):
     sums: np.ndarray
     shown: np.ndarray
     rest: np.ndarray
-    # Inside the event. A format 1 checkpoint has neither, so they cover only the later draws.
+    # An older checkpoint has none of these, and they then cover only the later draws.
     hits: int = 0
-    largest: np.ndarray = np.zeros(0)  # log-weights, in rising order
+    largest: np.ndarray = np.zeros(0)  # log-weights inside the event, in rising order
+    largest_of_all: np.ndarray = np.zeros(0)
 
     @property
     def inside(self) -> WeightSums:
         return WeightSums(self.count, self.sums, self.shown)
+
+
+def _largest(*log_weights: np.ndarray) -> np.ndarray:
+    return np.sort(np.concatenate(log_weights))[-_LARGEST_KEPT:]
 
 
 def _measure(context: Context, solved: Solved) -> tuple[Array, PyTree]:
@@ -129,7 +134,8 @@ def weigh(
             *state.inside.plus(log_weights[hit], count),
             rest=outside.sums,
             hits=state.hits + int(hit.sum()),
-            largest=np.sort(np.append(state.largest, log_weights[hit]))[-_LARGEST_KEPT:],
+            largest=_largest(state.largest, log_weights[hit]),
+            largest_of_all=_largest(state.largest_of_all, log_weights),
         )
 
     wanted = _Wanted(statistic, whole_fit=lam is not None)
@@ -151,3 +157,13 @@ def average(state: _Weighed, self_normalised: bool) -> Estimate:
     return Estimate(
         log_p, math.sqrt(variance), effective, "given proposal, self-normalised", found.log_weights
     )
+
+
+def heaviest_tail(state: _Weighed, self_normalised: bool) -> float:
+    """The Pareto shape of the weights that ``average`` sums."""
+    shape = pareto_shape(state.largest, state.hits)
+    if state.hits < len(state.shown):  # an older checkpoint, which holds the first weights
+        shape = pareto_shape(np.sort(state.shown), len(state.shown))
+    if self_normalised:
+        shape = max(shape, pareto_shape(state.largest_of_all, state.count))
+    return shape
