@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 
 from eaugjax._base.precision import precision
 
+gc.set_threshold(100_000)  # tracing makes millions of objects, which the default scans too often
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
@@ -57,6 +59,20 @@ def pytest_configure(config):
         if subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode == 0:
             os.environ.update(flags)
             return
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("unoptimised") is not None)
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request, monkeypatch):
+    """Marked tests compile in half the time, to slow kernels that the others must not inherit."""
+    marked = request.node.get_closest_marker("unoptimised") is not None
+    if jax.config.read("jax_disable_most_optimizations") and not marked:
+        jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", marked)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(marked))
 
 
 @pytest.fixture

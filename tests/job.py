@@ -14,17 +14,26 @@ def first(fit):
     return fit.beta[0]
 
 
+def total(fit):
+    return fit.block_norms.sum()
+
+
 def run():
     model, law = ea.BlockLasso(design(8), GROUPS, 0.15), ea.Gaussian(sparse_beta())
     given = ea.tail_probability(
         model, law, first, 1.0, proposal=ea.Gaussian(sparse_beta(), 1.3), num_draws=9000
     )
-    adaptive = ea.tail_probability(model, law, first, 2.5, relative_error=0.2)
+    adaptive = [
+        ea.tail_probability(model, law, total, 4.0, relative_error=0.15),
+        ea.tail_probability(model, ea.Laplace(sparse_beta()), total, 4.5, relative_error=0.15),
+    ]
     return {
         "devices": jax.device_count(),
         "draws": np.asarray(ea.bootstrap(model, law, 9000, keep=first)).tolist(),
         "given": given.log10_p,
-        "adaptive": [adaptive.log10_p * np.log(10), adaptive.relative_error],
+        "adaptive": {
+            tail.method: [tail.log10_p * np.log(10), tail.relative_error] for tail in adaptive
+        },
     }
 
 

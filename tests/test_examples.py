@@ -73,6 +73,7 @@ def test_the_reference_is_complete_and_links_resolve():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
+@pytest.mark.unoptimised
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("EAUGJAX_QUICK", "1")

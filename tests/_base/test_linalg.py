@@ -2,11 +2,14 @@ import re
 
 import jax
 import numpy as np
+import pytest
 from cases import GROUPS, design
 from jax.test_util import check_grads
 
 import eaugjax as ea
 from eaugjax._base.linalg import inverse, log_det
+
+pytestmark = pytest.mark.unoptimised
 
 
 def test_derivatives_against_finite_differences(x64):

@@ -112,6 +112,7 @@ def test_demo_finds_its_two_genes(capsys):
     assert [row[0] for row in rows if float(row[6]) < 0.05] == ["gene3", "gene17"]
 
 
+@pytest.mark.unoptimised
 def test_benchmark_reports_the_device(capsys):
     assert main(["benchmark", "--seconds", "0.01"]) == 0
     assert "solves a second" in capsys.readouterr().out

@@ -4,6 +4,8 @@ from cases import GROUPS, NORMS, design, responses, sparse_beta
 
 import eaugjax as ea
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.mark.parametrize("n", [8, 30])
 @pytest.mark.parametrize("norm", NORMS)

@@ -8,6 +8,8 @@ import eaugjax as ea
 from eaugjax._base.precision import cast
 from eaugjax.laws.law import bind
 
+pytestmark = pytest.mark.unoptimised
+
 RESIDUALS = np.array([-3.0, -0.5, -0.2, 0.1, 0.3, 0.6, 0.7, 2.0])
 
 

@@ -5,6 +5,8 @@ import json
 import pytest
 import released
 
+pytestmark = pytest.mark.unoptimised
+
 RELEASED = json.loads((released.STORED / "surface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 

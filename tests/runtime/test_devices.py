@@ -33,8 +33,9 @@ def test_devices_and_processes_agree_with_one_device(count):
         assert found["devices"] == count
         np.testing.assert_allclose(found["draws"], expected["draws"], atol=1e-3)
         assert found["given"] == pytest.approx(expected["given"], abs=2e-3)
-        (mine, error), (theirs, other) = found["adaptive"], expected["adaptive"]
-        assert abs(mine - theirs) < 4 * np.hypot(error, other)
+        for method in ("tempering", "annealing"):
+            (mine, error), (theirs, other) = (run["adaptive"][method] for run in (found, expected))
+            assert abs(mine - theirs) < 4 * np.hypot(error, other)
 
 
 def assert_ready_for_cuda(function, *arguments, scatter=False):

@@ -18,6 +18,8 @@ from scipy import stats
 
 import eaugjax as ea
 
+pytestmark = pytest.mark.unoptimised
+
 LAM = 0.6
 
 

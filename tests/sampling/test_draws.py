@@ -47,6 +47,7 @@ def summary(model, sigma):
 
 
 @pytest.mark.parametrize("passed", [False, True], ids=["closed over", "as an argument"])
+@pytest.mark.unoptimised
 def test_under_jit_vmap_scan_and_grad(passed):
     sigmas = jnp.array([0.99, 1.0, 1.01])
 

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 import eaugjax as ea
 from eaugjax._base.precision import precision, to_host
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.mark.parametrize(
     ("norm", "n", "scaled"), [(norm, 8, False) for norm in NORMS] + [(2, 30, True)]

@@ -12,6 +12,8 @@ from eaugjax.solver.implicit import differentiable, solve
 from eaugjax.solver.model import kernel_inputs
 from eaugjax.solver.plan import Plan
 
+pytestmark = pytest.mark.unoptimised
+
 
 def jacobian(X, groups, penalties, beta):
     """d beta / d y of the group Lasso, from the active groups' KKT equations written out."""

@@ -26,6 +26,7 @@ def convex_solver(X, y, lam, norm, scaled=False):
 
 @pytest.mark.parametrize("n", [8, 30])
 @pytest.mark.parametrize("norm", NORMS)
+@pytest.mark.unoptimised
 def test_against_cvxpy(norm, n):
     X = design(n)
     Y = responses(X, 4)
@@ -36,6 +37,7 @@ def test_against_cvxpy(norm, n):
 
 
 @pytest.mark.parametrize("n", [8, 30])
+@pytest.mark.unoptimised
 def test_scaled_against_cvxpy(n):
     X = design(n)
     Y = responses(X, 4)
@@ -71,6 +73,7 @@ def test_kkt_holds_on_awkward_designs(seed, lam, spread):
         assert found <= 1.1e-4 and found == pytest.approx(float(reported), abs=3e-5)
 
 
+@pytest.mark.unoptimised
 def test_every_plan_gives_the_same_answer():
     rng = np.random.default_rng(0)
     groups = rng.permutation(np.repeat(np.arange(121), [60] + [2, 3] * 60))
@@ -87,6 +90,7 @@ def test_every_plan_gives_the_same_answer():
 
 
 @pytest.mark.parametrize(("norm", "scaled"), [(2, True), (1, False), (np.inf, False)])
+@pytest.mark.unoptimised
 def test_sweeps_alone_agree_with_fista(norm, scaled):
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(104), [2, 3] * 50 + [35] * 4 * (norm == 2) + [3] * 4 * (norm != 2))
@@ -146,6 +150,7 @@ def test_padding_never_multiplies_the_cost(sizes):
     assert (order.pack(values)[order.slot] == values).all()
 
 
+@pytest.mark.unoptimised
 def test_under_jit_and_vmap():
     X = design(8)
     Y, lams = responses(X, 4), np.array([0.1, 0.2, 0.4, 0.8], np.float32)

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from eaugjax._base.precision import precision
 from eaugjax.solver.norms import block_norm
 
+pytestmark = pytest.mark.unoptimised
+
 POWERS = [1, 1.05, 1.5, 2, 3, 20, math.inf]
 
 

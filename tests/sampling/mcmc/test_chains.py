@@ -140,7 +140,8 @@ def test_blackjax_runs_on_the_target():
                 step, mala.init(target.initial_position), jax.random.split(key, 21_000)
             )[1][1000:]
 
-        draws = target.to_estimate(jax.vmap(chain)(jax.random.split(jax.random.key(0), 4)))
+        estimates = jax.jit(lambda keys: target.to_estimate(jax.vmap(chain)(keys)))
+        draws = estimates(jax.random.split(jax.random.key(0), 4))
     boot = ea.bootstrap(model, law, 20_000)
     inside = (boot.active == [True, False, False, False]).all(1)
     assert agrees_sharply(
@@ -172,11 +173,12 @@ def test_nuts_on_the_target_without_walls():
     X, law = design(8), ea.Gaussian(sparse_beta(), 1.0)
     model, y = ea.BlockLasso(X, GROUPS, 0.3), X @ sparse_beta()
     target = ea.augmented_target(model, law, y, walls=False)
-    start = target.to_estimate(target.initial_position)
+    start = jax.jit(target.to_estimate)(target.initial_position)
     np.testing.assert_allclose(start.subgradient, model.solve(y).subgradient, atol=1e-3)
-    with jax.numpy_rank_promotion("allow"):
+
+    @jax.jit
+    def chain(position):
         warm_up = blackjax.window_adaptation(blackjax.nuts, target.log_density)
-        position = jax.numpy.asarray(target.initial_position)
         state, tuned = warm_up.run(jax.random.key(0), position)[0]
         nuts = blackjax.nuts(target.log_density, **tuned)
 
@@ -184,14 +186,16 @@ def test_nuts_on_the_target_without_walls():
             state, info = nuts.step(key, state)
             return state, (state.position, info.is_divergent)
 
-        positions, diverged = jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 6000))[
-            1
-        ]
+        return jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 6000))[1]
+
+    with jax.numpy_rank_promotion("allow"):
+        positions, diverged = chain(target.initial_position)
     assert diverged.mean() < 0.01
     draws = jax.jit(target.to_estimate)(positions[None])
     assert agrees_sharply(jax.tree.map(np.asarray, draws), *rejection(model, law, y))
 
 
+@pytest.mark.unoptimised
 def test_a_scan_over_the_kernel_against_rejection():
     X, law = design(8), ea.Gaussian(sparse_beta(), 1.0)
     model, y = ea.BlockLasso(X, GROUPS, 0.3), X @ sparse_beta()
