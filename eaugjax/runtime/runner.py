@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -113,6 +114,10 @@ def _solve(shared: tuple[Context, _Guess], rows: _SolverRows) -> Solution:
     return solve_batch(
         context.problem, rows.y.astype(dtype), penalty, start.astype(dtype), rows.live
     )
+
+
+def _usual(_: None, b: Float[Array, "batch packed"]) -> Float[Array, "1 packed"]:
+    return jnp.where((b != 0).sum(0) > _USUAL * len(b), b.mean(0), 0)[None]
 
 
 def describe_model(model: BlockLasso) -> dict[str, object]:
@@ -372,8 +377,9 @@ class Runner:
         return _Batch(first + np.arange(count, dtype=np.uint32), start, np.ones((1, 1)))
 
     def _usual_solution(self, solution: Solution) -> np.ndarray:
-        b = self.devices.gather(solution.coefficients)[: self.problem.plan.batch]
-        return np.where((b != 0).mean(0) > _USUAL, b.mean(0), 0)[None]
+        """That of the first device's draws, which are the same for any number of devices."""
+        with precision(self._dtype):
+            return self.devices.gather(self.devices.call(_usual, None, solution.coefficients))[:1]
 
     def once(self, stage: str, kind: type[Record], compute: Callable[[], Record]) -> Record:
         """A stage that a resumed run skips, with its solves still counted."""

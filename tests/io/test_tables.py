@@ -163,11 +163,11 @@ def test_a_response_may_be_two_words(tmp_path):
 def test_a_tightly_packed_file_is_refused_once_it_is_heading_past_a_limit(tmp_path, monkeypatch):
     row = ",".join(map(str, range(2000))).encode() + b"\n"
     block = gzip.compress(row * (2**22 // len(row)))
-    (path := tmp_path / "a.gz").write_bytes(block * 20)
-    monkeypatch.setattr(unpack, "_KEPT_UNCHECKED", 2**23)
-    cells = 20 * 2000 * (2**22 // len(row))
+    (path := tmp_path / "a.gz").write_bytes(block * 30)
+    monkeypatch.setattr(unpack, "_KEPT_UNCHECKED", 2**25)
+    cells = 30 * 2000 * (2**22 // len(row))
     monkeypatch.setattr(limits, "MOST_CELLS", cells // 2)
-    with pytest.raises(ea.InputError, match="Going by its first 12 MiB"):
+    with pytest.raises(ea.InputError, match="Going by its first 36 MiB"):
         unpack.read_bytes(path)
     monkeypatch.setattr(limits, "MOST_CELLS", cells * 11 // 10)
     assert unpack.read_bytes(path).count(b"\n") == cells // 2000
