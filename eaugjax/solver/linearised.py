@@ -157,10 +157,10 @@ def _solve_on(
     dw = on.d(w)
     missed = _plus(right, -1, on.a(w, dw))
     if task.transposed:
-        found = _plus(dw, 1, _times(on.t, given))
+        blocks = _plus(dw, 1, _times(on.t, given))
     else:  # the conjugate gradients leave open the part of w that D removes
-        found = _plus(w, 1, _times(on.t, missed))
-    found = join(on.axes.turn(found))
+        blocks = _plus(w, 1, _times(on.t, missed))
+    found = join(on.axes.turn(blocks))
     solved = jnp.isfinite(found).all(1)
     if task.steps is None:
         allowed = float(jnp.finfo(known.dtype).eps) ** (2 * _ACCEPTED) * on.size(right)
