@@ -19,6 +19,9 @@ METHODS: tuple[Callable[[Survey], TailMethod | None], ...] = (
     annealing.prepare,
 )
 _SAFETY = 0.9  # aim below the error asked for, since the error is itself an estimate
+# Sampling stops when the estimated error is low, and with skewed weights a low error goes with a
+# low estimate. On known tails, two plain errors cover the truth in 92% of runs and not in 95%.
+_STOPPING_ALLOWANCE = 1.1  # on the error; the safety leaves room for it
 _FORMAT_1_SAFETY = 0.8  # at which the stages in such a checkpoint stopped
 
 
@@ -47,4 +50,7 @@ def adapt(event: Event, target: float, known: KnownDirections | None = None) -> 
         found = sample_until(common, survey.aim)
     if found is None:
         found = parts.by_region(survey, _by_first_that_suits)
+    if found.relative_error < target and not event.in_format_1:
+        error = min(_STOPPING_ALLOWANCE * found.relative_error, target)
+        found = found._replace(relative_error=error)
     return Adapted(found, survey.gradient)
