@@ -20,6 +20,11 @@ def dot(a: AnyArray, b: AnyArray) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def dot_on_host(a: AnyArray, b: AnyArray) -> AnyArray:
+    """A matrix product in NumPy, unless ``a`` is traced."""
+    return dot(a, b) if traced(a) else np.matmul(a, b)
+
+
 def einsum(formula: str, *operands: AnyArray) -> Array:
     """``jnp.einsum`` at pinned precision."""
     return jnp.einsum(formula, *operands, precision="highest")

@@ -5,11 +5,9 @@ from collections.abc import Hashable
 from eaugjax._base.display import Layout, Table
 from eaugjax._base.errors import listing
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
-from eaugjax.inference.testing.results import LEVEL
+from eaugjax.inference.testing.results import LEVEL, MOST_NAMED
 from eaugjax.io.dataset import Dataset
 from eaugjax.io.plink import Place
-
-_MOST_NAMED = 10
 
 
 def _findings(result: Table, layout: Layout) -> dict[Hashable, tuple]:
@@ -36,12 +34,12 @@ def layout_for(result: Table, data: Dataset) -> Layout:
     layout = result.layout()
     lines = list(layout.summary)
     if data.covariate_names:
-        lines.append(f"Adjusted for {listing(data.covariate_names, _MOST_NAMED)}.")
+        lines.append(f"Adjusted for {listing(data.covariate_names, MOST_NAMED)}.")
     if data.places is not None:
         spans = [
             f"{name} at {_span([place for label in labels for place in data.places[label]])}"
             for name, labels in _findings(result, layout).items()
         ]
         if spans:
-            lines.append(f"Positions: {listing(spans, _MOST_NAMED)}.")
+            lines.append(f"Positions: {listing(spans, MOST_NAMED)}.")
     return layout._replace(summary=lines)

@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from eaugjax._base.precision import dot, einsum
 from eaugjax.solver.layout import Layout, join
-from eaugjax.solver.norms import block_dot
+from eaugjax.solver.norms import block_sum_of
 
 _UNROLLED_GROUPS = 16  # a reduction over no more is written out, which XLA fuses better
 
@@ -57,4 +57,4 @@ class Axes:
         return (jnp.max if largest else jnp.sum)(values, 0 if self.lanes else 2, keepdims=True)
 
     def square(self, residual: Array) -> Array:
-        return block_dot(jnp.square, residual)
+        return block_sum_of(jnp.square, residual)

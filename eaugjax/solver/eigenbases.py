@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eaugjax._base.linalg import factorise
-from eaugjax._base.precision import AnyArray, array_module, dot, einsum, traced
+from eaugjax._base.precision import AnyArray, array_module, dot_on_host, einsum, traced
 from eaugjax.solver.layout import Layout, join
-from eaugjax.solver.norms import block_dot, euclidean
+from eaugjax.solver.norms import block_sum_of, euclidean
 
 # Of a group's largest eigenvalue. Along flatter directions the penalty's curvature rules.
 _LEAST_EIGENVALUE = 0.05
@@ -32,7 +32,6 @@ class Eigenbases(NamedTuple):
 def find_eigenbases(columns: AnyArray, layout: Layout) -> Eigenbases:
     """On the host, unless the columns are traced."""
     xp = array_module(columns)
-    product = dot if traced(columns) else np.matmul
     eigh = np.linalg.eigh
     if traced(columns):
         eigh = jax.vmap(functools.partial(factorise, lambda x: tuple(jnp.linalg.eigh(x))))
@@ -41,11 +40,11 @@ def find_eigenbases(columns: AnyArray, layout: Layout) -> Eigenbases:
     bases = []
     for block in layout.blocks(columns.T):
         block = block.T  # (count, size, rows)
-        values, vectors = eigh(product(block, block.swapaxes(1, 2)))
+        values, vectors = eigh(dot_on_host(block, block.swapaxes(1, 2)))
         # A column of zeros, such as padding, keeps a coefficient of exactly zero.
         vectors = xp.where((block != 0).any(2, keepdims=True), vectors, 0)
         top = xp.where(values[:, -1:] > 0, values[:, -1:], 1)
-        turned = product(vectors.swapaxes(1, 2), block)
+        turned = dot_on_host(vectors.swapaxes(1, 2), block)
         rotated.append(turned.swapaxes(0, 1).reshape(-1, columns.shape[1]))
         curvatures.append(xp.maximum(values, _LEAST_EIGENVALUE * top).T.ravel())
         bases.append(vectors.T)
@@ -76,8 +75,8 @@ def weighted_prox(z: Array, gradient: Array, curvature: Array, penalty: Array) -
     def square(w: Array, d: Array) -> Array:
         return (w / (d * length + penalty)) ** 2
 
-    mass = block_dot(square, w, curvature)
-    slope = block_dot(lambda w, d: square(w, d) * d / (d * length + penalty), w, curvature)
+    mass = block_sum_of(square, w, curvature)
+    slope = block_sum_of(lambda w, d: square(w, d) * d / (d * length + penalty), w, curvature)
     step = (jnp.sqrt(mass) - 1) * mass / jnp.where(slope > 0, slope, 1)
     found = jnp.where(least > 0, jnp.maximum(length + step, least), 0)
     return w * (found / (curvature * found + penalty))

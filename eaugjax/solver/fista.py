@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from eaugjax.solver.axes import Axes
 from eaugjax.solver.eigenbases import weighted_prox
 from eaugjax.solver.layout import Layout, join
-from eaugjax.solver.norms import BlockNorm, block_dot, euclidean
+from eaugjax.solver.norms import BlockNorm, block_sum_of, euclidean
 
 _BOLD_STEPS = 1000  # after this many, steps only shorten, which is FISTA's own guarantee
 _SOFTENING = 0.78  # of the stiffness at each step, so that steps lengthen while they can
@@ -69,7 +69,7 @@ def _curved_square(curvature: Array, move: Array) -> Array:
     """Each group's sum of squares, times its curvature or each term by its column's."""
     if curvature.shape[-2] == 1:
         return curvature * euclidean(move) ** 2
-    return block_dot(lambda c, x: c * x**2, curvature, move)
+    return block_sum_of(lambda c, x: c * x**2, curvature, move)
 
 
 def fista(

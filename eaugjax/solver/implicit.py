@@ -65,7 +65,7 @@ def _tangent(
         threshold=t * penalty,
         active=active,
         along=residual * (sigma_follows / (problem.n**0.5 * sigma))[:, None],
-        stiffness=1 / (problem.n * sigma),
+        scale=1 / (problem.n * sigma),
     )
     _, d = jax.linearize(lambda v: layout.apply(problem.norm.prox, v, t * penalty), system.point)
 

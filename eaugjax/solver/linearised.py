@@ -1,9 +1,18 @@
 """The linear system behind a solution's derivative, solved on each draw's active groups.
 
-A solution is the fixed point ``b = prox(b + t * pull(b), t * penalty)``. With D the derivative of
-the proximal map and H that of ``-pull``, the system's matrix is ``A = (I - D) / t + H D``. It is
-self-adjoint and positive in the inner product ``x'D y``, so conjugate gradients run in that one.
-There a barely active group, on which D is nearly singular, slows nothing down.
+Write ``pull(b) = X'(y - X b) / (n sigma)``, and t for a step length in each group. A solution is a
+fixed point of the proximal gradient step,
+
+    b = prox(b + t pull(b), t penalty).
+
+Let D be the derivative of the proximal map there, and H that of ``-pull``. A change of the inputs
+that adds g to ``pull - subgradient * penalty`` moves the solution by ``D w``, where
+
+    A w = g,    A = (I - D) / t + H D.
+
+A is self-adjoint and positive in the inner product ``x'D y``, so conjugate gradients (Hestenes and
+Stiefel 1952) run in that one. There a barely active group, on which D is nearly singular, slows
+nothing down. Reverse mode needs the transposed system, which reduces to one of the same form.
 """
 
 import functools
@@ -19,7 +28,7 @@ from eaugjax._base.integers import round_up
 from eaugjax.solver.axes import Axes
 from eaugjax.solver.folding import folding_vmap
 from eaugjax.solver.layout import Layout, join
-from eaugjax.solver.norms import block_dot
+from eaugjax.solver.norms import block_sum_of
 from eaugjax.solver.problem import Problem
 from eaugjax.solver.working_sets import WorkingSet, capacity
 
@@ -32,21 +41,21 @@ _Blocks = list[Array]
 
 
 class System(NamedTuple):
-    """``A`` at each draw's solution, where ``H = stiffness * X'(I - along along')X``."""
+    """``A`` at each draw's solution, where ``H = scale * X'(I - along along')X``."""
 
     point: Float[Array, "batch packed"]  # the proximal map's argument; zero where nothing moves
     t: Float[Array, "batch groups"]
     threshold: Float[Array, "batch groups"]
     active: Bool[Array, "batch groups"]
     along: Float[Array, "batch rows"]  # the residual's direction if sigma follows it, or else zero
-    stiffness: Float[Array, " batch"]
+    scale: Float[Array, " batch"]  # 1 / (n sigma)
 
 
 class Task(NamedTuple):
-    """Unless ``steps`` cuts the conjugate gradients short, a solution that they miss is NaN."""
+    """Which system to solve, and how well."""
 
-    transposed: bool
-    steps: int | None
+    transposed: bool  # A' in place of A, for reverse mode
+    steps: int | None  # so many give a rough solution; None gives an accurate one, or else NaN
 
 
 class _Iterate(NamedTuple):
@@ -73,8 +82,8 @@ class _Operators:
         axes = Axes(columns, layout, problem.plan.lanes, alone=len(system.t) == 1)
         self.axes = axes
         self.t = axes.turn(layout.parts(system.t))
-        self._stiffness = [
-            axes.turn(jnp.where(part, system.stiffness[:, None, None], 0))
+        self._scale = [
+            axes.turn(jnp.where(part, system.scale[:, None, None], 0))
             for part in layout.parts(system.active)
         ]
         self._along = axes.turn(system.along[..., None]) if problem.scaled else None
@@ -82,7 +91,9 @@ class _Operators:
         point = axes.turn(layout.blocks(system.point))
         _, self.d = jax.linearize(lambda v: list(map(problem.norm.prox, v, thresholds)), point)
         self._kept = None
-        if not problem.norm.polyhedral:  # D then removes only whole coordinates
+        if (
+            not problem.norm.polyhedral
+        ):  # D then removes only whole coordinates, which two probes find
             probes = zip(self.d(point), self.d(list(map(jnp.ones_like, point))), strict=True)
             self._kept = [(first != 0) | (second != 0) for first, second in probes]
 
@@ -93,14 +104,16 @@ class _Operators:
     def h(self, x: _Blocks) -> _Blocks:
         fitted = self.axes.predict(x)
         if self._along is not None:
-            fitted = fitted - self._along * block_dot(jnp.multiply, self._along, fitted)
-        return _times(self._stiffness, self.axes.correlate(fitted))
+            fitted = fitted - self._along * block_sum_of(jnp.multiply, self._along, fitted)
+        return _times(self._scale, self.axes.correlate(fitted))
 
     def a(self, w: _Blocks, dw: _Blocks) -> _Blocks:
+        """``A w``, given ``D w`` too."""
         terms = zip(w, dw, self.t, self.h(dw), strict=True)
         return [(x - dx) * (1 / t) + pulled for x, dx, t, pulled in terms]
 
     def inner(self, first: _Blocks, second: _Blocks) -> Array:
+        """The plain inner product of each draw. Callers apply D to one side."""
         products = _times(first, second)
         return self.axes.over_groups([product.sum(-2, keepdims=True) for product in products])
 

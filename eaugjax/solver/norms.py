@@ -31,7 +31,7 @@ def block_max(v: Array) -> Array:
     return v.max(-2, keepdims=True)
 
 
-def block_dot(function: Callable[..., Array], *blocks: Array) -> Array:
+def block_sum_of(function: Callable[..., Array], *blocks: Array) -> Array:
     """``block_sum(function(*blocks))``, written so that XLA stores no whole block of terms."""
     size = blocks[0].shape[-2]
     if size > _UNROLLED:
@@ -58,7 +58,7 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 def euclidean(v: Array) -> Array:
     """Euclidean length of each block, with a zero derivative at zero."""
-    return _root(block_dot(jnp.square, v))
+    return _root(block_sum_of(jnp.square, v))
 
 
 def signed_power(v: Array, power: float) -> Array:

@@ -68,7 +68,7 @@ _SHARED_SETS = (2, 4, 8, 12)  # in units, where the slots share one
 _SHARED_SLOTS = 32
 _SWEPT_SLOTS = 64  # a sweep reads the whole design, however many draws share it
 _GROWTH = 2.5  # of further sets up to a quarter of the groups, or one just too small costs them all
-_LARGEST_ROTATED = 32  # columns of a group; its rotation is written out term by term
+_LARGEST_ROTATED = 32  # columns of a group; rotating it costs the square of that in each solve
 _LARGEST_SET = 0.6  # of the groups; beyond it the whole design is as quick
 
 

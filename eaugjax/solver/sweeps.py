@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from eaugjax._base.integers import ceil_div
-from eaugjax._base.precision import AnyArray, array_module, dot, traced
+from eaugjax._base.precision import AnyArray, array_module, dot, dot_on_host
 from eaugjax._base.streams import as_key
 from eaugjax.solver.fista import Descent, Limits, Responses
 from eaugjax.solver.layout import Layout, join
@@ -48,7 +48,7 @@ def _members(count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _product(left: AnyArray, right: AnyArray) -> AnyArray:
     """``left @ right.T`` over the last two axes, on the host unless they are traced."""
-    return (dot if traced(left) else np.matmul)(left, right.swapaxes(-1, -2))
+    return dot_on_host(left, right.swapaxes(-1, -2))
 
 
 def _top_bound(cells: AnyArray) -> AnyArray:

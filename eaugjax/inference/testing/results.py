@@ -15,7 +15,7 @@ from eaugjax.inference.testing.notes import joined
 from eaugjax.inference.testing.regions import Region, interval_table, region
 
 LEVEL = 0.05  # at which the printed summary counts findings
-_MOST_NAMED = 10
+MOST_NAMED = 10
 _LAWS = {"gaussian": "normal errors", "empirical": "errors from the residuals' own law"}
 
 
@@ -98,7 +98,7 @@ class GroupTestResult(Table):
         found = frame["group"][frame["p_fwer"] <= LEVEL]
         what = f"{len(frame):,} groups significant at family-wise level {LEVEL:g}"
         if len(found):
-            return [f"Found {len(found):,} of {what}: {listing(found, _MOST_NAMED)}"]
+            return [f"Found {len(found):,} of {what}: {listing(found, MOST_NAMED)}"]
         smallest = format_p(frame["log10_p"].iloc[0])
         return [f"Found none of {what}. The smallest p-value is {smallest}."]
 
