@@ -1,12 +1,13 @@
-"""Calls and public names of the release, commit 8e94ce9.
+"""Calls and public names of the releases.
 
-Run with that commit's package first on PYTHONPATH, this file writes ``release/stored``. The tests
-then hold today's package to what was written.
+Run as ``python tests/released.py COMMIT``, with that commit's package first on PYTHONPATH, this
+file writes ``release/stored/COMMIT``. The tests then hold today's package to what was written.
 """
 
 import dataclasses
 import inspect
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from cases import GROUPS, design, sparse_beta, tall, wide
 import eaugjax as ea
 
 STORED = Path(__file__).parent / "release" / "stored"
+FIRST = "8e94ce9"  # wrote checkpoint format 1
+SECOND = "5c307a7"  # wrote checkpoint format 2
 MODEL = ea.BlockLasso(design(8), GROUPS, 0.15)
 MIXTURE = ea.Mixture([(0.3, ea.Gaussian(sparse_beta())), (0.7, ea.Gaussian(sigma=1.8))])
 
@@ -38,16 +41,43 @@ def _table(result):
     return result.to_frame()[columns].to_dict("list")
 
 
-JOBS = {
+def _skewed():
+    X, y, groups = wide()
+    return X, np.exp(y), groups
+
+
+def _binary():
+    X, y, groups = wide()
+    return X, y > 0, groups
+
+
+_ROUGH = {"num_draws": 2100, "relative_error": 0.3}
+_SAMPLERS = {
     "bootstrap": _bootstrap,
     "proposal": lambda **more: _tail(proposal=MIXTURE, num_draws=9000, **more),
     "adaptive": lambda **more: _tail(relative_error=0.2, **more),
-    "group_test": lambda **more: _table(
-        ea.group_test(*wide(), num_draws=2100, relative_error=0.3, **more)
-    ),
-    "hierarchical_test": lambda **more: _table(
-        ea.hierarchical_test(*tall(), num_draws=2100, relative_error=0.3, **more)
-    ),
+}
+DEFAULT_TESTS = {
+    "default": lambda **more: _table(ea.group_test(*wide(copy=0.9), **more)),
+    "default_binary": lambda **more: _table(ea.group_test(*_binary(), **more)),
+    "default_exact": lambda **more: _table(ea.group_test(*tall(), **more)),
+    "default_tree": lambda **more: _table(ea.hierarchical_test(*wide(copy=0.999), **more)),
+    "default_exact_tree": lambda **more: _table(ea.hierarchical_test(*tall(), **more)),
+}
+JOBS = {
+    FIRST: _SAMPLERS
+    | {
+        "group_test": lambda **more: _table(ea.group_test(*wide(), **_ROUGH, **more)),
+        "hierarchical_test": lambda **more: _table(ea.hierarchical_test(*tall(), **_ROUGH, **more)),
+    },
+    SECOND: _SAMPLERS
+    | DEFAULT_TESTS
+    | {
+        "wald": lambda **more: _table(ea.group_test(*wide(), statistic="wald", **_ROUGH, **more)),
+        "wald_skewed": lambda **more: _table(
+            ea.group_test(*_skewed(), statistic="wald", refine=False, num_draws=400, **more)
+        ),
+    },
 }
 
 
@@ -126,39 +156,55 @@ def surface():
     }
 
 
-def _interrupt(job, path, batches):
-    """Run a job of the release until it has solved so many batches. Returns how many it solved."""
-    from eaugjax.sampling.runner import Runner
+def _unit_of_work(commit, name):
+    """The class and method that a release calls once for each batch, or for each set."""
+    if commit == FIRST:
+        from eaugjax.sampling.runner import Runner
 
-    count, calls = Runner._count, []
+        return Runner, "_count"
+    from eaugjax.runtime.checkpoint import Checkpoint
+    from eaugjax.runtime.runner import Runner
 
-    def counted(runner, bad):
+    return (Checkpoint, "once") if name in DEFAULT_TESTS else (Runner, "_count")
+
+
+def _interrupt(commit, name, path, units):
+    """Run a job until it reaches so many units of work. Returns how many it reached."""
+    owner, method = _unit_of_work(commit, name)
+    original = getattr(owner, method)
+    calls = []
+
+    def counted(*arguments):
         calls.append(None)
-        if len(calls) == batches:
+        if len(calls) == units:
             raise KeyboardInterrupt
-        count(runner, bad)
+        return original(*arguments)
 
-    Runner._count = counted
+    setattr(owner, method, counted)
     try:
-        job(checkpoint=path)
+        JOBS[commit][name](checkpoint=path)
     except KeyboardInterrupt:
         pass
     finally:
-        Runner._count = count
+        setattr(owner, method, original)
     return len(calls)
 
 
-def record():
+def record(commit):
+    folder = STORED / commit
+    folder.mkdir()
     results = {}
-    for name, job in JOBS.items():
-        batches = _interrupt(job, STORED / f"{name}.finished.npz", None)
-        results[name] = job(checkpoint=STORED / f"{name}.finished.npz")
-        _interrupt(job, STORED / f"{name}.early.npz", 2 if name != "adaptive" else 14)
-        if batches > 6:
-            _interrupt(job, STORED / f"{name}.late.npz", batches - 1)
-    (STORED / "results.json").write_text(json.dumps(results) + "\n")
-    (STORED / "surface.json").write_text(json.dumps(surface()) + "\n")
+    for name, job in JOBS[commit].items():
+        units = _interrupt(commit, name, folder / f"{name}.finished.npz", None)
+        results[name] = job(checkpoint=folder / f"{name}.finished.npz")
+        early = 14 if (commit, name) == (FIRST, "adaptive") else 2
+        if units >= early:
+            _interrupt(commit, name, folder / f"{name}.early.npz", early)
+        if units > 6 and name not in DEFAULT_TESTS:
+            _interrupt(commit, name, folder / f"{name}.late.npz", units - 1)
+    (folder / "results.json").write_text(json.dumps(results) + "\n")
+    (folder / "surface.json").write_text(json.dumps(surface()) + "\n")
 
 
 if __name__ == "__main__":
-    record()
+    record(sys.argv[1])

@@ -1,4 +1,4 @@
-"""Format 1 checkpoints, as the release wrote them, open and give the released result."""
+"""Checkpoints, as each release wrote them, open and give the released result."""
 
 import json
 import shutil
@@ -7,16 +7,21 @@ import numpy as np
 import pytest
 from released import JOBS, STORED
 
-RESULTS = json.loads((STORED / "results.json").read_text())
+FILES = sorted(STORED.glob("*/*.npz"))
 
 
-@pytest.mark.parametrize("stored", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
+def label(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+@pytest.mark.parametrize("stored", FILES, ids=label)
 @pytest.mark.filterwarnings("ignore:The estimate rests on")  # as it did in the release
 def test_the_released_result(stored, tmp_path):
     name, stage = stored.stem.split(".")
     path = shutil.copy(stored, tmp_path / "run.npz")
-    found = JOBS[name](checkpoint=path)
-    expected = RESULTS[name]
+    job = JOBS[stored.parent.name][name]
+    found = job(checkpoint=path)
+    expected = json.loads((stored.parent / "results.json").read_text())[name]
     assert found.get("group") == expected.get("group")
     for column in {"values", "statistic"} & set(expected):
         np.testing.assert_allclose(found[column], expected[column], atol=2e-3)
@@ -33,6 +38,6 @@ def test_the_released_result(stored, tmp_path):
                 gap = np.abs(to_log10(found[column]) - to_log10(expected[column]))
                 assert (gap <= (allowed if column == "log10_p" else allowed.max())).all()
 
-    assert JOBS[name](checkpoint=path) == found  # it opens again once it has been added to
+    assert job(checkpoint=path) == found  # it opens again once it has been added to
     if stage == "finished":
         assert path.read_bytes() == stored.read_bytes()

@@ -1,4 +1,4 @@
-"""Every public name, argument and flag of the release is still there, in its place."""
+"""Every public name, argument and flag of each release is still there, in its place."""
 
 import json
 
@@ -7,8 +7,12 @@ import released
 
 pytestmark = pytest.mark.unoptimised
 
-RELEASED = json.loads((released.STORED / "surface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+@pytest.fixture(params=released.JOBS)
+def then(request):
+    return json.loads((released.STORED / request.param / "surface.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -29,19 +33,19 @@ def assert_calls_still_work(old, new, where):
     assert all(optional for name, _, optional in new if name not in old_names), where
 
 
-def test_names_and_their_arguments(today):
-    for name, arguments in RELEASED["names"].items():
+def test_names_and_their_arguments(then, today):
+    for name, arguments in then["names"].items():
         assert_calls_still_work(arguments, today["names"][name], name)
 
 
-def test_what_the_calls_return(today):
-    for kind, members in RELEASED["objects"].items():
+def test_what_the_calls_return(then, today):
+    for kind, members in then["objects"].items():
         for name, arguments in members.items():
             assert_calls_still_work(arguments, today["objects"][kind][name], (kind, name))
 
 
-def test_commands_and_flags(today):
-    for command, flags in RELEASED["flags"].items():
+def test_commands_and_flags(then, today):
+    for command, flags in then["flags"].items():
         for flag, old in flags.items():
             new = today["flags"][command][flag]
             assert new["nargs"] == old["nargs"], (command, flag)
