@@ -7,8 +7,8 @@ import argparse
 
 import numpy as np
 from common import Journal, show
-from designs import DESIGNS, design, simulate, summary
-from study import Study
+from designs import DESIGNS, HELD_OUT, design, simulate, summary
+from study import noted, simulated
 
 SCENARIOS = {
     "none": {"active": 0},
@@ -22,9 +22,9 @@ SCENARIOS = {
 }
 
 
-def run(study, scenario, seed):
-    y, beta = simulate(study.X, seed, groups=study.groups, **SCENARIOS[scenario])
-    return study.run(y, beta, seed)
+def run(X, groups, scenario, sets):
+    draws = [simulate(X, seed, groups=groups, **SCENARIOS[scenario]) for seed in range(sets)]
+    return simulated(X, groups, draws)
 
 
 def far_tail(runs):
@@ -37,20 +37,19 @@ def far_tail(runs):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--sets", type=int, default=400)
-    parser.add_argument("--designs", default=",".join(DESIGNS))
+    parser.add_argument("--designs", default=",".join(DESIGNS + HELD_OUT))
     parser.add_argument("--scenarios", default=";".join(SCENARIOS), help="parted by semicolons")
     arguments = parser.parse_args()
     journal = Journal("calibration")
     rows, tails = [], []
     for name in arguments.designs.split(","):
-        study = Study(*design(name))
+        X, groups = design(name)
         beside_active = []
         for scenario in arguments.scenarios.split(";"):
-            seeds = range(arguments.sets)
-            runs = [journal.get(f"{name} {scenario} {s}", run, study, scenario, s) for s in seeds]
-            dense = f"{np.mean([run['dense'] for run in runs]):.2f}"
+            sets = arguments.sets
+            runs = journal.get(f"{name} {scenario} {sets}", run, X, groups, scenario, sets)
             rows.append(
-                {"design": name, "active groups": scenario, **summary(runs), "dense": dense}
+                {"design": name, "active groups": scenario, **summary(runs), "noted": noted(runs)}
             )
             if scenario != "none":
                 beside_active += runs

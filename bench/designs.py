@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from study import any_false
 from workloads import data_file, equicorrelated, riboflavin, standardise
 
 DESIGNS = ("block", "AR", "riboflavin", "mice", "finemap")
+HELD_OUT = ("factors", "bardet")  # these had no part in choosing the method
 SIZE = 5
 
 
@@ -13,14 +15,24 @@ def mice_genotypes(first, count, every):
     return pd.read_csv(data_file("mice.csv.gz"), usecols=columns).to_numpy(float)[::every]
 
 
+def autoregressive(rng, n, p, rho):
+    X = rng.standard_normal((n, p))
+    for column in range(1, p):
+        X[:, column] = rho * X[:, column - 1] + (1 - rho**2) ** 0.5 * X[:, column]
+    return X
+
+
 def design(name):
     rng = np.random.default_rng(0)
     if name == "block":
         X = equicorrelated(rng, 100, 300, SIZE, 0.5)
     elif name == "AR":
-        X = rng.standard_normal((100, 300))
-        for column in range(1, 300):
-            X[:, column] = 0.9 * X[:, column - 1] + 0.19**0.5 * X[:, column]
+        X = autoregressive(rng, 100, 300, 0.9)
+    elif name == "factors":
+        X = rng.standard_normal((250, 8)) @ rng.standard_normal((8, 600)) / 8**0.5
+        return standardise(X + rng.standard_normal(X.shape)), np.arange(600) // 3
+    elif name == "bardet":
+        X = pd.read_csv(data_file("bardet.csv")).drop(columns="TRIM32").to_numpy(float)
     elif name == "riboflavin":
         X = riboflavin()
         X = X[:, np.sort(np.argsort(-X.var(0))[:300])]
@@ -78,6 +90,6 @@ def summary(runs):
         "neighbours at 0.05": share(p <= 0.05, (padded[:, 2:] | padded[:, :-2]) & ~active),
         "FWER": share(((fwer <= 0.05) & ~active).any(1)),
     }
-    if "false cluster" in runs[0]:
-        row["tree FWER"] = share(np.array([run["false cluster"] for run in runs]))
+    if "tree" in runs[0]:
+        row["tree FWER"] = share(any_false(runs, "tree"))
     return row | {"power at 0.01": share(p <= 0.01, active)}

@@ -15,10 +15,10 @@ from workloads import data_file
 
 def fitted():
     """The group Lasso that the Wald test draws from, at its fixed lam."""
-    from eaugjax.inference.design import Design
-    from eaugjax.inference.fit.initial import fit_initially
-    from eaugjax.inference.predictors import Predictors
-    from eaugjax.inference.settings import Settings
+    from eaugjax.inference.data.predictors import Predictors
+    from eaugjax.inference.data.settings import Settings
+    from eaugjax.inference.debiased.design import Design
+    from eaugjax.inference.debiased.initial import fit_initially
 
     table = pd.read_csv(data_file("mice.csv.gz")).dropna(subset="HDL")
     groups = pd.read_csv(data_file("mice_groups.csv"))

@@ -17,9 +17,9 @@ from tails import judge
 
 import eaugjax as ea
 from eaugjax._base.streams import key_data
-from eaugjax.inference.scores.prepared import prepare
-from eaugjax.inference.settings import Settings
-from eaugjax.inference.testing.debiased import estimate, null_draws
+from eaugjax.inference.data.settings import Settings
+from eaugjax.inference.debiased.bootstrap import estimate, null_draws
+from eaugjax.inference.debiased.scores import prepare
 from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.tail.annealing import Annealing, run_pilot
 from eaugjax.sampling.tail.event import Event

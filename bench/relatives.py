@@ -14,7 +14,7 @@ import pandas as pd
 from common import Journal, show
 from designs import SIZE, summary
 from scipy.optimize import minimize_scalar
-from study import Study
+from study import simulated
 from workloads import data_file, standardise
 
 CHECKED = 20  # data sets on which the two estimates of the share are compared
@@ -33,31 +33,32 @@ def dense_reml(y, kinship):
     return minimize_scalar(loss, bounds=(0, 0.99), method="bounded").x
 
 
-def run(study, elsewhere, kinship, modelled, seed):
-    rng = np.random.default_rng([seed, 16])
-    genetic = elsewhere @ rng.standard_normal(elsewhere.shape[1])
-    y = genetic / genetic.std() + rng.standard_normal(len(genetic))
-    found = study.run(y, np.zeros(study.X.shape[1]), seed, kinship=kinship if modelled else None)
-    if modelled and seed < CHECKED:
+def run(X, elsewhere, kinship, modelled, sets):
+    draws = []
+    for seed in range(sets):
+        rng = np.random.default_rng([seed, 16])
+        genetic = elsewhere @ rng.standard_normal(elsewhere.shape[1])
+        draws.append((genetic / genetic.std() + rng.standard_normal(len(X)), np.zeros(X.shape[1])))
+    runs = simulated(X, np.arange(X.shape[1]) // SIZE, draws, kinship=kinship if modelled else None)
+    for found, (y, _) in zip(runs[: CHECKED * modelled], draws, strict=False):
         found["gap"] = abs(found["share"] - dense_reml(y, kinship))
-    return found
+    return runs
 
 
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--sets", type=int, default=300)
-    seeds = range(parser.parse_args().sets)
+    sets = parser.parse_args().sets
     windows = pd.read_csv(data_file("mice_groups.csv"))
     table = pd.read_csv(data_file("mice.csv.gz"), skiprows=lambda line: line % 4 != 0)
     genotypes = standardise(table[windows["column"]].to_numpy(float))
     elsewhere = genotypes[:, ~windows["group"].str.startswith("chr1_")]
     kinship = elsewhere @ elsewhere.T / elsewhere.shape[1]
-    study = Study(genotypes[:, :400], np.arange(400) // SIZE)
     journal = Journal("relatives")
     rows = []
     for modelled in (True, False):
-        arguments = study, elsewhere, kinship, modelled
-        runs = [journal.get(f"{modelled} {seed}", run, *arguments, seed) for seed in seeds]
+        arguments = genotypes[:, :400], elsewhere, kinship, modelled, sets
+        runs = journal.get(f"{modelled} {sets}", run, *arguments)
         row = {"kinship": "given" if modelled else "none", **summary(runs)}
         del row["neighbours at 0.05"], row["power at 0.01"]
         if modelled:

@@ -11,10 +11,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import Journal, show, timed
+from common import Journal, show
 from designs import SIZE, effects, mice_genotypes, share, summary
 from scipy import special, stats
-from study import Study
+from study import simulated
 from workloads import data_file, standardise
 
 import eaugjax as ea
@@ -65,30 +65,20 @@ CASES = {
 }
 
 
-def run(study, case, active, seed):
+def run(X, groups, case, active, sets):
     _, respond, strength = CASES[case]
-    rng = np.random.default_rng([seed, active, 14])
-    beta = effects(study.X, study.groups, rng, active, strength)
-    y = respond(study.X @ beta, rng)
-    found = study.run(y, beta, seed)
+    draws = []
+    for seed in range(sets):
+        rng = np.random.default_rng([seed, active, 14])
+        beta = effects(X, groups, rng, active, strength)
+        draws.append((respond(X @ beta, rng), beta))
+    runs = simulated(X, groups, draws)
     if active:
-        normal_scores = special.ndtri((stats.rankdata(y) - 0.5) / len(y))
-        other = y if case == "normal" else normal_scores
-        found["other"] = study.run(other, beta, seed, tree=False, errors="gaussian")["p"]
-    return found
-
-
-def cost_of_auto(study, count):
-    """The time of the public call with ``errors="auto"`` over that with "gaussian", in turns."""
-    seconds = {"auto": 0.0, "gaussian": 0.0}
-    for seed in range(count):
-        rng = np.random.default_rng([seed, 15])
-        y = study.X @ effects(study.X, study.groups, rng, 1, 0.5) + rng.standard_normal(
-            len(study.X)
-        )
-        for errors in seconds:
-            seconds[errors] += timed(ea.group_test, study.X, y, study.groups, errors=errors)[0]
-    return seconds["auto"] / seconds["gaussian"]
+        if case != "normal":
+            draws = [(special.ndtri((stats.rankdata(y) - 0.5) / len(y)), beta) for y, beta in draws]
+        others = simulated(X, groups, draws, tree=False, errors="gaussian")
+        runs = [own | {"other": other["p"]} for own, other in zip(runs, others, strict=True)]
+    return runs
 
 
 def main():
@@ -100,19 +90,16 @@ def main():
     journal = Journal("responses")
     rows = []
     for case in arguments.cases.split(","):
-        study = Study(*CASES[case][0]())
+        X, groups = CASES[case][0]()
         for active in (0, 1):
-            seeds = range(arguments.sets)
-            runs = [journal.get(f"{case} {active} {s}", run, study, case, active, s) for s in seeds]
+            sets = arguments.sets
+            runs = journal.get(f"{case} {active} {sets}", run, X, groups, case, active, sets)
             row = {"response": case, "active groups": active, **summary(runs)}
             del row["neighbours at 0.05"]
             if active:
                 other, truth = (np.array([run[key] for run in runs]) for key in ("other", "active"))
                 row["with normal errors"] = share(other <= 0.01, truth)
             rows.append(row)
-        if case == "normal":
-            ratio = journal.get("cost", cost_of_auto, study, max(arguments.sets // 3, 1))
-            print(f'With normal errors, "auto" takes {ratio:.2f} times as long as "gaussian".')
     show(rows)
 
 

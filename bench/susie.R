@@ -1,13 +1,23 @@
-# susieR on the fine-mapping data, with its defaults: Rscript bench/susie.R
-library(susieR)
-table <- read.csv(file.path(Sys.getenv("EAUGJAX_DATA"), "finemap.csv.gz"))
-X <- as.matrix(table[, -(1:2)])
-causal <- list(y1 = c(403, 653, 773), y2 = c(474, 614, 795))
-for (response in names(causal)) {
-  seconds <- system.time(fit <- susie(X, table[[response]]))[["elapsed"]]
-  for (snps in fit$sets$cs) {
-    cat(response, "holds", intersect(snps, causal[[response]]), "in", length(snps), "SNPs and",
-        length(unique((snps - 1) %/% 10)), "windows\n")
-  }
-  cat(response, "took", seconds, "seconds\n")
+# susieR with its defaults. Called by susie.py: Rscript susie.R FOLDER ROWS COLUMNS RESPONSES MODE
+#
+# FOLDER holds X and Y as doubles, column by column. Each line of the output has a response's
+# number, its seconds, and its credible sets. The mode "products" forms X'X once for all responses.
+suppressMessages(library(susieR))
+arguments <- commandArgs(trailingOnly = TRUE)
+sizes <- as.integer(arguments[2:4])
+read <- function(name, columns) {
+  matrix(readBin(file.path(arguments[1], name), "double", sizes[1] * columns), sizes[1])
+}
+X <- scale(read("X", sizes[2]), scale = FALSE)
+Y <- scale(read("Y", sizes[3]), scale = FALSE)
+fit <- function(y) susie(X, y)
+if (arguments[5] == "products") {
+  gram <- crossprod(X)
+  from_products <- if (exists("susie_ss")) susie_ss else susie_suff_stat
+  fit <- function(y) from_products(gram, drop(crossprod(X, y)), sum(y^2), sizes[1])
+}
+for (response in seq_len(sizes[3])) {
+  seconds <- system.time(found <- suppressMessages(fit(Y[, response])), gcFirst = FALSE)
+  sets <- vapply(found$sets$cs, paste, "", collapse = ",")
+  cat(response, seconds[["elapsed"]], sets, "\n")
 }

@@ -13,18 +13,22 @@ if TYPE_CHECKING:
     from eaugjax import plot
     from eaugjax._base.errors import EaugjaxWarning, InputError
     from eaugjax.geometry.kkt import is_unique, kkt_map, log_jacobian, recover_noise, tangent_basis
-    from eaugjax.inference.hierarchy.hierarchical import HierarchyResult, hierarchical_test
-    from eaugjax.inference.scores.prepared import Scores
+    from eaugjax.inference.calls.complete_null import complete_null_test
+    from eaugjax.inference.calls.flat import group_test, group_tests
+    from eaugjax.inference.calls.results import GroupTestResult
+    from eaugjax.inference.data.settings import ActiveGroups
+    from eaugjax.inference.debiased.regions import Region
+    from eaugjax.inference.debiased.scores import Scores
+    from eaugjax.inference.hierarchy.hierarchical import (
+        HierarchyResult,
+        hierarchical_test,
+        hierarchical_tests,
+    )
     from eaugjax.inference.selective.selection import (
         SelectionResult,
         SelectiveRegion,
         post_selection,
     )
-    from eaugjax.inference.settings import ActiveGroups
-    from eaugjax.inference.testing.complete_null import complete_null_test
-    from eaugjax.inference.testing.flat import group_test, group_tests
-    from eaugjax.inference.testing.regions import Region
-    from eaugjax.inference.testing.results import GroupTestResult
     from eaugjax.laws.families import Gaussian, KernelDensity, Laplace, StudentT, Wild
     from eaugjax.laws.law import Law
     from eaugjax.laws.mixture import Mixture
@@ -43,14 +47,18 @@ if TYPE_CHECKING:
 _HOMES = {
     "_base.errors": ("EaugjaxWarning", "InputError"),
     "geometry.kkt": ("is_unique", "kkt_map", "log_jacobian", "recover_noise", "tangent_basis"),
-    "inference.hierarchy.hierarchical": ("HierarchyResult", "hierarchical_test"),
-    "inference.scores.prepared": ("Scores",),
+    "inference.hierarchy.hierarchical": (
+        "HierarchyResult",
+        "hierarchical_test",
+        "hierarchical_tests",
+    ),
+    "inference.debiased.scores": ("Scores",),
     "inference.selective.selection": ("SelectionResult", "SelectiveRegion", "post_selection"),
-    "inference.settings": ("ActiveGroups",),
-    "inference.testing.complete_null": ("complete_null_test",),
-    "inference.testing.flat": ("group_test", "group_tests"),
-    "inference.testing.regions": ("Region",),
-    "inference.testing.results": ("GroupTestResult",),
+    "inference.data.settings": ("ActiveGroups",),
+    "inference.calls.complete_null": ("complete_null_test",),
+    "inference.calls.flat": ("group_test", "group_tests"),
+    "inference.debiased.regions": ("Region",),
+    "inference.calls.results": ("GroupTestResult",),
     "laws.families": ("Gaussian", "KernelDensity", "Laplace", "StudentT", "Wild"),
     "laws.law": ("Law",),
     "laws.mixture": ("Mixture",),
@@ -101,6 +109,7 @@ __all__ = [
     "group_test",
     "group_tests",
     "hierarchical_test",
+    "hierarchical_tests",
     "is_unique",
     "kkt_map",
     "log_density",

@@ -9,9 +9,9 @@ ROOT = Path(ea.__file__).parent
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = ["_version", "_base", "solver", "geometry", "laws", "runtime", "sampling"]
 LAYERS += [
-    f"inference.{name}" for name in ("settings", "predictors", "response", "spectrum", "design")
+    f"inference.{name}"
+    for name in ("data", "statistics", "default", "debiased", "calls", "hierarchy", "selective")
 ]
-LAYERS += [f"inference.{name}" for name in ("scores", "fit", "testing", "hierarchy", "selective")]
 LAYERS += ["io", "plot", "cli"]
 
 
@@ -36,6 +36,11 @@ def test_imports_point_down_and_take_nothing_private():
             assert layer_of(name) <= layer_of(own), (own, name)
             last = name.rsplit(".", 1)[1]
             assert not last.startswith("_") or last.endswith("__"), (own, name)
+
+
+def test_neither_test_imports_the_other():
+    for path in (ROOT / "inference" / "debiased").glob("*.py"):
+        assert not [name for name in imports_of(path) if "inference.default" in name], path
 
 
 def test_tests_mirror_the_package():

@@ -11,7 +11,7 @@ import pandas as pd
 
 from eaugjax._base.display import text_table
 from eaugjax.cli.commands import demo_data
-from eaugjax.inference.testing.flat import group_test
+from eaugjax.inference.calls.flat import group_test
 from eaugjax.laws.families import Gaussian
 from eaugjax.sampling.bootstrap import bootstrap
 from eaugjax.solver.model import BlockLasso

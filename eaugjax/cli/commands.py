@@ -19,11 +19,11 @@ from eaugjax._base.errors import InputError
 from eaugjax._base.extras import require
 from eaugjax._base.files import replacing
 from eaugjax.cli.summary import layout_for
+from eaugjax.inference.calls.flat import group_test
+from eaugjax.inference.calls.results import GroupTestResult
+from eaugjax.inference.data.settings import ActiveGroups, Settings
 from eaugjax.inference.hierarchy.hierarchical import hierarchical_test
 from eaugjax.inference.selective.selection import SelectionResult, post_selection
-from eaugjax.inference.settings import ActiveGroups, Settings
-from eaugjax.inference.testing.flat import group_test
-from eaugjax.inference.testing.results import GroupTestResult
 from eaugjax.io.dataset import Dataset, load
 from eaugjax.io.grouping import read_tree
 from eaugjax.io.kinship import kinship_files

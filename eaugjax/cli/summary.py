@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 from eaugjax._base.display import Layout, Table
 from eaugjax._base.errors import listing
+from eaugjax.inference.calls.results import LEVEL, MOST_NAMED
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
-from eaugjax.inference.testing.results import LEVEL, MOST_NAMED
 from eaugjax.io.dataset import Dataset
 from eaugjax.io.plink import Place
 

@@ -55,8 +55,9 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
         n for n, p in zip(names, frame["p_fwer"], strict=True) if p <= result.settings["alpha"]
     }
     smallest = [name for name, mark in zip(names, frame["smallest"], strict=True) if mark]
+    (root,) = (name for name, parent in result.parents.items() if parent is None)
     large = np.sum(frame["groups"] == 1) > _MOST_LEAVES
-    children = _children(result, significant | {names[-1]} if large else None)
+    children = _children(result, significant | {root} if large else None)
     leaves = _leaves(children)
     place = {name: float(index) for index, name in enumerate(leaves)}
     for name in filter(children.__contains__, names):  # each after its parts

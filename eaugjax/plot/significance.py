@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from eaugjax._base.errors import InputError
+from eaugjax.inference.calls.results import GroupTestResult
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
 from eaugjax.inference.selective.selection import SelectionResult
-from eaugjax.inference.testing.results import GroupTestResult
 from eaugjax.plot.style import (
     BLUE,
     GREY,

@@ -2,7 +2,8 @@
 
 The archive holds ``header``, a JSON text with ``format``, ``version`` and ``job``, and an array
 ``STAGE:FIELD`` for each field of each stage reached. Nothing is pickled. Formats 1 and 2 differ in
-what ``job`` fingerprints, and a file keeps the format in which it was begun.
+what ``job`` fingerprints, and formats 2 and 3 in the stages of the default test. A file keeps the
+format in which it was begun, unless it is started again.
 """
 
 import hashlib
@@ -22,7 +23,7 @@ from eaugjax._base.files import check_writable, replacing
 from eaugjax.runtime.devices import require_agreement
 
 FORMAT = "eaugjax checkpoint"
-VERSION = 2
+VERSION = 3
 SECONDS_BETWEEN_WRITES = 5.0
 _PATIENCE = 4  # a write that takes a second puts the next one off by this many intervals
 _PROBE_TOLERANCE = 1e-4  # another processor gives a function's values other last digits
@@ -42,7 +43,9 @@ def digest(value: object) -> str:
     """A fingerprint of the numbers and texts in a tree."""
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float):
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "U":
+            total.update(repr(leaf.tolist()).encode())
+        elif isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float):
             array = np.ascontiguousarray(leaf, dtype="<f8")
             total.update(repr(array.shape).encode())
             total.update(array.data)
@@ -175,6 +178,11 @@ class Checkpoint:
             record = compute()
             self.put(stage, record)
         return record
+
+    def start_again(self) -> None:
+        """Drop all stages, and go on in today's format."""
+        self._stages.clear()
+        self.version = VERSION
 
     def save(self) -> None:
         if self.path is None or not self._dirty or jax.process_index() != 0:

@@ -72,13 +72,17 @@ class Groups:
         """For each column, the position of its group in ``labels``."""
         return np.frombuffer(self.packed_codes, dtype=np.int32)
 
-    @property
+    @functools.cached_property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.labels))
 
     @functools.cached_property
     def members(self) -> list[np.ndarray]:
         return members_of(self.codes)
+
+    def columns_of(self, groups: Iterable[int]) -> np.ndarray:
+        """The columns of the groups at these positions, in order."""
+        return np.sort(np.concatenate([self.members[group] for group in groups]))
 
     @classmethod
     def parse(cls, groups: GroupsLike, p: int, names: Sequence | None = None) -> "Groups":

@@ -5,9 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
-from released import JOBS, STORED
+from released import DEFAULT_TESTS, JOBS, SECOND, STORED
 
-FILES = sorted(STORED.glob("*/*.npz"))
+import eaugjax as ea
+
+BEGUN_BY_AN_OLD_DEFAULT = [STORED / SECOND / f"{name}.early.npz" for name in DEFAULT_TESTS]
+FILES = sorted(set(STORED.glob("*/*.npz")) - set(BEGUN_BY_AN_OLD_DEFAULT))
 
 
 def label(path):
@@ -41,3 +44,12 @@ def test_the_released_result(stored, tmp_path):
     assert job(checkpoint=path) == found  # it opens again once it has been added to
     if stage == "finished":
         assert path.read_bytes() == stored.read_bytes()
+
+
+@pytest.mark.parametrize("stored", BEGUN_BY_AN_OLD_DEFAULT, ids=label)
+def test_an_unfinished_default_test_starts_again_and_says_so(stored, tmp_path):
+    job = DEFAULT_TESTS[stored.stem.split(".")[0]]
+    path = shutil.copy(stored, tmp_path / "run.npz")
+    with pytest.warns(ea.EaugjaxWarning, match="starts again"):
+        found = job(checkpoint=path)
+    assert found == job() == job(checkpoint=path)

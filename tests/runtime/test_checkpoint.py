@@ -6,7 +6,7 @@ import pytest
 from cases import GROUPS, design, tall, wide
 
 import eaugjax as ea
-from eaugjax.inference.testing.restricted import RestrictedTest
+from eaugjax.inference.default.test import DefaultTest
 from eaugjax.runtime.runner import Runner
 
 MODEL, LAW = ea.BlockLasso(design(8), GROUPS, 0.15), ea.Gaussian()
@@ -127,24 +127,29 @@ def test_the_last_digits_of_another_processor_do_not_matter(tmp_path):
         ea.bootstrap(MODEL, LAW, 10, keep=lambda fit: size(fit) * 1.01, checkpoint=path)
 
 
-@pytest.mark.parametrize("test", [ea.group_test, ea.hierarchical_test])
+@pytest.mark.parametrize("test", [ea.group_tests, ea.hierarchical_tests])
 def test_the_default_test_resumes_and_knows_its_job(test, tmp_path, monkeypatch):
-    X, y, groups = wide()
-    job = {"kinship": "estimate", "checkpoint": tmp_path / "run.npz"}
-    expected = test(X, y, groups, kinship="estimate").to_frame()
-    sparsely, calls = RestrictedTest._test_sparsely, []
+    X, _, groups = wide(copy=0.999)
+    y = np.column_stack([wide(seed, copy=0.999)[1] for seed in range(3)])
+    y[:, 2] += np.repeat([-3.0, 3.0], 20)  # so that its kinship has another share, and batch
+    job = {"kinship": np.kron(np.eye(2), np.ones((20, 20))), "checkpoint": tmp_path / "run.npz"}
+    expected = test(X, y, groups, kinship=job["kinship"]).to_frame()
+    fit = DefaultTest.fit
+    fitted = []
 
-    def interrupted(*arguments):
-        calls.append(None)
-        if len(calls) == 3:
+    def interrupted(default, traits):
+        if len(fitted) == 1:
+            fitted.append(0)
             raise KeyboardInterrupt
-        return sparsely(*arguments)
+        fitted.append(len(traits))
+        return fit(default, traits)
 
-    monkeypatch.setattr(RestrictedTest, "_test_sparsely", interrupted)
+    monkeypatch.setattr(DefaultTest, "fit", interrupted)
     with pytest.raises(KeyboardInterrupt):
         test(X, y, groups, **job)
-    pd.testing.assert_frame_equal(test(X, y, groups, **job).to_frame(), expected)
-    assert len(calls) == 1 + np.sum(expected.get("tested", np.ones(20)))
+    for _ in range(2):
+        pd.testing.assert_frame_equal(test(X, y, groups, **job).to_frame(), expected)
+        assert sum(fitted) == 3
     for change in ({"kinship": None}, {"kinship": np.eye(40)}, {"family": "gaussian"}):
         with pytest.raises(ea.InputError, match=f"different {next(iter(change))}"):
             test(X, y, groups, **job | change)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from eaugjax.inference.design import Design
+from eaugjax.inference.calls.findings import Findings
+from eaugjax.inference.debiased.design import Design
 from eaugjax.inference.hierarchy.trees import Tree
-from eaugjax.inference.testing import notes
-from eaugjax.inference.testing.analysis import Rows
-from eaugjax.inference.testing.multiplicity import false_discovery
-from eaugjax.inference.testing.notes import Note
+from eaugjax.inference.statistics import notes
+from eaugjax.inference.statistics.multiplicity import false_discovery
+from eaugjax.inference.statistics.notes import Note
+from eaugjax.inference.statistics.protocol import Rows
 
 _MOST_GROUPS = 16  # in a cluster that scores can serve
 _MOST_CLASSICAL = 64  # groups in all, for least squares to test every cluster
@@ -18,12 +19,13 @@ def testable(design: Design, tree: Tree) -> np.ndarray:
     return np.array([every or len(node) <= _MOST_GROUPS for node in tree.nodes])
 
 
-def fill_in(tree: Tree, tested: np.ndarray, rows: Rows) -> tuple[Rows, np.ndarray]:
+def fill_in(tree: Tree, tested: np.ndarray, findings: Findings) -> tuple[Findings, np.ndarray]:
     """Rows for all nodes from those of the tested ones, and their logs of ``p_fdr``.
 
     A cluster that holds a significant part is significant, so its ``p_fwer`` is the least of its
     own and its parts'. A cluster that was not tested shows its best part.
     """
+    rows = findings.rows
     node_of = np.flatnonzero(tested)
     ranks = list(zip(rows.log_fwer, rows.log_p, strict=True))
     own = np.cumsum(tested) - 1
@@ -42,10 +44,10 @@ def fill_in(tree: Tree, tested: np.ndarray, rows: Rows) -> tuple[Rows, np.ndarra
         log_p=np.where(tested, rows.log_p[source], log_fwer),
         relative_error=rows.relative_error[source],
         log_fwer=log_fwer,
-        log_marginal=rows.log_marginal[source],
         notes=[
-            rows.notes[row] if own_test else [Note(notes.TOO_LARGE, str(tree.names[node_of[row]]))]
+            rows.notes[row] if own_test else (Note(notes.TOO_LARGE, str(tree.names[node_of[row]])),)
             for row, own_test in zip(source, tested, strict=True)
         ],
     )
-    return filled, np.where(tested, false_discovery(rows.log_p)[source], log_fwer)
+    whole = Findings(filled, findings.log_marginal[source], tested, findings.fit)
+    return whole, np.where(tested, false_discovery(rows.log_p)[source], log_fwer)

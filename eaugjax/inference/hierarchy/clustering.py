@@ -6,8 +6,8 @@ from scipy.spatial.distance import squareform
 
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.memory import require_memory
-from eaugjax.inference.design import Design
-from eaugjax.inference.predictors import Predictors
+from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.debiased.design import Design
 
 _AT_ONCE = 1024  # columns whose correlations with all others are held
 _BYTES_PER_PAIR = 32

@@ -1,80 +1,160 @@
 """The hierarchical test: the smallest clusters of groups that the data can vouch for."""
 
+import functools
 import math
-from typing import Any, NamedTuple, cast
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from eaugjax._base.cache import kept_with
 from eaugjax._base.checks import TableLike, probability
-from eaugjax._base.display import format_p, from_log
+from eaugjax._base.display import format_p
 from eaugjax._base.errors import listing
+from eaugjax.inference.calls.analysis import Analysis
+from eaugjax.inference.calls.batch import analyses_of, answer_all, read_responses
+from eaugjax.inference.calls.findings import Findings, StoredTests
+from eaugjax.inference.calls.results import Columns, GroupTestResult, Results, columns_of
+from eaugjax.inference.calls.study import Study
+from eaugjax.inference.data.response import read_response
+from eaugjax.inference.debiased.scores import Scores
+from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.hierarchy import all_at_once
 from eaugjax.inference.hierarchy.clustering import closest_columns, shared_variation
-from eaugjax.inference.hierarchy.descent import test_tree
-from eaugjax.inference.hierarchy.trees import Tree, TreeLike, build_tree
-from eaugjax.inference.scores.prepared import Scores
-from eaugjax.inference.settings import Settings
-from eaugjax.inference.testing.analysis import Analysis, Rows
-from eaugjax.inference.testing.multiplicity import false_discovery
-from eaugjax.inference.testing.results import GroupTestResult, table_of
+from eaugjax.inference.hierarchy.descent import Descent
+from eaugjax.inference.hierarchy.narrowing import smallest_of
+from eaugjax.inference.hierarchy.replay import replay_descent
+from eaugjax.inference.hierarchy.trees import Tree, TreeLike, build_tree, with_clusters
+from eaugjax.inference.statistics.multiplicity import false_discovery
+from eaugjax.inference.statistics.protocol import Sets, Trait
 from eaugjax.solver.groups import GroupsLike
 
 _MOST_NAMED = 8  # members of a cluster, in the printed summary
 _FAR_STRONGER = math.log(1e-3)  # a parent whose adjusted p-value is this much less is named too
 
 
-class _Nodes(NamedTuple):
-    """What the table says of every node."""
+class _Hierarchy:
+    """The question of which clusters of groups hold an effect."""
 
-    rows: Rows
-    log_fdr: np.ndarray
-    tested: np.ndarray
+    def __init__(self, study: Study, given: TreeLike, alpha: float):
+        self._study = study
+        self._given = given
+        self.kind = given if isinstance(given, str) else "given"
+        self.alpha = probability(alpha, "alpha")
+        self._trees: dict[bool, Tree] = {}
+        self._descent: Descent | None = None
+
+    def tree(self, by_bootstrap: bool) -> Tree:
+        """Each test has its own sense of which groups are alike."""
+        study = self._study
+
+        def measure() -> np.ndarray:
+            if by_bootstrap:
+                return shared_variation(study.scores.design)
+            return closest_columns(study.predictors)
+
+        def similarity() -> np.ndarray:
+            return kept_with(study.prepared, ("similarity", by_bootstrap), measure)
+
+        if by_bootstrap not in self._trees:
+            labels = study.predictors.groups.labels
+            self._trees[by_bootstrap] = build_tree(labels, self._given, similarity)
+        return self._trees[by_bootstrap]
+
+    def facts(self) -> dict[str, object]:
+        tree = self._given if isinstance(self._given, str) else self.tree(False).parents
+        return {"tree": tree, "alpha": self.alpha}
+
+    def sets(self, by_bootstrap: bool) -> Sets:
+        tree = self.tree(by_bootstrap)
+        nodes: Sequence[int] = range(len(tree.nodes))
+        if by_bootstrap:
+            nodes = np.flatnonzero(all_at_once.testable(self._study.scores.design, tree)).tolist()
+        groups = self._study.predictors.groups
+        return {tree.names[node]: groups.columns_of(tree.nodes[node]) for node in nodes}
+
+    def first_sets(self) -> list[np.ndarray]:
+        return self._study.predictors.groups.members
+
+    def _descent_of(self, test: DefaultTest) -> Descent:
+        if self._descent is None or self._descent.test is not test:
+            self._descent = Descent(test, self.tree(False), self.alpha, self.kind == "cluster")
+        return self._descent
+
+    def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
+        return self._descent_of(test).run(traits)
+
+    def replay(self, test: DefaultTest, trait: Trait, stored: StoredTests) -> Findings:
+        return replay_descent(self._descent_of(test), trait, stored)
 
 
 class HierarchyResult(GroupTestResult):
     """The tests of the groups and their clusters, with family-wise control over them all.
 
-    ``members`` maps each row's name to the labels of its groups, and ``parents`` to its parent's.
+    Attributes:
+        clusters: the smallest significant clusters, each as the labels of its groups.
+        members: the labels of each row's groups, by the row's name.
+        parents: the name of each row's parent, likewise.
+
+    The other attributes are those of ``GroupTestResult``.
     """
 
-    def __init__(self, analysis: Analysis, tree: Tree, nodes: _Nodes, alpha: float, kind: str):
-        super().__init__(analysis, nodes.rows)
-        groups = analysis.predictors.groups
+    def __init__(self, analysis: Analysis, question: _Hierarchy):
+        findings = analysis.findings
+        tree = with_clusters(question.tree(analysis.by_bootstrap), findings.clusters)
+        if findings.clusters:
+            groups = analysis.predictors.groups
+            added = zip(tree.names[-len(findings.clusters) :], findings.clusters, strict=True)
+            sets = {name: groups.columns_of(cluster) for name, cluster in added}
+            analysis.scores = analysis.scores.for_sets(analysis.scores.sets | sets)
+        super().__init__(analysis)
         self._tree = tree
-        self._nodes = nodes
-        self.members = {
-            name: tuple(groups.labels[group] for group in sorted(node))
-            for name, node in zip(tree.names, tree.nodes, strict=True)
-        }
-        self.parents = {
+        if analysis.by_bootstrap:
+            tested = all_at_once.testable(analysis.scores.design, tree)
+            self._findings, self._log_fdr = all_at_once.fill_in(tree, tested, findings)
+        else:
+            self._log_fdr = false_discovery(findings.rows.log_p)
+        self.settings = {"tree": question.kind, "alpha": question.alpha, **self.settings}
+        significant = self._findings.rows.log_fwer <= math.log(question.alpha)
+        self._smallest = smallest_of(tree, significant)
+
+    def _labels(self, node: int) -> tuple:
+        labels = self._analysis.predictors.groups.labels
+        return tuple(labels[group] for group in sorted(self._tree.nodes[node]))
+
+    @functools.cached_property
+    def members(self) -> dict[Hashable, tuple]:
+        return {name: self._labels(node) for node, name in enumerate(self._tree.names)}
+
+    @functools.cached_property
+    def parents(self) -> dict[Hashable, Hashable | None]:
+        tree = self._tree
+        return {
             name: tree.names[parent] if parent >= 0 else None
             for name, parent in zip(tree.names, tree.parents, strict=True)
         }
-        self.settings = {"tree": kind, "alpha": alpha, **self.settings}
-        sizes = groups.sizes
-        self._sizes = [int(sizes[list(node)].sum()) for node in tree.nodes]
-        significant = from_log(nodes.rows.log_fwer) <= alpha
-        has_significant_part = np.isin(
-            np.arange(len(tree.nodes)), np.array(tree.parents)[significant]
-        )
-        self._smallest = significant & ~has_significant_part
+
+    @property
+    def clusters(self) -> list[tuple]:
+        return [self._labels(node) for node in np.flatnonzero(self._smallest).tolist()]
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each group and cluster, with ``groups``, ``smallest`` and ``tested`` added.
 
-        ``smallest`` marks the significant rows that have no significant part.
+        ``smallest`` marks the rows of ``clusters``.
         """
-        frame = table_of(self._tree.names, self._sizes, self._nodes.rows, self._nodes.log_fdr)
-        before_note = frame.columns.get_loc("note")
-        frame.insert(before_note, "smallest", self._smallest)
-        frame.insert(before_note, "groups", [len(node) for node in self._tree.nodes])
-        return frame.assign(tested=self._nodes.tested)
+        return super().to_frame()
 
-    @property
-    def clusters(self) -> list[tuple]:
-        """The smallest significant clusters, each as the labels of its groups."""
-        return [self.members[self._tree.names[node]] for node in np.flatnonzero(self._smallest)]
+    def _columns(self) -> Columns:
+        tree = self._tree
+        of_groups = self._analysis.predictors.groups.sizes.tolist()
+        sizes = [sum(map(of_groups.__getitem__, node)) for node in tree.nodes]
+        columns = columns_of(tree.names, sizes, self._findings, self._log_fdr)
+        last = {name: columns.pop(name) for name in ("note", "p_marginal")}
+        columns["groups"] = np.array([len(node) for node in tree.nodes])
+        columns["smallest"] = self._smallest
+        return columns | last | {"tested": self._findings.tested}
 
     def _ranked(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The clusters found, the clusters that hold them from the smallest up, then the rest."""
@@ -83,16 +163,16 @@ class HierarchyResult(GroupTestResult):
         shown = frame.iloc[np.lexsort((frame["log10_p"], size))]
         return shown[shown["tested"]].drop(columns="tested")
 
-    def _findings(self) -> list[str]:
+    def _found(self) -> list[str]:
         level = f"significant at family-wise level {self.settings['alpha']:g}"
-        log_fwer = self._nodes.rows.log_fwer
-        found = sorted(np.flatnonzero(self._smallest), key=lambda node: log_fwer[node])
+        log_fwer = self._findings.rows.log_fwer
+        found = sorted(np.flatnonzero(self._smallest).tolist(), key=lambda node: log_fwer[node])
         if not found:
             return [f"Found no cluster {level}."]
         lines = [f"Found {len(found)} smallest cluster(s) {level}. Each holds an effect:"]
         for node in found:
             name = self._tree.names[node]
-            labels = self.members[name]
+            labels = self._labels(node)
             if len(labels) > _MOST_NAMED:
                 members = f"{name}, {len(labels):,} groups"
             else:
@@ -105,18 +185,6 @@ class HierarchyResult(GroupTestResult):
                 line += f", within {self._tree.names[parent]} ({strength})"
             lines.append(line)
         return lines
-
-
-def _similarity(analysis: Analysis) -> np.ndarray:
-    """Of each pair of groups, in the sense that suits the test. It is kept for reuse."""
-    prepared = analysis.scores.prepared
-    name = ("similarity", analysis.by_bootstrap)
-    if name not in prepared.kept:
-        if analysis.by_bootstrap:
-            prepared.kept[name] = shared_variation(prepared.design)
-        else:
-            prepared.kept[name] = closest_columns(prepared.predictors)
-    return cast(np.ndarray, prepared.kept[name])
 
 
 def hierarchical_test(
@@ -145,35 +213,27 @@ def hierarchical_test(
 
     The other arguments are those of ``group_test``, apart from ``sets``.
     """
-    settings = Settings(**options)
-    alpha = probability(alpha, "alpha")
-    analysis = Analysis(
-        X,
-        y,
-        groups,
-        covariates=covariates,
-        kinship=kinship,
-        scores=scores,
-        theta=theta,
-        settings=settings,
-    )
-    partition = analysis.predictors.groups
-    built = build_tree(partition.labels, tree, lambda: _similarity(analysis))
-    tested = np.ones(len(built.nodes), bool)
-    if analysis.by_bootstrap:
-        tested = all_at_once.testable(analysis.scores.design, built)
-    sets = {
-        built.names[node]: np.sort(
-            np.concatenate([partition.members[g] for g in built.nodes[node]])
-        )
-        for node in np.flatnonzero(tested)
-    }
-    kind = tree if isinstance(tree, str) else "given"
-    question = {"tree": tree if isinstance(tree, str) else built.parents, "alpha": alpha}
-    with analysis.begin(analysis.scores.for_sets(sets), question):
-        if analysis.by_bootstrap:
-            rows, log_fdr = all_at_once.fill_in(built, tested, analysis.test_sets())
-        else:
-            rows, tested = test_tree(analysis, built, alpha)
-            log_fdr = false_discovery(rows.log_p)
-        return HierarchyResult(analysis, built, _Nodes(rows, log_fdr, tested), alpha, kind)
+    response = read_response(y, X)
+    design = {"covariates": covariates, "scores": scores, "theta": theta, "kinship": kinship}
+    study, settings = Study.with_settings(X, groups, options | design)
+    question = _Hierarchy(study, tree, alpha)
+    analysis = Analysis(study, response, settings)
+    answer_all(study, [analysis], question)
+    return HierarchyResult(analysis, question)
+
+
+def hierarchical_tests(
+    X: TableLike, Y: TableLike, groups: GroupsLike, **options: Any
+) -> Results[HierarchyResult]:
+    """``hierarchical_test`` for each column of ``Y``, in batches that share the design and tree.
+
+    Returns the results by column name or position, as ``group_tests`` does.
+    """
+    responses = read_responses(Y, X)
+    tree = options.pop("tree", "cluster")
+    alpha = options.pop("alpha", 0.05)
+    study, settings = Study.with_settings(X, groups, options)
+    question = _Hierarchy(study, tree, alpha)
+    analyses = analyses_of(study, responses, settings)
+    answer_all(study, list(analyses.values()), question)
+    return Results({name: HierarchyResult(own, question) for name, own in analyses.items()})

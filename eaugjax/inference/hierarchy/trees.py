@@ -1,7 +1,7 @@
 """Trees over the groups, with a name for every node."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +93,28 @@ def _default_name(node: frozenset[int], labels: tuple) -> str:
     if len(node) > _NAMED_MEMBERS:
         parts.append(f"{len(node) - _NAMED_MEMBERS} more")
     return " + ".join(parts)
+
+
+def holder(tree: Tree, groups: Iterable[int]) -> int:
+    """The smallest node that holds all these groups."""
+    members = frozenset(groups)
+    node = min(members)
+    while not members <= tree.nodes[node]:
+        node = tree.parents[node]
+    return node
+
+
+def with_clusters(tree: Tree, clusters: Sequence[tuple[int, ...]]) -> Tree:
+    """Add nodes after the root. Each is a leaf below the smallest node that holds it."""
+    if not clusters:
+        return tree
+    names = list(tree.names)
+    labels = tuple(names[: len(tree.nodes[-1])])
+    for cluster in clusters:
+        name = _default_name(frozenset(cluster), labels)
+        names.append(f"{name} (cluster {len(names)})" if name in names else name)
+    parents = tree.parents + [holder(tree, cluster) for cluster in clusters]
+    return Tree(tree.nodes + [frozenset(cluster) for cluster in clusters], names, parents)
 
 
 def build_tree(labels: tuple, tree: TreeLike, similarity: Callable[[], np.ndarray]) -> Tree:

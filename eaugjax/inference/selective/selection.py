@@ -19,12 +19,12 @@ from eaugjax._base.choices import FAMILIES
 from eaugjax._base.display import Table, from_log
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax._base.linalg import column_basis
-from eaugjax.inference.design import Design
-from eaugjax.inference.fit.initial import COLLAPSED, LEAST_SIGMA
-from eaugjax.inference.predictors import RANK_CUTOFF, Predictors
-from eaugjax.inference.response import read_response
+from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
+from eaugjax.inference.data.response import read_response
+from eaugjax.inference.data.settings import versions
+from eaugjax.inference.debiased.design import Design
+from eaugjax.inference.debiased.initial import COLLAPSED, LEAST_SIGMA
 from eaugjax.inference.selective.truncation import chi_log_p, normal_interval, selections, stretches
-from eaugjax.inference.settings import versions
 from eaugjax.solver.groups import GroupsLike
 from eaugjax.solver.model import BlockLasso, with_lam
 

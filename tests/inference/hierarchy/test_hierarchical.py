@@ -47,16 +47,47 @@ def test_bad_trees_are_named(tree, message):
         ea.hierarchical_test(*tall(), tree=tree)
 
 
-def test_the_descent_follows_meinshausens_rule():
+def test_the_descent_is_never_worse_than_meinshausens_rule_at_a_quarter_of_the_level():
     result = ea.hierarchical_test(*wide())
     frame = result.to_frame().set_index("group")
     assert result.clusters == [(2,)] and frame["tested"].sum() < 20
     for name, parent in result.parents.items():
-        row = frame.loc[name]
         above = 0 if parent is None else frame["p_fwer"][parent]
-        assert row["tested"] == (above <= 0.05)
-        expected = min(max(row["p_value"] * 20 / row["groups"], above), 1)
-        assert row["p_fwer"] == pytest.approx(expected, rel=1e-9, abs=0)
+        assert frame["tested"][name] == (above <= 0.05) and frame["p_fwer"][name] >= above
+    flat = ea.group_test(*wide()).to_frame()
+    assert frame["p_value"][2] == flat["p_value"][2]
+    assert flat["p_value"][2] <= frame["p_fwer"][2] <= flat["p_fwer"][2] * 4 / 0.75 * (1 + 1e-9)
+
+
+def test_copies_that_the_tree_parts_are_found_as_one_cluster():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 80))
+    X[:, [8, 16]] = X[:, :1] + 0.05 * rng.standard_normal((60, 2))
+    X[:, [5, 13, 21]] = X[:, [1, 9, 17]]  # the tree pairs each of the three with another group
+    y, groups = 1.5 * X[:, 0] + rng.standard_normal(60), np.arange(80) // 4
+    result = ea.hierarchical_test(X, y, groups)
+    assert result.clusters == [(0, 2, 4)]
+    row = result.to_frame().iloc[-1]
+    assert row["smallest"] and row["tested"] and result.members[row["group"]] == (0, 2, 4)
+    assert {0, 2, 4} < set(result.members[result.parents[row["group"]]])
+    assert (
+        list(result.region(row["group"]).columns)
+        == np.flatnonzero(np.isin(groups, [0, 2, 4])).tolist()
+    )
+    given = ea.hierarchical_test(X, y, groups, tree=[[[0, 1], [2, 3], [4, 5]], *range(6, 20)])
+    assert given.clusters == [(0, 1, 2, 3, 4, 5)]
+
+
+@pytest.mark.parametrize("rows", [150, 600, 4000])
+def test_more_rows_place_an_effect_no_worse(rows):
+    """The squared z-score stays at 80, and least squares becomes possible but stays useless."""
+    rng = np.random.default_rng(rows)
+    X = rng.standard_normal((rows, 200))
+    for column in range(1, 200):
+        X[:, column] = 0.98 * X[:, column - 1] + 0.2 * X[:, column]
+    Y = (80 / rows) ** 0.5 * X[:, 105:106] + rng.standard_normal((rows, 20))
+    results = ea.hierarchical_tests(X, Y, np.arange(200) // 10).values()
+    assert sum(any(10 in c and len(c) <= 2 for c in r.clusters) for r in results) >= 18
 
 
 def test_a_nodes_p_value_is_that_of_its_set_whatever_alpha_is():
@@ -84,7 +115,7 @@ def test_finemap_places_the_findable_snps(data):
         result = ea.hierarchical_test(table.iloc[:, 2:], table[response], np.arange(1001) // 10 + 1)
         assert all(causal & set(cluster) for cluster in result.clusters)
         sizes += [len(cluster) for cluster in result.clusters]
-    assert len(sizes) == 5 and sum(size <= 20 for size in sizes) >= 4
+    assert len(sizes) == 5 and sum(sizes) <= 25
 
 
 def test_a_clusters_f_test_is_joined_by_its_groups():

@@ -1,0 +1,30 @@
+"""susieR as a peer. It needs Rscript on the path, with the package susieR."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import HERE
+
+
+def installed():
+    return shutil.which("Rscript") is not None
+
+
+def credible_sets(X, Y, from_products=False):
+    """For each column of Y: the seconds that it took, and its 95% sets as positions of columns."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, matrix in {"X": X, "Y": Y}.items():
+            np.asarray(matrix, float).T.tofile(Path(folder) / name)
+        sizes = map(str, [*X.shape, Y.shape[1]])
+        mode = "products" if from_products else "rows"
+        command = ["Rscript", HERE / "susie.R", folder, *sizes, mode]
+        lines = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    found = []
+    for line in lines.splitlines():
+        _, seconds, *sets = line.split()
+        columns = [[int(column) - 1 for column in one.split(",")] for one in sets]
+        found.append({"seconds": float(seconds), "sets": columns})
+    return found

@@ -1,0 +1,217 @@
+"""One response on one design: what "auto" means for it, and its de-biased estimates."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.inference.calls import working
+from eaugjax.inference.calls.findings import Findings, Question
+from eaugjax.inference.calls.stored import Stored
+from eaugjax.inference.calls.study import Correlation, Study
+from eaugjax.inference.data.response import Response
+from eaugjax.inference.data.settings import NORMAL_OR_AUTO, RESTRICTED, Settings, versions
+from eaugjax.inference.debiased.bootstrap import Outcome, effort_for, run_tests
+from eaugjax.inference.debiased.initial import fit_initially
+from eaugjax.inference.debiased.scores import Scores
+from eaugjax.inference.debiased.shared_bootstrap import KEPT_DRAWS
+from eaugjax.inference.statistics import notes
+from eaugjax.inference.statistics.notes import Note
+from eaugjax.inference.statistics.protocol import Trait
+from eaugjax.inference.statistics.shape import ErrorShape, concentration
+from eaugjax.runtime.checkpoint import Checkpoint
+
+_NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need no caution
+_FEW_ROWS = 0.1  # a concentration of about ten rows, whose residuals understate their variance
+_ORDINARY = 12  # rows times the concentration, which normal columns stay below
+_REGION_ENTRIES = 2**26  # of the draws kept for regions
+
+
+def _choose_family(settings: Settings, response: Response, scores: str) -> str:
+    linear = settings.linear_option(scores)
+    if settings.family == "auto":
+        return "binomial" if response.case is not None and linear is None else "gaussian"
+    if settings.family == "binomial" and response.case is None:
+        count = len(np.unique(response.values))
+        raise InputError(
+            f"family='binomial' needs a response with two values, but y has {count:,}. "
+            "Recode it as cases and controls, or leave family out."
+        )
+    if settings.family == "binomial" and linear is not None:
+        raise InputError(
+            f"{linear} belongs to the linear model, and cannot be made valid with "
+            "family='binomial'. Leave it out."
+        )
+    return settings.family
+
+
+class Analysis:
+    """Checks the options against a response, and resolves the defaults.
+
+    Attributes:
+        findings: set once the test has run.
+        outcome: likewise, if it was the de-biased test.
+    """
+
+    findings: Findings
+
+    def __init__(self, study: Study, response: Response, given: Settings):
+        self.study = study
+        self.response = response
+        self.predictors = study.predictors
+        self.scores = study.scores
+        self.stored = Stored(given)
+        self.outcome: Outcome | None = None
+        settings = self.stored.settings
+        family = _choose_family(settings, response, self.scores.method)
+        option = settings.bootstrap_option(self.scores.method)
+        self.by_bootstrap = option is not None
+        if self.by_bootstrap and settings.statistic == RESTRICTED:
+            raise InputError(
+                f"{option} belongs to the de-biased test. Leave it out, or give statistic='wald'."
+            )
+        if study.given_kinship is not None and settings.errors not in NORMAL_OR_AUTO:
+            raise InputError(
+                f"errors={settings.errors!r} draws each row's error alone, which a kinship rules "
+                "out. Leave errors at 'auto', which allows for any law."
+            )
+        statistic = "fitted" if settings.statistic == "fitted" else "wald"  # of regions too
+        self.settings = dataclasses.replace(settings, family=family, statistic=statistic)
+
+    def begin(self, scores: Scores, question: Question) -> None:
+        """Fix the sets, and open the checkpoint."""
+        self.scores = scores
+
+        def data() -> dict[str, object]:
+            facts = {"y": self.response.values, **self.study.facts}
+            return facts | {"sets": list(scores.sets.values())} if self.by_bootstrap else facts
+
+        def resolved() -> dict[str, object]:
+            return self.settings.shaping() | effort_for(scores, self.settings)._asdict()
+
+        self.stored.open(data, question.facts, resolved)
+
+    @property
+    def trait(self) -> Trait:
+        return Trait(self.response.values, self.settings, self.stored.checkpoint)
+
+    @functools.cached_property
+    def correlation(self) -> Correlation:
+        return self.study.correlation(self.response.values)
+
+    @functools.cached_property
+    def kinship_share(self) -> float | None:
+        """By REML, given the covariates alone."""
+        if self.study.kinship is None:
+            return None
+        adjusted = self.predictors.response(self.response.values)[0]
+        return self.study.kinship.reml_share(adjusted, self.predictors.columns[:0])
+
+    def finish(self, findings: Findings) -> None:
+        """Take the findings, and add the cautions about the law of the errors."""
+        self.findings = findings
+        rows = findings.rows
+        shape = ErrorShape(findings.fit.skewness, findings.fit.kurtosis)
+        not_normal = findings.fit.errors == "gaussian" and shape != ErrorShape()
+        if not not_normal and self.settings.errors != "wild":
+            return
+        at_risk = []
+        for index, (label, columns) in enumerate(self.scores.sets.items()):
+            if rows.log_p[index] > _NOTABLE:
+                continue
+            if not_normal and shape.matters(self.predictors, columns):
+                rows.notes[index] += (Note(notes.NOT_NORMAL),)
+            elif self.settings.errors == "wild" and self._rests_on_few_rows(columns):
+                rows.notes[index] += (Note(notes.TOO_FEW_ROWS),)
+            else:
+                continue
+            if rows.log_fwer[index] <= _NOTABLE:
+                at_risk.append(label)
+        if at_risk:
+            warn(
+                f"The law of the errors cannot be trusted for {listing(at_risk)}, so these "
+                "findings may be false. See their notes, and leave errors at 'auto'."
+            )
+
+    def _rests_on_few_rows(self, columns: np.ndarray) -> bool:
+        predictors = self.predictors
+        most = max(_FEW_ROWS, _ORDINARY / predictors.rows)
+        return any(concentration(predictors, piece) > most for piece in predictors.split(columns))
+
+    @functools.cached_property
+    def linear(self) -> working.LinearProblem:
+        """The problem that the de-biased group Lasso solves."""
+        y = self.response.values
+        if self.settings.family == "binomial":
+            fit = self.findings.fit
+            return working.logistic_problem(self.study, self.scores, y, fit, self.correlation)
+        if not self.by_bootstrap and self.findings.fit.errors == "empirical":
+            y = working.clipped(self.predictors, y, self.findings.fit)
+        return working.linear_problem(self.study, self.scores, y, self.correlation)
+
+    @property
+    def linear_settings(self) -> Settings:
+        if self.linear.sigma is None:
+            return self.settings
+        return dataclasses.replace(self.settings, sigma=self.linear.sigma)
+
+    @property
+    def num_solves(self) -> int:
+        return 0 if self.outcome is None else self.outcome.null.num_solves
+
+    @property
+    def sigma(self) -> float:
+        if self.outcome is not None:
+            return self.outcome.estimates.fit.sigma * self.outcome.estimates.fit.scale
+        return 1.0 if self.settings.family == "binomial" else self.findings.fit.sigma
+
+    @functools.cached_property
+    def lam(self) -> float:
+        if self.outcome is not None:
+            fit = self.outcome.estimates.fit
+        else:
+            scores = self.linear.scores
+            fit = fit_initially(scores.design, self.linear.y, self.linear_settings, scores.exact)
+        return fit.lam * fit.scale
+
+    def _for_regions(self, scores: Scores) -> Outcome:
+        """The same fit and the same draws, seen through other scores."""
+        if self.outcome is not None and scores is self.outcome.estimates.scores:
+            return self.outcome
+        draws = min(effort_for(self.linear.scores, self.settings).num_draws, KEPT_DRAWS)
+        draws = min(draws, _REGION_ENTRIES // len(scores.sets))
+        settings = dataclasses.replace(self.linear_settings, refine=False, num_draws=draws)
+        return run_tests(scores, self.linear.y, settings, Checkpoint())
+
+    @functools.cached_property
+    def regions(self) -> Outcome:
+        return self._for_regions(self.linear.scores.careful)
+
+    @functools.cached_property
+    def intervals(self) -> Outcome:
+        return self._for_regions(self.linear.scores.singles)
+
+    def chosen(self) -> dict[str, object]:
+        """The settings, with what each "auto" stood for, and the versions."""
+        chosen = self.settings.shaping()
+        fit = self.findings.fit
+        if self.settings.errors == "auto":
+            chosen["errors"] = fit.errors
+        chosen["scores"] = self.scores.method
+        exact = fit.f_tests_alone
+        if self.by_bootstrap:
+            chosen |= effort_for(self.linear.scores, self.settings)._asdict()
+            exact = self.linear.scores.exact
+        elif not exact or fit.errors != "gaussian":
+            chosen["statistic"] = RESTRICTED
+        if exact:
+            chosen["scores"] = "least squares"
+        if self.settings.family == "binomial":
+            chosen["case"] = self.response.case
+        if self.kinship_share is not None:
+            given = self.study.given_kinship
+            chosen["kinship"] = given if isinstance(given, str) else "given"
+            chosen["kinship_share"] = round(self.kinship_share, 4)
+        return chosen | versions()

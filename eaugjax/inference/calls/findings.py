@@ -1,0 +1,55 @@
+"""What a test finds for one response, and the question that it answers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from eaugjax.inference.default.fit import Fit, Summary
+from eaugjax.inference.default.test import DefaultTest, SetTests
+from eaugjax.inference.statistics.protocol import Rows, Sets, Trait
+
+
+class Findings(NamedTuple):
+    """Attributes:
+    rows: one for each set that was asked for, and then one for each of the ``clusters``.
+    log_marginal: each row's p-value given the covariates and the kinship only.
+    tested: whether each row was tested.
+    fit: the default test's fit of the response.
+    clusters: those of a tree that the data chose, each as the positions of its groups.
+    """
+
+    rows: Rows
+    log_marginal: np.ndarray
+    tested: np.ndarray
+    fit: Summary
+    clusters: tuple[tuple[int, ...], ...] = ()
+
+
+class StoredTests(Protocol):
+    """The tests of sets that a checkpoint holds."""
+
+    def holds(self, columns: np.ndarray) -> bool:
+        """Whether this set was tested."""
+
+    def tests(self, sets: list[np.ndarray], fit: Fit) -> SetTests:
+        """A set that was not tested has a p-value of 1."""
+
+
+class Question(Protocol):
+    """What is asked of each response: a test of some sets, or a search down a tree."""
+
+    def facts(self) -> dict[str, object]:
+        """What a checkpoint fingerprints of it."""
+
+    def sets(self, by_bootstrap: bool) -> Sets:
+        """Those that may get a row."""
+
+    def first_sets(self) -> list[np.ndarray]:
+        """Those for which the default test is to be made."""
+
+    def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
+        """Answer it by the default test."""
+
+    def replay(self, test: DefaultTest, trait: Trait, stored: StoredTests) -> Findings:
+        """Answer it from tests that a checkpoint of format 2 holds, by that release's rules."""

@@ -1,0 +1,159 @@
+"""The main job: which groups matter, given all the others."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from eaugjax._base.checks import TableLike
+from eaugjax._base.errors import InputError
+from eaugjax._base.streams import Seed
+from eaugjax.inference.calls.analysis import Analysis
+from eaugjax.inference.calls.batch import analyses_of, answer_all, read_responses
+from eaugjax.inference.calls.findings import Findings, StoredTests
+from eaugjax.inference.calls.results import GroupTestResult, Results
+from eaugjax.inference.calls.study import Study
+from eaugjax.inference.data.response import read_response
+from eaugjax.inference.data.settings import Lam, Settings
+from eaugjax.inference.debiased.scores import Scores
+from eaugjax.inference.default.test import DefaultTest
+from eaugjax.inference.statistics.protocol import Sets, Trait
+from eaugjax.solver.groups import GroupsLike, column_sets
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flat:
+    """The question of which of these sets matter."""
+
+    tested: Sets
+
+    @classmethod
+    def of(cls, study: Study, sets: Mapping | None) -> "_Flat":
+        predictors = study.predictors
+        if sets is None:
+            return cls(dict(zip(predictors.groups.labels, predictors.groups.members, strict=True)))
+        if isinstance(sets, Mapping) and sets:
+            return cls(column_sets(sets, predictors.p, predictors.names, "sets"))
+        raise InputError("sets must be a non-empty mapping from a name to columns.")
+
+    def facts(self) -> dict[str, object]:
+        return {"sets": self.first_sets()}
+
+    def sets(self, by_bootstrap: bool) -> Sets:
+        return self.tested
+
+    def first_sets(self) -> list[np.ndarray]:
+        return list(self.tested.values())
+
+    def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
+        every = np.ones(len(self.tested), bool)
+        return [
+            Findings(answer.rows, answer.fitted.log_marginal, every, answer.fitted.fit)
+            for answer in test.answer(traits)
+        ]
+
+    def replay(self, test: DefaultTest, trait: Trait, stored: StoredTests) -> Findings:
+        (fit,) = test.fit([trait])
+        (log_marginal,) = test.marginal_log_p([fit], test.sets)
+        rows = test.rows(fit, stored.tests(self.first_sets(), fit), log_marginal)
+        return Findings(rows, log_marginal, np.ones(len(self.tested), bool), test.summary(fit))
+
+
+def group_test(
+    X: TableLike,
+    y: TableLike,
+    groups: GroupsLike,
+    *,
+    covariates: TableLike = None,
+    sigma: float | None = None,
+    lam: Lam = None,
+    num_draws: int | None = None,
+    seed: Seed = 0,
+    sets: Mapping | None = None,
+    scores: str | Scores = "ridge",
+    theta: TableLike = None,
+    errors: str = "auto",
+    statistic: str = "auto",
+    refine: bool = True,
+    relative_error: float = 0.1,
+    max_solves: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool = True,
+    family: str = "auto",
+    kinship: TableLike = None,
+) -> GroupTestResult:
+    """Test each group's coefficients for zero, given all others.
+
+    An intercept is fitted, and the answer does not depend on the units of any column or of y.
+
+    By default each group is tested against the models that do without it, in closed form.
+    Giving ``lam``, ``theta``, nodewise ``scores`` or a bootstrap's law of ``errors`` selects the
+    de-biased group Lasso instead, as ``statistic="wald"`` does.
+
+    Args:
+        X: the predictors: a NumPy, JAX or SciPy sparse array, or a pandas or polars table.
+        y: the response: numbers, or two values of any kind.
+        groups: one label per column, or a mapping from label to columns.
+        covariates: columns to adjust for, neither penalised nor tested.
+        sigma: the noise level, if known.
+        lam: a number, "scaled" (the default), "cv", "cv1se" or ``ActiveGroups(k)``.
+        num_draws: the size of the bootstrap that all groups share. By default 2,000 to 10,000,
+            rising with the number of groups.
+        seed: an integer or a JAX key.
+        sets: test these sets of columns, which may overlap, in place of the groups.
+        scores: "ridge", "nodewise", or the ``scores`` of an earlier result on the same design.
+        theta: your own p by p relaxed inverse of ``X'X / n``, for X with the intercept and the
+            covariates projected out.
+        errors: "auto" takes normal errors where they are harmless, and otherwise the residuals'
+            own law. Or "gaussian", or a bootstrap from "t", "laplace", "kernel", or "wild" for
+            unequal variances.
+        statistic: "auto" or "restricted" for the default test; "wald" for the de-biased group
+            Lasso, or "fitted" for it with the paper's ``|X_j b_j|``.
+        refine: estimate again each p-value that the shared bootstrap leaves with a relative
+            error above ``relative_error``.
+        relative_error: the Monte Carlo error to reach.
+        max_solves: the budget for refining one group. By default 4,000 to 1,000,000, falling
+            with the size of X.
+        checkpoint: a file in which to save the work, and from which to resume it.
+        progress: show a progress bar on long work.
+        family: "gaussian", "binomial", or "auto": binomial if y has two values, unless an option
+            of the linear model is given. The larger or later value is the case.
+        kinship: the rows' relatedness as an n by n matrix, or "estimate" to compute it from X.
+    """
+    settings = Settings(
+        sigma=sigma,
+        lam=lam,
+        num_draws=num_draws,
+        seed=seed,
+        errors=errors,
+        statistic=statistic,
+        family=family,
+        refine=refine,
+        relative_error=relative_error,
+        max_solves=max_solves,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    response = read_response(y, X)
+    study = Study(X, groups, covariates=covariates, kinship=kinship, scores=scores, theta=theta)
+    analysis = Analysis(study, response, settings)
+    answer_all(study, [analysis], _Flat.of(study, sets))
+    return GroupTestResult(analysis)
+
+
+def group_tests(
+    X: TableLike, Y: TableLike, groups: GroupsLike, **options: Any
+) -> Results[GroupTestResult]:
+    """``group_test`` for each column of ``Y``, in batches that share the design.
+
+    Returns the results by column name or position. Each is adjusted for its own groups only, and is
+    what that response gets alone. A ``checkpoint`` is the stem of one file for each response.
+    """
+    responses = read_responses(Y, X)
+    sets = options.pop("sets", None)
+    study, settings = Study.with_settings(X, groups, options)
+    analyses = analyses_of(study, responses, settings)
+    answer_all(study, list(analyses.values()), _Flat.of(study, sets))
+    return Results({name: GroupTestResult(analysis) for name, analysis in analyses.items()})

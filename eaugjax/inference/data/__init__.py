@@ -1,0 +1,1 @@
+"""The user's settings, predictors and responses, checked."""

@@ -1,0 +1,1 @@
+"""The test by the de-biased group Lasso and its bootstrap."""

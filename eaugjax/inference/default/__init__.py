@@ -1,0 +1,1 @@
+"""The default test: a posterior over sparse models, joined with the F test."""

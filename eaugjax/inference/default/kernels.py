@@ -1,0 +1,269 @@
+"""The kernels of the default test. Each serves a batch, and all compute in float64.
+
+A model's response is normal with covariance ``sigma^2 V``, where ``V = W^-1 + F diag(t) F'``. The
+weights W hold the background, the columns of F are the features of the model's effects, and t has
+their variances. A scan gives, for every candidate at once, the odds of adding it to the model and
+its score test. docs/methods.md has the formulas.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import erfc
+from jaxtyping import Array, Float, Int
+
+from eaugjax._base.precision import AnyArray, dot, einsum
+
+_SINGLE_WEIGHT = 0.2  # of the single columns in a piece's p-value; the spread effect has the rest
+_NOTHING_LEFT = 1e-10  # the variance of a direction that the model has used up
+_BELOW_ONE = 1 - 1e-15
+_NEAR_THE_MEAN = 1e-2  # a saddlepoint's r below this is too near 0 to divide by
+_FAR_TAIL = 10.0  # a z-score from which the normal tail is its asymptotic series
+_LARGEST_P = 0.999  # in a combination, or one p-value of 1 would outweigh all the others
+_TINY = 1e-30
+
+
+class Axes(NamedTuple):
+    """The design, and how to make the pieces' axes from it."""
+
+    columns: Float[AnyArray, "columns coordinates"]
+    table: Int[AnyArray, "pieces width"]
+    loadings: Float[AnyArray, "pieces axes width"]
+
+
+class Tables(NamedTuple):
+    """What a scan needs of the design. ``squares`` and ``blocks`` are for each background."""
+
+    squares: Float[AnyArray, "backgrounds columns"]
+    blocks: Float[AnyArray, "backgrounds axes axes pieces"]
+    table: Int[AnyArray, "pieces width"]
+    tested: Int[AnyArray, " pieces"]
+    log_prior: Float[AnyArray, " candidates"]
+    sizes: Float[AnyArray, " sizes"]
+    log_size_chances: Float[AnyArray, " sizes"]
+
+
+class Models(NamedTuple):
+    """A batch of models. ``response`` and ``rows`` are positions in the store of products."""
+
+    response: Int[AnyArray, " batch"]
+    rows: Int[AnyArray, "batch features"]
+    features: Int[AnyArray, "batch features"]
+    deviations: Float[AnyArray, "batch features"]  # sqrt(t), and 0 where a model is padded
+    background: Int[AnyArray, " batch"]
+    square: Float[AnyArray, " batch"]  # y'W y
+
+
+class Conditional(NamedTuple):
+    """Products in the metric ``V^-1``: of each feature with y, and within each candidate."""
+
+    scores: Float[AnyArray, "*batch all_features"]
+    squares: Float[AnyArray, "*batch columns"]
+    blocks: Float[AnyArray, "*batch axes axes pieces"]
+    square: Float[AnyArray, "*batch"]  # y' V^-1 y
+    log_determinant: Float[AnyArray, "*batch"]  # of V W
+
+
+class Scans(NamedTuple):
+    """For each candidate, its prior chance times its Bayes factor, and its likeliest size."""
+
+    log_odds: Float[AnyArray, "*batch candidates"]
+    size: Int[AnyArray, "*batch candidates"]
+    log_p: Float[AnyArray, "*batch pieces"]
+    square: Float[AnyArray, "*batch"]
+    log_determinant: Float[AnyArray, "*batch"]
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def store_products(
+    store: Float[Array, "capacity all_features"],
+    axes: Axes,
+    vectors: Float[Array, "batch coordinates"],
+    rows: Int[Array, " batch"],
+) -> Float[Array, "capacity all_features"]:
+    """Write each vector's products with all features to its row. Nothing else reads X."""
+    with_columns = dot(vectors, axes.columns.T)
+    with_axes = einsum("bjw,jkw->bkj", with_columns[:, axes.table], axes.loadings)
+    products = jnp.concatenate([with_columns, with_axes.reshape(len(vectors), -1)], axis=1)
+    return store.at[rows].set(products)
+
+
+def _whitener(gram: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, ""]]:
+    """The inverse of the Cholesky factor, and the log-determinant, by Gaussian elimination.
+
+    LAPACK's batched factorisations can deadlock a CPU, and these matrices are small.
+    """
+    count = len(gram)
+    index = jnp.arange(count)
+
+    def eliminate(k: Array, both: Array) -> Array:
+        multiples = jnp.where(index > k, both[:, k] / both[k, k], 0)
+        return both - multiples[:, None] * both[k][None]
+
+    both = lax.fori_loop(0, count, eliminate, jnp.concatenate([gram, jnp.eye(count)], axis=1))
+    pivots = jnp.diagonal(both)
+    return both[:, count:] / jnp.sqrt(pivots)[:, None], jnp.log(pivots).sum()
+
+
+def _condition(store: Array, tables: Tables, model: Models) -> Conditional:
+    """Woodbury's identity: ``V^-1 = W - W F (diag(1 / t) + F'W F)^-1 F'W``."""
+    columns = tables.squares.shape[1]
+    axes, _, pieces = tables.blocks.shape[1:]
+    with_y = store[model.response]
+    scales = model.deviations
+    gram = store[model.rows[:, None], model.features[None]] * scales[:, None] * scales[None]
+    whitener, log_determinant = _whitener(gram + jnp.eye(len(gram)))
+    whitener = whitener * scales[None]
+    fitted = dot(whitener, with_y[model.features])
+    taken = dot(whitener, store[model.rows])
+    from_axes = taken[:, columns:].reshape(-1, axes, pieces)
+    return Conditional(
+        scores=with_y - dot(fitted, taken),
+        squares=tables.squares[model.background] - jnp.sum(taken[:, :columns] ** 2, axis=0),
+        blocks=tables.blocks[model.background] - einsum("mkj,mlj->klj", from_axes, from_axes),
+        square=model.square - dot(fitted, fitted),
+        log_determinant=log_determinant,
+    )
+
+
+@jax.jit
+def condition(store: Array, tables: Tables, models: Models) -> Conditional:
+    """What each model leaves of the response and of the candidates."""
+    return jax.vmap(_condition, (None, None, 0))(store, tables, models)
+
+
+def _short(x: Array) -> Array:
+    """Logs and exponentials are far quicker in float32, and need no more once nothing cancels."""
+    return x.astype(jnp.float32)
+
+
+def _log_rest(share: Array) -> Array:
+    """``log(1 - share)`` in float32, right to rounding at both ends (Goldberg 1991, theorem 4)."""
+    rest = _short(1 - share)
+    return jnp.where(rest < 1, jnp.log(rest) * _short(share / (1 - rest)), -_short(share))
+
+
+def _log_normal_tail(z: Array) -> Array:
+    far = jnp.maximum(z, _FAR_TAIL)
+    series = (1 - 1 / far**2 + 3 / far**4) / (far * math.sqrt(2 * math.pi))
+    near = z < _FAR_TAIL
+    return jnp.log(jnp.where(near, erfc(z / 2**0.5) / 2, series)) - jnp.where(near, 0, far**2 / 2)
+
+
+def log_t_tail(share: Array, degrees: Array) -> Array:
+    """The two-sided t test of a share of the squares, by Wallace's (1959) normal score."""
+    return math.log(2) + _log_normal_tail(jnp.sqrt(_short(1.5 - degrees) * _log_rest(share)))
+
+
+def log_f_tail(share: Array, rank: Array, degrees: Array) -> Array:
+    """The tail of the Beta law of a share, by Barndorff-Nielsen's ``r + log(u / r) / r``."""
+    mean = rank / degrees
+    share = jnp.maximum(share, _NOTHING_LEFT * mean)
+    deviance = rank * jnp.log(mean / share) + (degrees - rank) * (
+        jnp.log1p(-mean) - jnp.log1p(-share)
+    )
+    r = jnp.sign(share - mean) * jnp.sqrt(jnp.abs(deviance))
+    u = (share - mean) * jnp.sqrt(degrees / (2 * mean * (1 - mean)))
+    skewness = (1 - 2 * mean) * jnp.sqrt(8 / (rank * (1 - mean)))
+    away = jnp.abs(r) > _NEAR_THE_MEAN
+    return _log_normal_tail(_short(r + jnp.where(away, jnp.log(u / r) / r, skewness / 6)))
+
+
+def _combine(log_p: Array, weights: Array) -> Array:
+    """Liu and Xie's (2020) Cauchy combination along the last axis. No weight gives 1."""
+    log_p = jnp.where(weights > 0, jnp.minimum(log_p, math.log(_LARGEST_P)), math.log(0.5))
+    least = log_p.min(-1)
+    angles = math.pi * jnp.maximum(jnp.exp(log_p), _TINY)
+    # The cotangents times pi times the least p-value, which cannot overflow.
+    scaled = jnp.exp(least[:, None] - log_p) * angles / jnp.tan(angles)
+    total = weights.sum(-1)
+    mean = jnp.sum(weights * scaled, axis=-1) / jnp.maximum(total, _TINY)
+    unit = math.pi * jnp.maximum(jnp.exp(least), _TINY)
+    return jnp.where(total > 0, least + jnp.log(jnp.arctan2(unit, mean) / unit), 0)
+
+
+def _explain(
+    blocks: Float[Array, "axes axes pieces"],
+    scores: Float[Array, "axes pieces"],
+    precisions: Float[Array, " sizes"],
+) -> tuple[Float[Array, "axes sizes pieces"], Float[Array, "axes sizes pieces"]]:
+    """Eliminate the axes of ``blocks + precision I`` in turn, for each precision.
+
+    Returns each axis's pivot, and the square that it explains beyond the axes before it.
+    """
+    axes, pieces = scores.shape
+    ridged = blocks[:, :, None] + jnp.eye(axes)[:, :, None, None] * precisions[None, None, :, None]
+    right = jnp.broadcast_to(scores[:, None, None], (axes, 1, len(precisions), pieces))
+    system = jnp.concatenate([ridged, right], axis=1)
+    pivots = []
+    rights = []
+    for _ in range(axes):
+        pivot = jnp.maximum(system[0, 0], _NOTHING_LEFT)
+        row = system[0, 1:]
+        pivots.append(pivot)
+        rights.append(row[-1])
+        # Without the barrier, the compiler would compute each step again inside all later ones.
+        system = lax.optimization_barrier(
+            system[1:, 1:] - (row[:-1] / pivot[None])[:, None] * row[None]
+        )
+    stacked, right = lax.optimization_barrier((jnp.stack(pivots), jnp.stack(rights)))
+    return stacked, right**2 / stacked
+
+
+def _scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
+    columns = len(given.squares)
+    axes, _, pieces = given.blocks.shape
+    sizes = tables.sizes[:, None]
+    squares = jnp.maximum(given.squares, 0)
+    single = given.scores[:columns] ** 2
+    precisions = jnp.append(1 / tables.sizes, _NOTHING_LEFT)  # the last is for the score test
+    pivots, explained = _explain(
+        given.blocks, given.scores[columns:].reshape(axes, pieces), precisions
+    )
+
+    def share(square: Array) -> Array:
+        return jnp.minimum(square / given.square, _BELOW_ONE)
+
+    # The Bayes factor of an effect of variance t is |I + t D|^(-1/2) (1 - share)^(-degrees / 2).
+    log_determinants = jnp.concatenate(
+        [
+            jnp.log(_short(1 + sizes * squares[None])),
+            jnp.log(_short(pivots[:, :-1] * sizes[None])).sum(0),
+        ],
+        axis=1,
+    )
+    gains = jnp.concatenate(
+        [single[None] / (squares[None] + 1 / sizes), explained[:, :-1].sum(0)], axis=1
+    )
+    log_factors = -(log_determinants + _short(degrees) * _log_rest(share(gains))) / 2
+    log_factors += _short(tables.log_size_chances[:, None])
+    top = log_factors.max(0)
+    log_odds = tables.log_prior + top + jnp.log(jnp.exp(log_factors - top[None]).sum(0))
+
+    alive = squares > _NOTHING_LEFT
+    log_single = log_t_tail(share(single / jnp.where(alive, squares, jnp.inf)), degrees)
+    log_single = lax.optimization_barrier(log_single)  # or it is computed inside a gather, slowly
+    used = (jnp.arange(axes)[:, None] < tables.tested[None]) & (pivots[:, -1] > 10 * _NOTHING_LEFT)
+    rank = used.sum(0)
+    spread = share(jnp.sum(jnp.where(used, explained[:, -1], 0), axis=0))
+    log_spread = log_f_tail(spread, jnp.maximum(rank, 1), degrees)
+    members = alive[tables.table]
+    count = members.sum(1, keepdims=True)
+    spread_weight = (1 - _SINGLE_WEIGHT) * ((count > 1) & (rank[:, None] > 0))
+    single_weights = _SINGLE_WEIGHT * members / jnp.maximum(count, 1)
+    log_p = _combine(
+        jnp.concatenate([log_spread[:, None], log_single[tables.table]], axis=1),
+        _short(jnp.concatenate([spread_weight, single_weights], axis=1)),
+    )
+    size = log_factors.argmax(0).astype(jnp.int8)
+    return Scans(log_odds, size, log_p.astype(log_odds.dtype), given.square, given.log_determinant)
+
+
+@jax.jit
+def scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
+    """Every candidate's odds, and every piece's p-value, beside each model."""
+    return jax.vmap(_scan, (None, None, 0))(tables, degrees, given)

@@ -1,0 +1,282 @@
+"""Running the searches of many responses together, in batches of one shape on the device.
+
+A search is a generator. It yields the models whose scans it needs next, and is resumed once they
+are made. So the search of one response reads as plain steps, while the device sees only batches.
+"""
+
+import collections
+from collections.abc import Generator, Hashable, Iterable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eaugjax._base.precision import precision
+from eaugjax.inference.default import kernels
+from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates, padded
+from eaugjax.inference.statistics.spectrum import Spectrum
+from eaugjax.inference.statistics.tails import KNOWN_SCALE
+
+# The variance that all columns' small effects add up to, over that of the noise.
+BACKGROUNDS = np.array([0, 0.125, 0.25, 0.5, 1, 2, 4, 8])
+FEATURE_COUNTS = (8, 32, 96, 256)  # to which a model is padded; the last is the most
+_LEAST_LENGTH = 128  # coordinates
+_STORE_ENTRIES = 2**24
+_STORE_ROWS = (1024, 4096)
+
+Result = TypeVar("Result")
+
+
+class Effect(NamedTuple):
+    candidate: int
+    size: int  # its position in ``Candidates.sizes``
+
+
+class Model(NamedTuple):
+    """``background`` is a position in BACKGROUNDS, and the ``effects`` are in sorted order."""
+
+    background: int
+    effects: tuple[Effect, ...] = ()
+
+    def plus(self, effect: Effect) -> "Model":
+        return Model(self.background, tuple(sorted((*self.effects, effect))))
+
+    def less(self, *gone: Effect) -> "Model":
+        return Model(self.background, tuple(e for e in self.effects if e not in gone))
+
+
+class Scan(NamedTuple):
+    """One model of one response; ``kernels.Scans`` describes the arrays."""
+
+    log_likelihood: float
+    variance: float  # of the noise
+    log_odds: np.ndarray
+    size: np.ndarray
+    log_p: np.ndarray
+
+
+class Target:
+    """A response in the spectrum's coordinates, with the scans that have been made of it."""
+
+    def __init__(self, y: np.ndarray, sigma: float | None = None):
+        self.y = y if sigma is None else y / sigma
+        self.known_scale = sigma is not None
+        self.key = object()  # names it in the store, which must not keep its scans alive
+        self.scans: dict[Model, Scan] = {}
+
+
+Request = tuple[Target, list[Model]]
+Steps = Generator[Request, None, Result]
+
+
+def scans_of(target: Target, models: list[Model]) -> Steps[list[Scan]]:
+    """The step by which a search asks for scans."""
+    missing = [model for model in models if model not in target.scans]
+    if missing:
+        yield target, missing
+    return [target.scans[model] for model in models]
+
+
+class _Batches(NamedTuple):
+    """How many models are scanned at once, and how many vectors are multiplied with X."""
+
+    models: int
+    vectors: int
+
+    @classmethod
+    def for_device(cls, features: int, platform: str) -> "_Batches":
+        if platform == "cpu":  # the arrays of a batch stay in the cache
+            return cls(int(np.clip(2**14 // features, 1, 8)), 16)
+        return cls(int(np.clip(2**20 // features, 1, 256)), 256)
+
+
+def _tables(candidates: Candidates, spectrum: Spectrum, weights: np.ndarray) -> kernels.Tables:
+    columns = spectrum.columns
+    squares = np.zeros((len(weights), candidates.column_count))
+    for level, row in zip(weights, squares, strict=True):
+        row[: len(columns)] = np.einsum("ij,ij,j->i", columns, columns, level)
+    blocks = np.zeros((len(weights), candidates.axes, candidates.axes, candidates.piece_count))
+    tested = np.zeros(candidates.piece_count, np.int32)
+    for index, piece in enumerate(candidates.pieces):
+        axes = piece.loadings @ columns[piece.columns]
+        blocks[:, : len(axes), : len(axes), index] = (axes * weights[:, None]) @ axes.T
+        tested[index] = piece.tested
+    return kernels.Tables(
+        squares,
+        blocks,
+        candidates.table,
+        tested,
+        candidates.log_prior,
+        candidates.sizes,
+        np.log(SIZE_CHANCES),
+    )
+
+
+class Scanner:
+    """Holds a design on the device, with a store of the products that were last asked for."""
+
+    def __init__(self, candidates: Candidates, spectrum: Spectrum):
+        self.candidates = candidates
+        self.spectrum = spectrum
+        levels = BACKGROUNDS if spectrum.values.any() else BACKGROUNDS[:1]
+        self.weights = 1 / (1 + levels[:, None] * spectrum.values)
+        self._log_weights = np.log(self.weights).sum(1)
+        count, length = spectrum.columns.shape
+        self._length = max(padded(length), _LEAST_LENGTH)
+        platform = next(iter(jnp.zeros(()).devices())).platform
+        self._batches = _Batches.for_device(candidates.feature_count, platform)
+        padding = [(0, candidates.column_count - count), (0, self._length - length)]
+        axes = kernels.Axes(
+            np.pad(spectrum.columns, padding), candidates.table, candidates.loadings
+        )
+        least = self._batches.models * (FEATURE_COUNTS[-1] + 1) + 1
+        rows = max(int(np.clip(_STORE_ENTRIES // candidates.feature_count, *_STORE_ROWS)), least)
+        with precision(np.float64):
+            self._axes = jax.device_put(axes)
+            self._tables = jax.device_put(_tables(candidates, spectrum, self.weights))
+            self._store = jax.device_put(np.zeros((rows, candidates.feature_count)))
+        self._row_of: dict[Hashable, int] = {}  # the first row of each vector or candidate
+        self._used = 1  # row 0 stays zero, and pads the models
+
+    def degrees(self, target: Target) -> float:
+        """A known sigma counts as so many further squares of 1."""
+        return KNOWN_SCALE if target.known_scale else float(self.spectrum.degrees)
+
+    def log_likelihood(
+        self,
+        target: Target,
+        background: np.ndarray,
+        square: np.ndarray,
+        log_determinant: np.ndarray,
+    ) -> np.ndarray:
+        """Sigma is integrated out under Jeffreys' prior. ``square`` has a known sigma's squares."""
+        degrees = self.degrees(target)
+        fit = degrees * np.log(square / degrees)
+        return (self._log_weights[background] - log_determinant - fit) / 2
+
+    def width(self, model: Model) -> int:
+        """The number of its features."""
+        return sum(len(self.candidates.features[effect.candidate]) for effect in model.effects)
+
+    def features(self, model: Model, columns: np.ndarray | None = None) -> np.ndarray:
+        """The model's features as rows, each times its prior SD over that of the noise."""
+        columns = self.spectrum.columns if columns is None else columns
+        blocks = [
+            self.candidates.vectors(candidate, columns) * self.candidates.sizes[size] ** 0.5
+            for candidate, size in model.effects
+        ]
+        return np.concatenate([columns[:0], *blocks])
+
+    def run(self, searches: Iterable[Steps[Result]]) -> list[Result]:
+        """Advance all the searches in rounds, until each has returned."""
+        waiting = dict(enumerate(searches))
+        results: dict[int, Result] = {}
+        while waiting:
+            wanted: dict[tuple[Target, Model], None] = {}
+            for index, search in list(waiting.items()):
+                try:
+                    target, models = next(search)
+                    wanted.update(((target, model), None) for model in models)
+                except StopIteration as end:
+                    results[index] = end.value
+                    del waiting[index]
+            with precision(np.float64):
+                self._scan_all(list(wanted))
+        return [results[index] for index in range(len(results))]
+
+    def _scan_all(self, wanted: list[tuple[Target, Model]]) -> None:
+        by_width = collections.defaultdict(list)
+        for target, model in wanted:
+            width = self.width(model)
+            by_width[next(count for count in FEATURE_COUNTS if count >= width)].append(
+                (target, model)
+            )
+        size = self._batches.models
+        for width, tasks in by_width.items():
+            # As many batches as are sure to fit in the store share their products with X.
+            together = (len(self._store) - 1) // (width + 1) // size * size
+            for first in range(0, len(tasks), together):
+                some = tasks[first : first + together]
+                self._store_missing(some)
+                batches = [some[start : start + size] for start in range(0, len(some), size)]
+                started = [self._start(batch, width) for batch in batches]
+                for batch, scans in zip(batches, started, strict=True):
+                    self._keep(batch, kernels.Scans(*map(np.asarray, scans)))
+
+    def _missing(self, tasks: list[tuple[Target, Model]]) -> dict[Hashable, np.ndarray]:
+        """The weighted vectors whose products are not in the store."""
+        missing: dict[Hashable, np.ndarray] = {}
+        for target, model in tasks:
+            weights = self.weights[model.background]
+            if (target.key, model.background) not in self._row_of:
+                missing[target.key, model.background] = target.y[None] * weights
+            for candidate, _ in model.effects:
+                key = (candidate, model.background)
+                if key not in self._row_of and key not in missing:
+                    missing[key] = (
+                        self.candidates.vectors(candidate, self.spectrum.columns) * weights
+                    )
+        return missing
+
+    def _store_missing(self, tasks: list[tuple[Target, Model]]) -> None:
+        missing = self._missing(tasks)
+        if self._used + sum(map(len, missing.values())) > len(self._store):
+            self._row_of.clear()
+            self._used = 1
+            missing = self._missing(tasks)
+        if not missing:
+            return
+        first = self._used
+        for key, block in missing.items():
+            self._row_of[key] = self._used
+            self._used += len(block)
+        vectors = np.concatenate(list(missing.values()))
+        size = self._batches.vectors
+        for start in range(0, len(vectors), size):
+            some = vectors[start : start + size]
+            batch = np.zeros((size, self._length))
+            batch[: len(some), : some.shape[1]] = some
+            rows = np.zeros(size, np.int32)
+            rows[: len(some)] = first + start + np.arange(len(some))
+            self._store = kernels.store_products(self._store, self._axes, batch, rows)
+
+    def _start(self, tasks: list[tuple[Target, Model]], width: int) -> kernels.Scans:
+        size = self._batches.models
+        models = kernels.Models(
+            response=np.zeros(size, np.int32),
+            rows=np.zeros((size, width), np.int32),
+            features=np.zeros((size, width), np.int32),
+            deviations=np.zeros((size, width)),
+            background=np.zeros(size, np.int32),
+            square=np.ones(size),
+        )
+        for row, (target, model) in enumerate(tasks):
+            models.response[row] = self._row_of[target.key, model.background]
+            models.background[row] = model.background
+            models.square[row] = target.y**2 @ self.weights[model.background]
+            models.square[row] += KNOWN_SCALE * target.known_scale
+            end = 0
+            for candidate, effect_size in model.effects:
+                features = self.candidates.features[candidate]
+                start, end = end, end + len(features)
+                first = self._row_of[candidate, model.background]
+                models.rows[row, start:end] = range(first, first + len(features))
+                models.features[row, start:end] = features
+                models.deviations[row, start:end] = self.candidates.sizes[effect_size] ** 0.5
+        given = kernels.condition(self._store, self._tables, models)
+        return kernels.scan(self._tables, np.float64(self.degrees(tasks[0][0])), given)
+
+    def _keep(self, tasks: list[tuple[Target, Model]], scans: kernels.Scans) -> None:
+        for row, (target, model) in enumerate(tasks):
+            square = scans.square[row]
+            likelihood = self.log_likelihood(
+                target, np.asarray(model.background), square, scans.log_determinant[row]
+            )
+            target.scans[model] = Scan(
+                log_likelihood=float(likelihood),
+                variance=float(square / self.degrees(target)),
+                log_odds=scans.log_odds[row],
+                size=scans.size[row],
+                log_p=scans.log_p[row],
+            )

@@ -1,1 +1,0 @@
-"""What is fitted to one response: lam, sigma, the other effects and the law of the errors."""

@@ -1,0 +1,1 @@
+"""What both tests share: the F test, tails, multiplicity, and models of the rows."""

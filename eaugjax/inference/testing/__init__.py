@@ -1,1 +1,0 @@
-"""From a fit to p-values, notes, regions and results."""

@@ -1,0 +1,80 @@
+"""What must not matter: the batch, the order of the columns, and how the rows compare to them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import f_test, wide
+from sklearn.datasets import load_diabetes
+
+import eaugjax as ea
+
+
+@pytest.mark.parametrize(
+    ("many", "one"),
+    [(ea.group_tests, ea.group_test), (ea.hierarchical_tests, ea.hierarchical_test)],
+)
+def test_a_response_gets_the_same_result_alone_and_in_a_batch(many, one):
+    X, y, groups = wide(copy=0.9)
+    Y = pd.DataFrame({f"y{seed}": wide(seed, 0.9)[1] for seed in range(9)})
+    Y = Y.assign(binary=y > 0, skewed=np.exp(y), noise=np.sin(np.arange(40.0) ** 2))
+    results = many(X, Y, groups)
+    table = results.to_frame()
+    assert table.columns[0] == "response" and list(results) == list(Y)
+    for name in ("y7", "binary", "skewed", "noise"):
+        rows = table[table["response"] == name].drop(columns="response").reset_index(drop=True)
+        pd.testing.assert_frame_equal(rows, one(X, Y[name], groups).to_frame(), rtol=1e-5)
+
+
+def test_the_order_of_the_columns_changes_no_finding():
+    X, _, groups = wide(copy=0.95)
+    Y = np.column_stack([wide(seed, 0.95)[1] for seed in range(20)])
+    order = np.random.default_rng(0).permutation(60)
+    first = ea.hierarchical_tests(X, Y, groups).values()
+    second = ea.hierarchical_tests(X[:, order], Y, groups[order]).values()
+    assert [set(map(frozenset, r.clusters)) for r in first] == [
+        set(map(frozenset, r.clusters)) for r in second
+    ]
+
+
+def test_diabetes_gets_its_f_tests():
+    X, y = load_diabetes(return_X_y=True)
+    p = ea.group_test(X, y, range(10)).to_frame()["p_value"]
+    np.testing.assert_allclose(p, [f_test(X, y, [column]) for column in range(10)], rtol=1e-6)
+    assert p[8] == pytest.approx(1.6e-5, rel=0.05)
+
+
+@pytest.mark.parametrize(("rows", "rho"), [(83, 0.0), (83, 0.99), (1000, 0.999)])
+def test_no_p_value_is_over_four_times_the_f_tests(rows, rho):
+    rng = np.random.default_rng(rows)
+    X = rho * rng.standard_normal((rows, 1)) + (1 - rho**2) ** 0.5 * rng.standard_normal((rows, 60))
+    y = X @ rng.standard_normal(60) * 0.3 + rng.standard_normal(rows)
+    p = ea.group_test(X, y, np.arange(60) // 3, errors="gaussian").to_frame()["p_value"]
+    exact = np.array([f_test(X, y, range(3 * group, 3 * group + 3)) for group in range(20)])
+    assert (p <= 4 * exact * (1 + 1e-6)).all()
+
+
+def test_a_far_tail_is_the_oracles():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 400))
+    y = 9 * X[:, 0] + rng.standard_normal(300)
+    found = ea.group_test(X, y, range(400), errors="gaussian").to_frame()
+    oracle = np.log10(f_test(X[:, :1], y, [0]))
+    assert oracle < -280 and np.log10(found["p_marginal"][0]) == pytest.approx(oracle)
+    # Without the column, the models take in a few others by chance, which costs a little.
+    assert oracle - 1 < found["log10_p"][0] < 0.9 * oracle
+
+
+def test_a_column_that_tags_weak_effects_gets_a_note_that_names_them():
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, 0.3, (300, 400)).astype(float)
+    X[:, 0] = np.arange(300) < 72
+    for k in range(5):
+        X[:, 50 * (k + 1)] = np.arange(300) // 12 == k
+    Y = X[:, 50:300:50].sum(1, keepdims=True) + rng.standard_normal((300, 20))
+    results = ea.group_tests(X, Y, np.arange(400) // 5).values()
+    ghosts = [result for result in results if result.to_frame()["p_fwer"][0] <= 0.05]
+    noted = [result for result in ghosts if "may only tag" in result.to_frame()["note"][0]]
+    assert len(ghosts) >= 10 and len(ghosts) - len(noted) <= 3
+    assert "Caution: 0 may only tag" in str(noted[0])
+    named = noted[0].to_frame()["note"][0].split(" in ")[1].split(", ")
+    assert len({"10", "20", "30", "40", "50"} & set(named)) >= 4

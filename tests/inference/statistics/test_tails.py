@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from eaugjax.inference.statistics.tails import (
+    KNOWN_SCALE,
+    log_cauchy_combination,
+    log_p_of_factor,
+    log_share_tail,
+)
+
+
+def test_shares_far_below_the_smallest_float():
+    # With 2 of d degrees of freedom the tail is (1 - share)^((d - 2) / 2).
+    shares = np.array([0.1, 0.5, 0.9, 0.999])
+    np.testing.assert_allclose(log_share_tail(shares, 2, 2002), 1000 * np.log1p(-shares), rtol=1e-9)
+    found = log_share_tail(np.array([36, 256, 1600]) / KNOWN_SCALE, 5, KNOWN_SCALE) / np.log(10)
+    np.testing.assert_allclose(found, [-6.022, -52.547, -343.204], atol=1e-3)
+
+
+@given(seed=st.integers(0, 1000), count=st.integers(1, 6), distance=st.floats(0.5, 4))
+def test_no_mixture_of_likelihood_ratios_passes_its_bound(seed, count, distance):
+    rng = np.random.default_rng(seed)
+    means = distance * rng.standard_normal((count, 3)) / 3**0.5
+    ratios = np.exp(rng.standard_normal((20_000, 3)) @ means.T - np.sum(means**2, 1) / 2)
+    p = np.exp(log_p_of_factor(np.log(ratios.mean(1))))
+    for level in (0.05, 0.01):
+        assert np.sum(p <= level) <= stats.binom.isf(1e-5, len(p), level)
+
+
+def test_one_likelihood_ratio_attains_the_bound():
+    # At a distance of 3, the ratio exceeds exp(4.5) just when the normal exceeds 3.
+    assert log_p_of_factor(np.array(4.5)) == pytest.approx(stats.norm.logsf(3))
+
+
+@given(st.lists(st.floats(1e-9, 0.99), min_size=1, max_size=6))
+def test_the_combination_against_its_definition(p):
+    weights = np.arange(1.0, len(p) + 1)
+    expected = stats.cauchy.sf(np.average(stats.cauchy.isf(p), weights=weights))
+    assert np.exp(log_cauchy_combination(np.log(p), weights)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_combination_of_tiny_p_values_is_their_harmonic_mean():
+    found = log_cauchy_combination(np.array([-2000.0, -1.0, -9000.0]), np.array([1.0, 3.0, 0.0]))
+    assert found == pytest.approx(-2000 + np.log(4))
