@@ -33,6 +33,7 @@ _WORTH_ADDING = math.log(0.25)  # posterior odds
 _WORTH_ALLOWING_FOR = math.log(0.02)  # the posterior chance of a further effect
 _WORTH_MOVING = 0.05  # in log-probability
 _WORTH_KEEPING = -10.0  # the log of a mode's mass over the best one's
+_WIDEST_SLOT = 2.0  # what moves and near copies add to the log of a mass, for each effect
 _LINKED = 0.2  # the correlation from which two effects can stand in for each other
 
 
@@ -105,8 +106,16 @@ class Search:
         return Effect(candidate, int(self.target.scans[model].size[candidate]))
 
     def has_room(self, model: Model) -> bool:
+        """Whether it can take one more effect, and still be scanned with yet another."""
         widest = self.scanner.width(model) + 2 * self.scanner.candidates.axes
         return len(model.effects) < MOST_EFFECTS and widest <= FEATURE_COUNTS[-1]
+
+    def _with_best_addition(self, model: Model, barred: np.ndarray | None) -> Model | None:
+        odds = self._log_odds(model, barred)
+        best = int(odds.argmax())
+        if odds[best] <= _WORTH_ADDING or not self.has_room(model):
+            return None
+        return model.plus(self._effect_at(model, best))
 
     def _best_change(self, model: Model, movable: list[Effect], barred: np.ndarray | None) -> Model:
         """Move or drop the one effect that gains most by it, and resize the others."""
@@ -136,10 +145,8 @@ class Search:
         seen = {model}
         while True:
             yield from scans_of(self.target, [model])
-            odds = self._log_odds(model, barred)
-            best = int(odds.argmax())
-            following = model.plus(self._effect_at(model, best))
-            if odds[best] <= _WORTH_ADDING or not self.has_room(model) or following in seen:
+            following = self._with_best_addition(model, barred)
+            if following is None or following in seen:
                 movable = [effect for effect in model.effects if effect not in fixed]
                 yield from scans_of(self.target, [model.less(effect) for effect in movable])
                 following = self._best_change(model, movable, barred)
@@ -238,6 +245,15 @@ class Search:
         posterior += np.array([_log_background_prior(level) for level in levels.tolist()])
         return model._replace(background=int(posterior.argmax()))
 
+    def _grow(self, model: Model, free_background: bool) -> Steps[Model]:
+        """Only add effects, which takes one scan for each."""
+        while True:
+            yield from scans_of(self.target, [model])
+            following = self._with_best_addition(model, None)
+            if following is None:
+                return model
+            model = self._best_background(following) if free_background else following
+
     def _settle(self, model: Model) -> Steps[Mode]:
         """Climb in the effects and in the background by turns."""
         tried = set()
@@ -264,13 +280,20 @@ class Search:
         return mode
 
     def modes(self) -> Steps[list[Mode]]:
-        """The modes that are reached with no background and from the best one, the best first."""
-        found = {}
-        for start in dict.fromkeys([Model(0), self._best_background(Model(0))]):
-            mode = yield from self._settle(start)
-            if mode.model not in found:
-                mode = yield from self._escape(mode)
-                found[mode.model] = mode
+        """The modes that are reached from the best background and from none, the best first."""
+        start = self._best_background(Model(0))
+        grown = yield from self._grow(start, free_background=True)
+        best = yield from self._escape((yield from self._settle(grown)))
+        found = {best.model: best}
+        if start.background:
+            # A background may have taken the place of a few clear effects.
+            grown = yield from self._grow(Model(0), free_background=False)
+            at_most = self._log_posterior(grown) + _WIDEST_SLOT * (len(grown.effects) + 1)
+            if at_most > best.log_mass + _WORTH_KEEPING:
+                mode = yield from self._settle(grown)
+                if mode.model not in found:
+                    mode = yield from self._escape(mode)
+                    found[mode.model] = mode
         ranked = sorted(found.values(), key=lambda mode: -mode.log_mass)
         return [mode for mode in ranked if mode.log_mass > ranked[0].log_mass + _WORTH_KEEPING]
 
