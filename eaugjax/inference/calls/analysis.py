@@ -8,6 +8,7 @@ import numpy as np
 
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.calls import working
+from eaugjax.inference.calls.design_checks import repeats_warning, separation_warning
 from eaugjax.inference.calls.findings import Findings, Question
 from eaugjax.inference.calls.stored import Stored
 from eaugjax.inference.calls.study import Correlation, Study
@@ -26,6 +27,7 @@ from eaugjax.runtime.checkpoint import Checkpoint
 _NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need no caution
 _FEW_ROWS = 0.1  # a concentration of about ten rows, whose residuals understate their variance
 _ORDINARY = 12  # rows times the concentration, which normal columns stay below
+_FEW_FOR_A_KINSHIP = 1000  # columns
 _REGION_ENTRIES = 2**26  # of the draws kept for regions
 
 
@@ -45,6 +47,26 @@ def _choose_family(settings: Settings, response: Response, scores: str) -> str:
             "family='binomial'. Leave it out."
         )
     return settings.family
+
+
+def _check_correlated_rows(study: Study, errors: str, family: str, by_bootstrap: bool) -> None:
+    if errors not in NORMAL_OR_AUTO and (study.given_kinship is not None or study.subjects):
+        cause = "subjects rule" if study.subjects else "a kinship rules"
+        raise InputError(
+            f"errors={errors!r} draws each row's error alone, which {cause} out. Leave errors at "
+            "'auto', which allows for any law."
+        )
+    if family == "binomial" and study.subjects:
+        raise InputError(
+            "A logistic model with subjects is not available. Keep one row for each subject, or "
+            "give family='gaussian' for a linear model of the outcomes."
+        )
+    few = study.predictors.p < _FEW_FOR_A_KINSHIP
+    if by_bootstrap and few and isinstance(study.given_kinship, str):
+        warn(
+            f"A kinship that is estimated from only {study.predictors.p} columns can take their "
+            "signal in the de-biased test. Give one from other columns, or use the default test."
+        )
 
 
 class Analysis:
@@ -72,11 +94,7 @@ class Analysis:
             raise InputError(
                 f"{option} belongs to the de-biased test. Leave it out, or give statistic='wald'."
             )
-        if study.given_kinship is not None and settings.errors not in NORMAL_OR_AUTO:
-            raise InputError(
-                f"errors={settings.errors!r} draws each row's error alone, which a kinship rules "
-                "out. Leave errors at 'auto', which allows for any law."
-            )
+        _check_correlated_rows(study, settings.errors, family, self.by_bootstrap)
         statistic = "fitted" if settings.statistic == "fitted" else "wald"  # of regions too
         self.settings = dataclasses.replace(settings, family=family, statistic=statistic)
 
@@ -99,15 +117,28 @@ class Analysis:
 
     @functools.cached_property
     def correlation(self) -> Correlation:
-        return self.study.correlation(self.response.values)
+        by_background = self.study.background_is_kinship and not self.by_bootstrap
+        return self.study.correlation(self.response.values, with_kinship=not by_background)
 
     @functools.cached_property
     def kinship_share(self) -> float | None:
-        """By REML, given the covariates alone."""
-        if self.study.kinship is None:
+        """By REML, given the covariates and the subjects alone."""
+        if self.study.given_kinship is None:
             return None
         adjusted = self.predictors.response(self.response.values)[0]
-        return self.study.kinship.reml_share(adjusted, self.predictors.columns[:0])
+        beside = 0.0 if self.study.background_is_kinship else self.correlation.subjects
+        return self.study.kinship(beside).effect.estimate(adjusted).share
+
+    def design_warning(self) -> str | None:
+        """What the response shows to be wrong with the design."""
+        study = self.study
+        y = self.response.values
+        message = None
+        if self.settings.family == "binomial":
+            message = separation_warning(self.predictors, study.covariates, y)
+        if message is None and study.repeats is not None:
+            message = repeats_warning(self.predictors, study.repeats, y, self.findings.fit)
+        return message
 
     def finish(self, findings: Findings) -> None:
         """Take the findings, and add the cautions about the law of the errors."""
@@ -144,12 +175,16 @@ class Analysis:
     def linear(self) -> working.LinearProblem:
         """The problem that the de-biased group Lasso solves."""
         y = self.response.values
+        correlation = self.correlation
+        if self.study.background_is_kinship and not self.by_bootstrap:
+            background = self.findings.fit.background
+            correlation = correlation._replace(kinship=background / (1 + background))
         if self.settings.family == "binomial":
             fit = self.findings.fit
-            return working.logistic_problem(self.study, self.scores, y, fit, self.correlation)
+            return working.logistic_problem(self.study, self.scores, y, fit, correlation)
         if not self.by_bootstrap and self.findings.fit.errors == "empirical":
             y = working.clipped(self.predictors, y, self.findings.fit)
-        return working.linear_problem(self.study, self.scores, y, self.correlation)
+        return working.linear_problem(self.study, self.scores, y, correlation)
 
     @property
     def linear_settings(self) -> Settings:
@@ -210,6 +245,11 @@ class Analysis:
             chosen["scores"] = "least squares"
         if self.settings.family == "binomial":
             chosen["case"] = self.response.case
+        if fit.unequal:
+            chosen["variances"] = "unequal"
+        if self.study.subjects is not None:
+            chosen["subjects"] = self.study.subjects.count
+            chosen["subjects_share"] = round(self.correlation.subjects, 4)
         if self.kinship_share is not None:
             given = self.study.given_kinship
             chosen["kinship"] = given if isinstance(given, str) else "given"

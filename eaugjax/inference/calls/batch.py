@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from eaugjax._base.checks import TableLike
-from eaugjax._base.errors import InputError
+from eaugjax._base.errors import InputError, warn
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.findings import Findings, Question
 from eaugjax.inference.calls.study import Study
@@ -26,7 +26,7 @@ from eaugjax.solver.groups import column_names
 _NOTABLE = math.log(0.05)
 
 
-def read_responses(Y: TableLike, X: TableLike) -> dict[Hashable, Response]:
+def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Hashable, Response]:
     """The columns of Y by name or position, all checked before any is tested."""
     names = column_names(Y)
     if names is None:
@@ -41,7 +41,7 @@ def read_responses(Y: TableLike, X: TableLike) -> dict[Hashable, Response]:
     responses: dict[Hashable, Response] = {}
     for name, y in columns.items():
         try:
-            responses[name] = read_response(y, X)
+            responses[name] = read_response(y, X, case)
         except InputError as error:
             raise InputError(f"Column {name!r} of Y: {error}") from None
     return responses
@@ -135,3 +135,13 @@ def answer_all(study: Study, analyses: list[Analysis], question: Question) -> No
             for analysis in some:
                 analysis.finish(_by_bootstrap(analysis, test))
                 bar.update()
+    _warn_of_the_design(analyses)
+
+
+def _warn_of_the_design(analyses: list[Analysis]) -> None:
+    """Each warning is given once, however many responses show it."""
+    counts = collections.Counter(analysis.design_warning() for analysis in analyses)
+    for message, count in counts.items():
+        if message is not None:
+            many = f" This shows in {count:,} of {len(analyses):,} responses."
+            warn(message + many * (len(analyses) > 1))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,8 @@ def group_test(
     progress: bool = True,
     family: str = "auto",
     kinship: TableLike = None,
+    subjects: TableLike = None,
+    case: Hashable = None,
 ) -> GroupTestResult:
     """Test each group's coefficients for zero, given all others.
 
@@ -107,7 +109,7 @@ def group_test(
         theta: your own p by p relaxed inverse of ``X'X / n``, for X with the intercept and the
             covariates projected out.
         errors: "auto" takes normal errors where they are harmless, and otherwise the residuals'
-            own law. Or "gaussian", or a bootstrap from "t", "laplace", "kernel", or "wild" for
+            own law; it also allows for unequal variances. Or "gaussian", or a bootstrap from "t", "laplace", "kernel", or "wild" for
             unequal variances.
         statistic: "auto" or "restricted" for the default test; "wald" for the de-biased group
             Lasso, or "fitted" for it with the paper's ``|X_j b_j|``.
@@ -121,6 +123,8 @@ def group_test(
         family: "gaussian", "binomial", or "auto": binomial if y has two values, unless an option
             of the linear model is given. The larger or later value is the case.
         kinship: the rows' relatedness as an n by n matrix, or "estimate" to compute it from X.
+        subjects: one label for each row. Rows with the same label have correlated errors.
+        case: the value of a binary response that counts as a case.
     """
     settings = Settings(
         sigma=sigma,
@@ -136,8 +140,16 @@ def group_test(
         checkpoint=checkpoint,
         progress=progress,
     )
-    response = read_response(y, X)
-    study = Study(X, groups, covariates=covariates, kinship=kinship, scores=scores, theta=theta)
+    response = read_response(y, X, case)
+    study = Study(
+        X,
+        groups,
+        covariates=covariates,
+        kinship=kinship,
+        scores=scores,
+        theta=theta,
+        subjects=subjects,
+    )
     analysis = Analysis(study, response, settings)
     answer_all(study, [analysis], _Flat.of(study, sets))
     return GroupTestResult(analysis)
@@ -151,7 +163,7 @@ def group_tests(
     Returns the results by column name or position. Each is adjusted for its own groups only, and is
     what that response gets alone. A ``checkpoint`` is the stem of one file for each response.
     """
-    responses = read_responses(Y, X)
+    responses = read_responses(Y, X, options.pop("case", None))
     sets = options.pop("sets", None)
     study, settings = Study.with_settings(X, groups, options)
     analyses = analyses_of(study, responses, settings)

@@ -21,7 +21,11 @@ Columns = dict[str, np.ndarray | list]  # of a table
 
 LEVEL = 0.05  # at which the printed summary counts findings
 MOST_NAMED = 10
-_LAWS = {"gaussian": "normal errors", "empirical": "errors from the residuals' own law"}
+_LAWS = {
+    "gaussian": "normal errors",
+    "unequal": "normal errors",
+    "empirical": "errors from the residuals' own law",
+}
 
 
 def columns_of(
@@ -123,7 +127,14 @@ class GroupTestResult(Table):
         if "case" in self.settings:
             parts.append(f"logistic model in which {self.settings['case']!r} is a case")
         else:
-            parts += [_LAWS.get(str(errors), f"{errors} errors"), f"sigma {self.sigma:.4g}"]
+            unequal = " with unequal variances" * ("variances" in self.settings)
+            parts += [
+                _LAWS.get(str(errors), f"{errors} errors") + unequal,
+                f"sigma {self.sigma:.4g}",
+            ]
+        if "subjects" in self.settings:
+            share = self.settings["subjects_share"]
+            parts.append(f"{self.settings['subjects']:,} subjects whose rows correlate {share:.2f}")
         if self.kinship_share is not None:
             parts.append(f"kinship's share of the variance {self.kinship_share:.2f}")
         if self._analysis.by_bootstrap:

@@ -1,6 +1,5 @@
 """A checked design, which many responses share."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,25 +8,35 @@ import numpy as np
 
 from eaugjax._base.cache import kept_with
 from eaugjax._base.checks import TableLike
+from eaugjax.inference.calls.design_checks import repeats_in
+from eaugjax.inference.data.predictors import covariate_table
 from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.debiased.scores import Scores, prepare
 from eaugjax.inference.default.candidates import Candidates
 from eaugjax.inference.default.exact import FEW_COLUMNS, ExactTests
 from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.statistics.kinship import Kinship, read_kinship
-from eaugjax.inference.statistics.spectrum import Spectrum, Whitener
+from eaugjax.inference.statistics.spectrum import Spectrum, Whitener, can_factorise
+from eaugjax.inference.statistics.subjects import Subjects, read_subjects
 from eaugjax.runtime.checkpoint import digest
 from eaugjax.solver.groups import GroupsLike
 
-_DESIGN_OPTIONS = ("covariates", "kinship", "scores", "theta")
+_DESIGN_OPTIONS = ("covariates", "kinship", "scores", "theta", "subjects")
 _STEPS_PER_DOUBLING = 4  # of a ratio of variances, on the grid that responses share
 _LEAST_RATIO = 2**-7
+# Beside a kinship, each share of the subjects costs a factorisation of it, so there are few.
+_JOINT_RATIOS = np.append(0, 2 ** (np.arange(-6, 9) / 2))
+_JOINT_SHARES = _JOINT_RATIOS / (1 + _JOINT_RATIOS)
 
 
 class Correlation(NamedTuple):
-    """How the errors of a response are correlated: the kinship's share of their variance."""
+    """The shares of the errors' variance that the kinship and the subjects have.
+
+    Each is a share of itself plus the independent part.
+    """
 
     kinship: float = 0.0
+    subjects: float = 0.0
 
 
 def _on_grid(share: float) -> float:
@@ -50,11 +59,21 @@ class Study:
         kinship: TableLike = None,
         scores: str | Scores = "ridge",
         theta: TableLike = None,
+        subjects: TableLike = None,
     ):
         self.scores = prepare(X, groups, covariates, scores, theta)
         self.prepared = self.scores.prepared
         self.predictors = self.prepared.predictors
         self.given_kinship = read_kinship(kinship, X, self.predictors.rows)
+        self._kinship_name: str | None = None
+        self.covariates = covariate_table(covariates, X, self.predictors.rows)
+        self._subject_codes = read_subjects(subjects, X, self.predictors.rows)
+        self.subjects = None
+        self.repeats = None
+        if self._subject_codes is not None:
+            self.subjects = Subjects(self.predictors, self._subject_codes)
+        elif subjects is None and (kinship is None or isinstance(kinship, str)):
+            self.repeats = repeats_in(X, self.predictors)
 
     @classmethod
     def with_settings(
@@ -70,22 +89,46 @@ class Study:
         facts: dict[str, object] = {"scores": self.scores.method, **self.prepared.identity}
         if self.given_kinship is not None:
             facts["kinship"] = self.given_kinship
+        if self.subjects is not None:
+            facts["subjects"] = self._subject_codes
         return facts
 
-    @functools.cached_property
-    def kinship(self) -> Kinship | None:
-        given = self.given_kinship
-        if given is None:
-            return None
-        name = ("kinship", digest(given))
-        return kept_with(self.prepared, name, lambda: Kinship.of(self.predictors, given))
+    @property
+    def background_is_kinship(self) -> bool:
+        """A kinship that is estimated from X is the default test's own background, if it has one.
 
-    def correlation(self, y: np.ndarray) -> Correlation:
+        That test fits it together with the effects, so it cannot take their signal.
+        """
+        return isinstance(self.given_kinship, str) and can_factorise(self.predictors)
+
+    def kinship(self, subjects_share: float = 0.0) -> Kinship:
+        """The kinship, once the subjects have been whitened at this share."""
+        given = self.given_kinship
+        assert given is not None
+        other = self.whitener(Correlation(subjects=subjects_share))
+        if self._kinship_name is None:
+            self._kinship_name = digest((given, self._subject_codes))
+        name = ("kinship", self._kinship_name, subjects_share)
+        return kept_with(self.prepared, name, lambda: Kinship.of(self.predictors, given, other))
+
+    def correlation(self, y: np.ndarray, with_kinship: bool) -> Correlation:
         """Estimated beside the clear effects of the response."""
-        if self.kinship is None:
+        with_kinship = with_kinship and self.given_kinship is not None
+        subjects = self.subjects
+        if subjects is None and not with_kinship:
             return Correlation()
-        adjusted = self.predictors.response(y)[0]
-        return Correlation(self.kinship.share_beside_loci(adjusted, self.predictors))
+        y = self.predictors.response(y)[0]
+        if subjects is None:
+            return Correlation(kinship=self.kinship().effect.share_beside_loci(y))
+        if not with_kinship:
+            return Correlation(subjects=subjects.effect.share_beside_loci(y))
+
+        def log_likelihood(share: float) -> float:
+            inner = self.kinship(share).effect.estimate(y).log_likelihood
+            return inner - subjects.whitener(share).log_determinant / 2
+
+        share = max(_JOINT_SHARES.tolist(), key=log_likelihood)
+        return Correlation(self.kinship(share).effect.share_beside_loci(y), share)
 
     def shared(self, correlation: Correlation) -> Correlation:
         """Rounded so that responses share a factorisation, unless that costs next to nothing."""
@@ -94,9 +137,11 @@ class Study:
         return Correlation(*map(_on_grid, correlation))
 
     def whitener(self, correlation: Correlation) -> Whitener | None:
-        if self.kinship is None or correlation.kinship == 0:
-            return None
-        return self.kinship.whitener(correlation.kinship)
+        if correlation.kinship > 0:
+            return self.kinship(correlation.subjects).whitener(correlation.kinship)
+        if self.subjects is not None and correlation.subjects > 0:
+            return self.subjects.whitener(correlation.subjects)
+        return None
 
     def default_test(self, sets: list[np.ndarray], correlation: Correlation) -> DefaultTest:
         predictors = self.predictors
@@ -108,4 +153,5 @@ class Study:
         name = ("candidates", digest(sets))
         candidates = kept_with(self.prepared, name, lambda: Candidates(predictors, sets))
         exact = kept_with(self.prepared, "exact", factorise) if whitener is None else factorise()
-        return DefaultTest(candidates, exact, sets)
+        as_kinship = self.background_is_kinship and correlation.kinship == 0
+        return DefaultTest(candidates, exact, sets, as_kinship)

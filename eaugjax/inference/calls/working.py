@@ -58,8 +58,8 @@ def logistic_problem(
     predictors = study.predictors
     model = LogisticModel(predictors, 1.0 * (y == y.max()), fit.sigma)
     relatives = predictors.columns[:0]
-    if study.kinship is not None:
-        relatives = study.kinship.directions(correlation.kinship)
+    if correlation.kinship > 0:
+        relatives = study.kinship().directions(correlation.kinship)
         relatives = relatives[np.sum(relatives**2, axis=1) > _LEAST_VARIANCE]
     random = relatives
     if scores.design.classical:

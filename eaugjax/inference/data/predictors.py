@@ -78,9 +78,13 @@ def rows_like(value: TableLike, X: TableLike, name: str, n: int) -> np.ndarray:
 
 
 def covariate_matrix(covariates: TableLike, X: TableLike, n: int) -> np.ndarray:
+    return covariate_table(covariates, X, n).to_numpy(copy=True)
+
+
+def covariate_table(covariates: TableLike, X: TableLike, n: int) -> pd.DataFrame:
     """The covariates as numbers, with dummies for the text columns of a table."""
     if covariates is None:
-        return np.zeros((n, 0))
+        return pd.DataFrame(np.zeros((n, 0)))
     check_row_order(covariates, X, "covariates")
     if hasattr(covariates, "to_dict") and not isinstance(covariates, pd.DataFrame | pd.Series):
         covariates = pd.DataFrame(covariates.to_dict(as_series=False))
@@ -96,7 +100,9 @@ def covariate_matrix(covariates: TableLike, X: TableLike, n: int) -> np.ndarray:
         if table.shape[1] == 0:
             table = pd.DataFrame(np.zeros((len(table), 1)))
         covariates = pd.get_dummies(table, dtype=float)
-    return rows_like(covariates, None, "covariates", n)
+    return pd.DataFrame(
+        rows_like(covariates, None, "covariates", n), columns=column_names(covariates)
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

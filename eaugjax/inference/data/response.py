@@ -1,5 +1,6 @@
 """The user's response: numbers, or the two values of a binary one."""
 
+import re
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ from eaugjax.inference.data.predictors import check_row_order, rows_like
 # Of two words, the one listed here is the control. Otherwise the first in sorted order is.
 _CONTROLS = {"control", "controls", "ctrl", "healthy", "normal", "unaffected", "negative", "no"}
 _CONTROLS |= {"false", "absent", "alive", "none"}
+_NEGATED = re.compile(
+    r"(non|not|no|without|never)[-_ .]|non[a-z]{3}", re.IGNORECASE
+)  # as in non-T2D
 
 
 class Response(NamedTuple):
@@ -20,6 +24,10 @@ class Response(NamedTuple):
 
     values: np.ndarray
     case: Hashable | None
+
+
+def _is_control(word: str) -> bool:
+    return word.casefold() in _CONTROLS or _NEGATED.match(word) is not None
 
 
 def _two_words(cells: np.ndarray, categories: list | None) -> Response:
@@ -35,13 +43,42 @@ def _two_words(cells: np.ndarray, categories: list | None) -> Response:
             f"y must hold real numbers, or exactly two values, but has {len(levels)}: "
             f"{listing(map(repr, levels))}. Merge them into cases and controls."
         )
-    if str(levels[-1]).casefold() in _CONTROLS:
+    if _is_control(str(levels[-1])) and not _is_control(str(levels[0])):
         levels.reverse()
     return Response((cells == levels[-1]).astype(float), levels[-1])
 
 
-def read_response(y: TableLike, X: TableLike) -> Response:
-    """A checked response, with one value for each row of X."""
+def _is_named(level: object, case: object) -> bool:
+    """Whether they are the same value, if need be as text in any case or as numbers."""
+    if level == case or str(level).casefold() == str(case).strip().casefold():
+        return True
+    try:
+        return float(str(level)) == float(str(case))
+    except ValueError:
+        return False
+
+
+def read_response(y: TableLike, X: TableLike, case: Hashable = None) -> Response:
+    """A checked response, with one value for each row of X. ``case`` chooses a binary one's."""
+    response = _read(y, X)
+    if case is None:
+        return response
+    if response.case is None:
+        raise InputError(f"case={case!r} needs a response with two values. Leave it out.")
+    if _is_named(response.case, case):
+        return response
+    control = _plain(np.asarray(y).ravel()[response.values.argmin()])
+    if not _is_named(control, case):
+        raise InputError(f"case must be {response.case!r} or {control!r}, not {case!r}.")
+    return Response(1.0 * (response.values == response.values.min()), control)
+
+
+def _plain(cell: object) -> Hashable:
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+
+
+def _read(y: TableLike, X: TableLike) -> Response:
     if len(np.shape(X)) != 2:
         as_array(X, "X", (2,))
     check_row_order(y, X, "y")
@@ -60,6 +97,4 @@ def read_response(y: TableLike, X: TableLike) -> Response:
     values = matrix[:, 0]
     if len(np.unique(values)) != 2:
         return Response(values, None)
-    case = cells.ravel()[values.argmax()]
-    case = case.item() if isinstance(case, np.generic) else case
-    return Response(values, int(case) if isinstance(case, float) and case.is_integer() else case)
+    return Response(values, _plain(cells.ravel()[values.argmax()]))

@@ -14,6 +14,7 @@ from eaugjax.inference.statistics.robust import EmpiricalModel
 from eaugjax.inference.statistics.row_fit import RowFit, RowModel
 from eaugjax.inference.statistics.shape import ErrorShape, Residuals
 from eaugjax.inference.statistics.spectrum import suits_least_squares
+from eaugjax.inference.statistics.variances import WeightedModel, spreads_of
 
 _COLLAPSED = 1e-5  # sigma, as a share of the response's spread
 _DENSE_BACKGROUND = 2.0  # with so much, or with so many effects, weak ones are being missed
@@ -25,10 +26,12 @@ class Summary(NamedTuple):
     """What is kept of a fit.
 
     Attributes:
-        errors: "gaussian", "empirical" or "bernoulli".
+        errors: "gaussian", "unequal", "empirical" or "bernoulli".
         sigma: the noise level of the linear model, in the units of y.
         columns: those with an effect, whose prior ``variances`` are over the noise's.
         f_tests_alone: whether the F tests of all the sets got their whole level.
+        unequal: whether the variances of the errors differ.
+        background: the variance of all columns' small effects, over that of the noise.
     """
 
     errors: str
@@ -38,6 +41,8 @@ class Summary(NamedTuple):
     columns: np.ndarray
     variances: np.ndarray
     f_tests_alone: bool
+    unequal: bool
+    background: float
 
 
 @dataclasses.dataclass(eq=False)
@@ -54,6 +59,7 @@ class Fit:
     modes: list[Mode]
     shape: ErrorShape = dataclasses.field(default_factory=ErrorShape)
     errors: str = "gaussian"
+    unequal: bool = False
     rows: RowModel | None = None
     _row_fits: dict[tuple, RowFit] = dataclasses.field(default_factory=dict)
 
@@ -131,7 +137,7 @@ def _search(
 def _search_clipped(scanner: Scanner, fits: list[Fit]) -> None:
     """The first pass clips each response itself, and the second what its effects leave."""
     predictors = scanner.candidates.predictors
-    models = [EmpiricalModel(predictors, fit.trait.y) for fit in fits]
+    models = [EmpiricalModel(predictors, fit.trait.y, fit.unequal) for fit in fits]
     found = [Model(0)] * len(fits)
     for _ in range(2):
         each = zip(fits, models, found, strict=True)
@@ -157,17 +163,35 @@ def fit_all(scanner: Scanner, traits: Sequence[Trait]) -> list[Fit]:
     fits = [Fit(trait, *response, *found) for trait, response, found in each]
     residuals = Residuals.of(Y, [fit.features(fit.model) for fit in fits])
 
+    raw = np.array([(fit.trait.y - fit.trait.y.mean()) / fit.scale for fit in fits])
+    spreads = spreads_of(predictors, raw, residuals)
+    deviations = np.sqrt(
+        [np.ones(Y.shape[1]) if s.variances is None else s.variances for s in spreads]
+    )
+    weighed = ErrorShape.of(residuals._replace(residuals=residuals.residuals / deviations))
+
     clipped = []
-    for fit, shape in zip(fits, ErrorShape.of(residuals), strict=True):
+    for fit, spread, shape, weighed_shape in zip(
+        fits, spreads, ErrorShape.of(residuals), weighed, strict=True
+    ):
         y, settings, _ = fit.trait
         if settings.family == "binomial":
             fit.errors = "bernoulli"
             fit.rows = LogisticModel(predictors, 1.0 * (y == y.max()), fit.sigma)
             continue
         fit.shape = shape
-        may_choose = settings.errors == "auto" and settings.sigma is None
-        if may_choose and shape.matters(predictors, np.arange(predictors.p)):
+        if settings.errors != "auto" or settings.sigma is not None:
+            continue
+        fit.unequal = spread.unequal and not fit.exact
+        # Weights would undo a whitener, so correlated rows get none.
+        variances = spread.variances if scanner.spectrum.whitener is None else None
+        if variances is not None:
+            shape = weighed_shape
+        if shape.matters(predictors, np.arange(predictors.p)):
             clipped.append(fit)
+        elif fit.unequal:
+            fit.errors = "unequal"
+            fit.rows = WeightedModel(predictors, fit.y, variances)
     if clipped:
         _search_clipped(scanner, clipped)
     return fits

@@ -18,8 +18,10 @@ from eaugjax.inference.statistics.logistic import LogisticModel
 from eaugjax.inference.statistics.robust import FLAT_PRIOR
 from eaugjax.inference.statistics.row_fit import RowFit, ScoreTest
 from eaugjax.inference.statistics.tails import log_share_tail
+from eaugjax.inference.statistics.variances import WeightedModel
 
 NOTABLE = math.log(0.1)  # above this, the normal tail serves any law
+_MOST_WEIGHTED = 256  # columns that are all fitted again for each notable set
 _CASES_EACH = 5  # for each column, which lets a logistic model fit them all with hardly a prior
 _WEAK_PRIOR = 1.25  # times the rows: a prior SD of about 10 in log odds for one SD of a column
 _DRAWN_RANGE = (1e-4, 0.3)  # p-values of a binary response that are worth drawing
@@ -48,6 +50,8 @@ def _null_beside_all(fit: Fit, found: ColumnSet) -> RowFit:
     predictors = fit.search.scanner.candidates.predictors
     fits_all = fit.search.scanner.spectrum.rank <= FEW_COLUMNS
     deviation = FLAT_PRIOR
+    if isinstance(fit.rows, WeightedModel):  # under weights, own directions do not avoid the rest
+        fits_all = predictors.p <= _MOST_WEIGHTED
     if isinstance(fit.rows, LogisticModel):
         cases = fit.rows.cases.sum()
         fits_all &= min(cases, predictors.rows - cases) >= _CASES_EACH * predictors.p

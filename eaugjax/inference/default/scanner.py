@@ -20,7 +20,7 @@ from eaugjax.inference.statistics.tails import KNOWN_SCALE
 
 # The variance that all columns' small effects add up to, over that of the noise.
 BACKGROUNDS = np.array([0, 0.125, 0.25, 0.5, 1, 2, 4, 8])
-FEATURE_COUNTS = (8, 32, 96, 256)  # to which a model is padded; the last is the most
+FEATURE_COUNTS = (8, 32, 64, 112, 176, 256)  # to which a model is padded; the last is the most
 _LEAST_LENGTH = 128  # coordinates
 _STORE_ENTRIES = 2**24
 _STORE_ROWS = (1024, 4096)

@@ -20,7 +20,7 @@ from eaugjax.inference.default.fit import Fit, Summary, fit_all
 from eaugjax.inference.default.ghosts import ghost_note
 from eaugjax.inference.default.posterior import Evidence, SetTable, weigh
 from eaugjax.inference.default.rivals import Rivals
-from eaugjax.inference.default.scanner import Model, Scanner
+from eaugjax.inference.default.scanner import BACKGROUNDS, Model, Scanner, scans_of
 from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.notes import Note, Notes
@@ -71,7 +71,14 @@ def shared_level(log_first: np.ndarray, log_second: np.ndarray, share: np.ndarra
 class DefaultTest:
     """Tests sets of one design's columns, for responses whose errors have the same whitener."""
 
-    def __init__(self, candidates: Candidates, exact: ExactTests, sets: list[np.ndarray]):
+    def __init__(
+        self,
+        candidates: Candidates,
+        exact: ExactTests,
+        sets: list[np.ndarray],
+        as_kinship: bool = False,
+    ):
+        self._as_kinship = as_kinship
         self.candidates = candidates
         self.predictors: Predictors = candidates.predictors
         self.exact = exact
@@ -152,21 +159,27 @@ class DefaultTest:
     def marginal_log_p(self, fits: list[Fit], sets: list[ColumnSet]) -> np.ndarray:
         """(responses, sets), given the covariates and the whitener only.
 
-        It is the F test, unless the set is too wide for one.
+        It is the F test, unless the set is too wide for one. Where the background stands for a
+        kinship, it is the score test given that.
         """
         spaces = Subspaces([self.exact.whole(found.columns) for found in sets])
         log_p = self.exact.alone([fit.search.target for fit in fits], spaces).log_p
-        wide = np.flatnonzero(spaces.shares == 0)
-        table = (
-            SetTable([sets[index] for index in wide], self.candidates.count) if len(wide) else None
+        nulls = [Model(fit.model.background * self._as_kinship) for fit in fits]
+        by_scores = [(spaces.shares == 0) | (null.background > 0) for null in nulls]
+        table = SetTable(sets, self.candidates.count) if np.any(by_scores) else None
+        self.scanner.run(
+            scans_of(f.search.target, [null])
+            for f, null, some in zip(fits, nulls, by_scores, strict=True)
+            if some.any()
         )
-        for fit, row in zip(fits, log_p, strict=True):
-            if table is not None:
-                row[wide] = table.log_p(fit.search.scan(Model(0)).log_p)
+        for fit, null, scored, row in zip(fits, nulls, by_scores, log_p, strict=True):
+            if table is not None and scored.any():
+                row[scored] = table.log_p(fit.search.scan(null).log_p)[scored]
             for index in np.flatnonzero(row < row_checks.NOTABLE) if fit.rows is not None else ():
-                if index in wide:
-                    excess = row_checks.overstatement(fit, sets[index], Model(0))
-                    row[index] = min(row[index] + excess, 0)
+                if scored[index]:
+                    row[index] = min(
+                        row[index] + row_checks.overstatement(fit, sets[index], null), 0
+                    )
                 else:
                     row[index] = row_checks.marginal_log_p(fit, spaces.spaces[index])
         return log_p
@@ -177,6 +190,9 @@ class DefaultTest:
         if fit.exact:
             for_all = (Note(notes.EXACT_FIT),)
             warn(f"{notes.EXACT_FIT.capitalize()}.")
+        if not fit.search.has_room(fit.model):
+            for_all += (Note(notes.SATURATED),)
+            warn(f"{notes.SATURATED.capitalize()}.")
         rows = [
             for_all if len(found.pieces) else (*for_all, Note(notes.CONSTANT)) for found in sets
         ]
@@ -216,8 +232,18 @@ class DefaultTest:
         return Rows(statistic, log_p, error, log_fwer, row_notes)
 
     def summary(self, fit: Fit) -> Summary:
-        exact = bool((self.asked.own.shares == 1).all())
-        return Summary(fit.errors, fit.sigma, *fit.shape, *fit.columns(fit.model), exact)
+        columns, variances = fit.columns(fit.model)
+        return Summary(
+            errors=fit.errors,
+            sigma=fit.sigma,
+            skewness=fit.shape.skewness,
+            kurtosis=fit.shape.kurtosis,
+            columns=columns,
+            variances=variances,
+            f_tests_alone=bool((self.asked.own.shares == 1).all()),
+            unequal=fit.unequal,
+            background=float(BACKGROUNDS[fit.model.background]),
+        )
 
     def answer(self, traits: Sequence[Trait]) -> list[Answer[Fitted]]:
         fits = self.fit(traits)

@@ -213,7 +213,7 @@ def hierarchical_test(
 
     The other arguments are those of ``group_test``, apart from ``sets``.
     """
-    response = read_response(y, X)
+    response = read_response(y, X, options.pop("case", None))
     design = {"covariates": covariates, "scores": scores, "theta": theta, "kinship": kinship}
     study, settings = Study.with_settings(X, groups, options | design)
     question = _Hierarchy(study, tree, alpha)
@@ -229,7 +229,7 @@ def hierarchical_tests(
 
     Returns the results by column name or position, as ``group_tests`` does.
     """
-    responses = read_responses(Y, X)
+    responses = read_responses(Y, X, options.pop("case", None))
     tree = options.pop("tree", "cluster")
     alpha = options.pop("alpha", 0.05)
     study, settings = Study.with_settings(X, groups, options)

@@ -20,6 +20,10 @@ TOO_DENSE = "the fit is too dense for the theory ({}), so p-values may be wrong;
 MANY_EFFECTS = (
     "the effects are too many to fit them all, so a small p may reflect a neighbour; go by p_fwer"
 )
+SATURATED = (
+    "the effects are more than the model can hold, so a finding may only tag one that it lacks; "
+    "adjust for known effects as covariates, or test fewer columns at a time"
+)
 GHOST = "may only tag several weaker effects in {}, which explain the data about as well"
 NOT_NORMAL = (
     "few rows carry the test and the residuals are skewed or have heavy tails, so p may be far "

@@ -23,8 +23,9 @@ class EmpiricalModel:
     residuals, so a tested set can never absorb an outlier before its law is taken.
     """
 
-    def __init__(self, predictors: Predictors, y: np.ndarray):
+    def __init__(self, predictors: Predictors, y: np.ndarray, unequal: bool = False):
         self._predictors = predictors
+        self._unequal = unequal
         self._y, self.scale = predictors.response(y)
         # Where one value fills most rows, the few others are the data and not outliers.
         commonest = np.unique(y, return_counts=True)[1].max() / len(y)
@@ -58,7 +59,7 @@ class EmpiricalModel:
         else:
             warn("A robust fit did not converge, so p-values may be wrong. Transform the response.")
         law = RowLaw.empirical(clipped, _row_scales(fitted, clipped))
-        return RowFit(features, fitted, clipped, np.ones(len(fitted)), law)
+        return RowFit(features, fitted, clipped, np.ones(len(fitted)), law, unequal=self._unequal)
 
     def clipped_response(self, features: np.ndarray) -> np.ndarray:
         """The fit plus its clipped residuals, beyond the covariates and over ``scale``."""

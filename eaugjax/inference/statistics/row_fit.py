@@ -36,6 +36,7 @@ class RowFit:
         weights: each row's information, up to sigma.
         law: that of the residuals over their SDs, or None if it is normal.
         known_scale: whether sigma is 1.
+        unequal: whether the rows' variances may differ in ways that the weights do not show.
     """
 
     features: np.ndarray
@@ -44,6 +45,7 @@ class RowFit:
     weights: np.ndarray
     law: RowLaw | None
     known_scale: bool = False
+    unequal: bool = False
 
     @functools.cached_property
     def _smoother(self) -> np.ndarray:
@@ -63,7 +65,8 @@ class RowFit:
     def variance(self) -> float:
         if self.known_scale:
             return 1.0
-        return max(float(self.residuals @ self.residuals / self.degrees), np.finfo(float).tiny)
+        squares = self.residuals @ (self.residuals / self.weights)
+        return max(float(squares / self.degrees), np.finfo(float).tiny)
 
     def test(self, contrasts: np.ndarray, correlated: float | None = None) -> ScoreTest:
         """Rao's test of the directions ``contrasts`` (count, rows), with the tail of the rows' law.
@@ -81,15 +84,24 @@ class RowFit:
         square = float(scores @ scores)
         if square == 0:
             return ScoreTest(0.0, 1.0, weights, scores)
+        by_sandwich = self._sandwich(scores, weights) / square if self.unequal else 1.0
         if correlated is not None:
             pointed = scores @ mix
-            factor = correlated * np.sum((pointed @ contrasts) ** 2) / (pointed @ pointed)
-            scores = scores * factor**0.5
-            square *= factor
-        factor = self._tail_factor(scores @ weights, square**0.5)
+            moved = correlated * np.sum((pointed @ contrasts) ** 2) / (pointed @ pointed)
+            scores = scores * moved**0.5
+            square *= moved
+        factor = min(self._tail_factor(scores @ weights, square**0.5), by_sandwich)
         share = np.array([factor * square / self.degrees])
         log_p = float(log_share_tail(share, len(scores), self.degrees)[0])
         return ScoreTest(log_p, factor, weights, scores)
+
+    def _sandwich(self, scores: np.ndarray, weights: np.ndarray) -> float:
+        """The statistic with each row's own variance, by MacKinnon and White's (1985) HC2."""
+        freedom = np.maximum(1 - self.leverages, _NOTHING_LEFT)
+        variances = self.residuals**2 / (self.weights * freedom * self.variance)
+        from_priors = np.eye(len(scores)) - weights @ weights.T
+        covariance = (weights * variances) @ weights.T + from_priors
+        return float(scores @ np.linalg.lstsq(covariance, scores)[0])
 
     def _tail_factor(self, direction: np.ndarray, z: float) -> float:
         """``(z* / z)^2``, at most 1, where z* has the normal tail that the rows' law gives to z.

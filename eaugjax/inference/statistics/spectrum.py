@@ -29,6 +29,10 @@ def row_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (vectors[:, keep] / np.sqrt(values[keep])).T @ matrix, values[keep]
 
 
+def can_factorise(predictors: Predictors) -> bool:
+    return not _MOST_WIDE_ROWS < predictors.degrees < predictors.p
+
+
 def suits_least_squares(degrees: int, rank: int) -> bool:
     return degrees - rank >= max(LEAST_SPARE_DEGREES, AMPLE_SPARE_SHARE * degrees)
 
@@ -70,7 +74,7 @@ class Spectrum:
     def of(cls, predictors: Predictors, whitener: Whitener | None = None) -> "Spectrum":
         columns = predictors.columns if whitener is None else whitener.apply(predictors.columns)
         degrees = predictors.degrees
-        if _MOST_WIDE_ROWS < degrees < predictors.p:
+        if not can_factorise(predictors):
             return cls(None, whitener, columns, np.zeros(columns.shape[1]), degrees)
         vectors, values = row_space(columns)
         return cls(

@@ -1,0 +1,83 @@
+"""A random effect's share h of the variance, where the errors' covariance is ``h K + (1 - h) I``."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtri
+
+from eaugjax.inference.data.predictors import Predictors
+
+_SHARES = np.linspace(0, 0.99, 34)  # where the search for h starts
+_LOCUS_LEVEL = 0.01  # family-wise, for a column to be held out of the estimate of h
+_MOST_LOCI = 20
+
+
+class Estimate(NamedTuple):
+    share: float
+    log_likelihood: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """``rotate`` takes rows to K's eigenbasis, where it has the eigenvalues ``values``.
+
+    ``covariates`` are those that the rotation does not take out.
+    """
+
+    predictors: Predictors
+    rotate: Callable[[np.ndarray], np.ndarray]
+    values: np.ndarray
+    covariates: np.ndarray
+
+    @functools.cached_property
+    def _columns(self) -> np.ndarray:
+        return self.rotate(self.predictors.columns)
+
+    def _estimate(self, y: np.ndarray, fixed: np.ndarray) -> Estimate:
+        """Patterson and Thompson's (1971), with the rows of ``fixed`` as effects. All are rotated."""
+        features = np.vstack([fixed, y])
+        degrees = len(self.values) - len(fixed)
+
+        def loss(share: float) -> float:
+            variances = share * self.values + 1 - share
+            pivots = np.abs(np.diagonal(np.linalg.qr((features / np.sqrt(variances)).T, mode="r")))
+            logs = np.log(np.maximum(pivots, np.finfo(float).tiny))
+            return np.log(variances).sum() / 2 + logs[:-1].sum() + degrees * logs[-1]
+
+        best = int(np.argmin([loss(share) for share in _SHARES]))
+        bounds = _SHARES[max(best - 1, 0)], _SHARES[min(best + 1, len(_SHARES) - 1)]
+        found = minimize_scalar(loss, bounds=bounds, method="bounded")
+        return Estimate(float(found.x), -float(found.fun))
+
+    def estimate(self, y: np.ndarray) -> Estimate:
+        """By REML, given the covariates."""
+        return self._estimate(self.rotate(y[None])[0], self.rotate(self.covariates))
+
+    def share_beside_loci(self, y: np.ndarray) -> float:
+        """h once the clear loci are fixed effects, as in Segura et al. (2012).
+
+        A strong locus would otherwise raise h, and the random effect would take its signal.
+        """
+        rotated = self._columns
+        y = self.rotate(y[None])[0]
+        cut = ndtri(_LOCUS_LEVEL / 2 / self.predictors.p) ** 2
+        loci: list[int] = []
+        while True:
+            fixed = np.vstack([self.rotate(self.covariates), rotated[loci]])
+            share = self._estimate(y, fixed).share
+            weights = 1 / np.sqrt(share * self.values + 1 - share)
+            basis = np.linalg.qr((fixed * weights).T)[0]
+            residual = y * weights
+            residual -= basis @ (residual @ basis)
+            squares = np.einsum("ij,ij,j->i", rotated, rotated, weights**2)
+            left = squares - np.sum((rotated @ (basis * weights[:, None])) ** 2, axis=1)
+            gains = (rotated @ (weights * residual)) ** 2 / np.where(left > 1e-8, left, np.inf)
+            degrees = len(residual) - len(fixed) - 1
+            clear = gains.max() * degrees > cut * (residual @ residual - gains.max())
+            if not clear or len(loci) >= min(_MOST_LOCI, degrees // 4):
+                return share
+            loci.append(int(gains.argmax()))

@@ -1,0 +1,94 @@
+"""Subjects: rows with the same label share a random effect. Nothing here is n by n."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from eaugjax._base.checks import TableLike
+from eaugjax._base.errors import InputError, warn
+from eaugjax._base.linalg import column_basis
+from eaugjax.inference.data.predictors import Predictors, Rotation, check_row_order
+from eaugjax.inference.statistics.reml import RandomEffect
+
+_FEW_SUBJECTS = 30  # with fewer, the variance between them is too rough to be taken as known
+
+
+def read_subjects(subjects: TableLike, X: TableLike, rows: int) -> np.ndarray | None:
+    """A checked ``subjects`` argument, as a number from 0 for each row's subject."""
+    if subjects is None:
+        return None
+    check_row_order(subjects, X, "subjects")
+    labels = np.asarray(subjects)
+    if labels.shape not in ((rows,), (rows, 1)):
+        raise InputError(
+            f"subjects has shape {labels.shape}. Give one label for each of X's {rows} rows."
+        )
+    codes = pd.factorize(labels.ravel())[0]
+    if (codes < 0).any():
+        raise InputError(f"subjects has no label for row {codes.argmin()}. Give every row one.")
+    count = codes.max() + 1
+    if count == 1:
+        raise InputError("subjects gives all rows the same label. Leave it out.")
+    if count == rows:
+        warn("No two rows have the same label in subjects, so the rows are taken as independent.")
+        return None
+    if count < _FEW_SUBJECTS:
+        warn(
+            f"With only {count} subjects, the p-values of columns that differ mostly between them "
+            "can be too small. Giving the labels as a covariate instead is safe."
+        )
+    return codes
+
+
+class Subjects:
+    """Within each subject, a reflection moves the rows' sum to the first row."""
+
+    def __init__(self, predictors: Predictors, codes: np.ndarray):
+        self._predictors = predictors
+        _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+        self.count = len(counts)
+        rows = np.arange(len(codes))
+        mirror = counts[codes] ** -0.5
+        mirror[first] += 1
+        mirror /= np.sqrt(np.bincount(codes, mirror**2))[codes]
+        self._mirrors = scipy.sparse.csr_array((mirror, (codes, rows)))
+        self.values = np.zeros(len(codes))  # of the matrix that is 1 for rows of the same subject
+        self.values[first] = counts
+
+    def reflect(self, rows: np.ndarray) -> np.ndarray:
+        return rows - 2 * (self._mirrors.T @ (self._mirrors @ rows.T)).T
+
+    @functools.cached_property
+    def effect(self) -> RandomEffect:
+        predictors = self._predictors
+        return RandomEffect(predictors, self.reflect, self.values, predictors.covariates.T)
+
+    def whitener(self, share: float) -> "SubjectWhitener":
+        """For the subjects' share of the variance, which is the correlation within a subject."""
+        deviations = np.sqrt(1 + share / (1 - share) * self.values)
+        covariates = self.reflect(self._predictors.covariates.T) / deviations
+        log_determinant = (
+            2 * np.log(deviations).sum() + np.linalg.slogdet(covariates @ covariates.T)[1]
+        )
+        rotation = Rotation.away_from(column_basis(covariates.T)[0])
+        return SubjectWhitener(self, deviations, rotation, 1 / (1 - share), log_determinant)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SubjectWhitener:
+    """``log_determinant`` is that of the errors' covariance beyond the covariates."""
+
+    subjects: Subjects
+    deviations: np.ndarray
+    rotation: Rotation
+    variance: float
+    log_determinant: float
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return self.rotation((self.subjects.reflect(rows) / self.deviations).T).T
+
+    def transpose(self, rows: np.ndarray) -> np.ndarray:
+        return self.subjects.reflect(self.rotation.undo(rows.T).T / self.deviations)

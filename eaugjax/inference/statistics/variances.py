@@ -1,0 +1,101 @@
+"""Errors of unequal variances: noticing them, and fitting the rows by their weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtri
+
+from eaugjax._base.linalg import column_basis
+from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.statistics.robust import FLAT_PRIOR
+from eaugjax.inference.statistics.row_fit import RowFit
+from eaugjax.inference.statistics.shape import Residuals
+
+_LEVEL = (
+    0.005  # of each of two checks, so 1% of responses with equal variances are taken for others
+)
+_LEAST_ROWS = 20
+_AT_ONCE = 2**22  # entries of X that are squared at a time
+_SCORING_STEPS = 8
+_WIDEST_RATIO = 25.0  # of a row's fitted variance to the typical one, either way
+_TINY = 1e-12
+
+
+class Spread(NamedTuple):
+    """Whether the variances differ, and what the covariates and the fit say of each row's."""
+
+    unequal: bool
+    variances: np.ndarray | None = None
+
+
+def _largest_scores(predictors: Predictors, sizes: np.ndarray) -> np.ndarray:
+    """Each response's largest z-score between ``sizes`` and any column or its square."""
+    largest = np.zeros(len(sizes))
+    step = max(_AT_ONCE // predictors.rows, 1)
+    for first in range(0, predictors.p, step):
+        block = predictors.columns[first : first + step]
+        squares = block**2
+        squares -= squares.mean(1, keepdims=True)
+        squares /= np.maximum(np.linalg.norm(squares, axis=1, keepdims=True), _TINY)
+        for features in (block, squares):
+            largest = np.maximum(largest, np.abs(sizes @ features.T).max(1))
+    return largest
+
+
+def _log_linear(squares: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Harvey's (1976) variances, whose logs lie in an orthonormal basis, at a geometric mean of 1."""
+    bound = np.log(_WIDEST_RATIO)
+    logs = np.zeros(len(squares))
+    for _ in range(_SCORING_STEPS):
+        scaled = squares * np.exp(-logs)
+        step = basis @ ((scaled / scaled.mean() - 1) @ basis)
+        logs += step / max(np.abs(step).max(), 1)
+        logs = np.clip(logs - logs.mean(), -bound, bound)
+    return np.exp(logs)
+
+
+def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Spread]:
+    """Test the ranks of the residuals' sizes, as Fligner and Killeen (1976) do.
+
+    One check is against the covariates and the fitted values together, and the other against each
+    column. ``Y`` holds the responses before the covariates were taken out.
+    """
+    if predictors.rows < _LEAST_ROWS:
+        return [Spread(False)] * len(Y)
+    freedom = 1 - fit.leverages - np.sum(predictors.covariates**2, axis=1)
+    squares = fit.residuals**2 / np.maximum(freedom, _TINY)
+    ranks = stats.rankdata(squares.astype(np.float32), axis=1)
+    sizes = ndtri(0.5 + ranks / (2 * predictors.rows + 2))
+    sizes -= sizes.mean(1, keepdims=True)
+    sizes /= np.maximum(sizes.std(1, keepdims=True), _TINY)
+    by_column = _largest_scores(predictors, sizes) > -ndtri(_LEVEL / 4 / predictors.p)
+    spreads = []
+    for row, (size, means) in enumerate(zip(sizes, Y - fit.residuals, strict=True)):
+        basis = predictors.covariates
+        if means.std() > _TINY**0.5:
+            means = means - means.mean()
+            basis = column_basis(np.column_stack([basis, means, means**2]), _TINY**0.5)[0]
+        count = basis.shape[1] - 1
+        if count and stats.chi2.sf(np.sum((size @ basis) ** 2), count) < _LEVEL:
+            spreads.append(Spread(True, _log_linear(squares[row], basis)))
+        else:
+            spreads.append(Spread(bool(by_column[row])))
+    return spreads
+
+
+class WeightedModel:
+    """Weighted least squares. Its tests also allow for what the weights miss of the variances."""
+
+    def __init__(self, predictors: Predictors, y: np.ndarray, variances: np.ndarray | None):
+        self._covariates = FLAT_PRIOR * predictors.covariates.T
+        self._y = y
+        self._weights = np.ones(len(y)) if variances is None else 1 / variances
+
+    def fit(self, features: np.ndarray) -> RowFit:
+        features = np.vstack([self._covariates, features])
+        weighted = features * self._weights
+        gram = weighted @ features.T + np.eye(len(features))
+        fitted = np.linalg.solve(gram, weighted @ self._y) @ features
+        scores = self._weights * (self._y - fitted)
+        return RowFit(features, fitted, scores, self._weights, law=None, unequal=True)
