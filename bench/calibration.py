@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 from common import Journal, show
 from designs import DESIGNS, HELD_OUT, design, simulate, summary
-from study import noted, simulated
+from study import judge_intervals, noted, simulated
 
 SCENARIOS = {
     "none": {"active": 0},
@@ -24,14 +24,21 @@ SCENARIOS = {
 
 def run(X, groups, scenario, sets):
     draws = [simulate(X, seed, groups=groups, **SCENARIOS[scenario]) for seed in range(sets)]
-    return simulated(X, groups, draws)
+    runs = simulated(X, groups, draws)
+    for found, (_, beta) in zip(runs, draws, strict=True):
+        found["intervals"] = judge_intervals(X, groups, beta, found)
+    return runs
 
 
 def far_tail(runs):
     """How often null groups beside active ones get a tiny p-value, over how often they should."""
     p = np.concatenate([np.compress(np.logical_not(run["active"]), run["p"]) for run in runs])
     ratios = {f"below {cut:g}": f"{np.mean(p < cut) / cut:.2f}" for cut in (1e-3, 1e-4, 1e-5)}
-    return {"null tests": f"{len(p):,}", **ratios}
+    covered, clear = np.mean(
+        [verdict for run in runs for verdict in run["intervals"]] or [[0, 0]], 0
+    )
+    sizes = {"intervals that cover": f"{covered:.3f}", "that exclude 0": f"{clear:.3f}"}
+    return {"null tests": f"{len(p):,}", **ratios, **sizes}
 
 
 def main():

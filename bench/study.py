@@ -39,6 +39,10 @@ def run_batch(X, Y, groups, active, tree=True, **options):
         trees = ea.hierarchical_tests(X, Y, groups, scores=flat[0].scores, **options)
         for run, result in zip(runs, trees.values(), strict=True):
             table = result.to_frame()
+            run["sizes"] = [
+                [list(result.members[row.group]), row.lead, row.effect_lower, row.effect_upper]
+                for row in table[table["smallest"]].itertuples()
+            ]
             run["tree"] = _findings(table, table["smallest"], result.members.get, run["active"])
     return runs
 
@@ -48,6 +52,20 @@ def simulated(X, groups, draws, **options):
     Y = np.column_stack([y for y, _ in draws])
     active = np.array([np.bincount(groups, beta != 0) > 0 for _, beta in draws])
     return run_batch(X, Y, groups, active, **options)
+
+
+def judge_intervals(X, groups, beta, run):
+    """For each cluster found: whether its interval covers its effect, and whether it excludes 0.
+
+    That effect is the leading column's coefficient in the noiseless response, beside the active
+    columns outside the cluster.
+    """
+    verdicts = []
+    for members, lead, lower, upper in run["sizes"]:
+        others = X[:, (beta != 0) & ~np.isin(groups, members)]
+        truth = np.linalg.lstsq(np.column_stack([X[:, lead], others]), X @ beta)[0][0]
+        verdicts.append([bool(lower <= truth <= upper), bool(lower > 0 or upper < 0)])
+    return verdicts
 
 
 def any_false(runs, test, unless_noted=False):

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from eaugjax import plot
     from eaugjax._base.errors import EaugjaxWarning, InputError
     from eaugjax.geometry.kkt import is_unique, kkt_map, log_jacobian, recover_noise, tangent_basis
+    from eaugjax.inference.calibration import calibrate
     from eaugjax.inference.calls.complete_null import complete_null_test
     from eaugjax.inference.calls.flat import group_test, group_tests
     from eaugjax.inference.calls.results import GroupTestResult
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "_base.errors": ("EaugjaxWarning", "InputError"),
     "geometry.kkt": ("is_unique", "kkt_map", "log_jacobian", "recover_noise", "tangent_basis"),
+    "inference.calibration": ("calibrate",),
     "inference.hierarchy.hierarchical": (
         "HierarchyResult",
         "hierarchical_test",
@@ -103,6 +105,7 @@ __all__ = [
     "__version__",
     "augmented_target",
     "bootstrap",
+    "calibrate",
     "complete_null_test",
     "conditional_kernel",
     "debiased",

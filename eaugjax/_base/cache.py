@@ -18,3 +18,8 @@ def kept_with(array: object, name: Hashable, compute: Callable[[], Value]) -> Va
     if name not in values:
         values[name] = compute()
     return values[name]
+
+
+def forget(array: object) -> None:
+    """Drop all that is kept with the array."""
+    _KEPT.get(id(array), {}).clear()

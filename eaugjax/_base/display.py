@@ -12,7 +12,7 @@ import pandas as pd
 
 from eaugjax._base.text import printable
 
-_MOST_ROWS = 20  # that are printed
+MOST_ROWS = 20  # that are printed
 _SMALLEST_PLAIN = -300  # log10 of a probability that a float still holds in full
 
 
@@ -103,6 +103,7 @@ class Table(abc.ABC):
     """A result with one table and the ``settings`` needed to repeat it."""
 
     settings: dict[str, Any]
+    _first_rows = "strongest"  # in the order of ``_ranked``
 
     @abc.abstractmethod
     def to_frame(self) -> pd.DataFrame:
@@ -119,7 +120,7 @@ class Table(abc.ABC):
         """The rows that are worth showing, the strongest first."""
         return frame.sort_values("log10_p", kind="stable")
 
-    def layout(self, most_rows: int | None = _MOST_ROWS) -> Layout:
+    def layout(self, most_rows: int | None = MOST_ROWS) -> Layout:
         """What printing shows: the findings, the strongest rows, and each kind of note once."""
         frame = self.to_frame()
         marks = self._note_marks()
@@ -132,7 +133,7 @@ class Table(abc.ABC):
         if len(shown) < len(frame):
             remarks.insert(
                 0,
-                f"The strongest {len(shown):,} of {len(frame):,} rows. "
+                f"The {self._first_rows} {len(shown):,} of {len(frame):,} rows. "
                 "to_frame() and --out have them all.",
             )
         settings = [f"{name}={value}" for name, value in self.settings.items() if value is not None]

@@ -22,6 +22,7 @@ class Stream(enum.IntEnum):
     MORE_DRAWS = 2
     FOLDS = 9
     BERNOULLI_DRAWS = 10
+    CALIBRATION = 11
 
 
 class TailStream(enum.IntEnum):

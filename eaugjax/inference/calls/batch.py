@@ -1,11 +1,7 @@
 """Answering one question for many responses: choose each one's test, and run them in batches."""
 
 import collections
-import dataclasses
-import math
-import os
-from collections.abc import Callable, Hashable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -15,15 +11,12 @@ from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.findings import Findings, Question
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.data.response import Response, read_response
-from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.debiased.test import DebiasedTest
-from eaugjax.inference.default.test import DefaultTest
+from eaugjax.inference.default.test import NOTABLE, DefaultTest
 from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.protocol import Trait
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.groups import column_names
-
-_NOTABLE = math.log(0.05)
 
 
 def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Hashable, Response]:
@@ -47,24 +40,6 @@ def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Ha
     return responses
 
 
-def analyses_of(
-    study: Study, responses: Mapping[Hashable, Response], settings: Settings
-) -> dict[Hashable, Analysis]:
-    """The ``checkpoint`` of the settings is the stem of one file for each response."""
-    analyses = {}
-    for index, (name, response) in enumerate(responses.items()):
-        own = settings
-        if settings.checkpoint is not None:
-            path = Path(f"{os.fspath(settings.checkpoint)}.{index}")
-            own = dataclasses.replace(settings, checkpoint=path)
-        try:
-            study.predictors.response(response.values)
-        except InputError as error:
-            raise InputError(f"Column {name!r} of Y: {error}") from None
-        analyses[name] = Analysis(study, response, own)
-    return analyses
-
-
 def _by_bootstrap(analysis: Analysis, default: DefaultTest) -> Findings:
     """The de-biased test, with the default test's marginal p-values and its law of the errors."""
     stored = analysis.stored
@@ -83,10 +58,11 @@ def _by_bootstrap(analysis: Analysis, default: DefaultTest) -> Findings:
         (checks,) = default.test([(fit, default.asked)])
     if checks is not None:
         # The draws had normal errors, so a finding must also pass the test that needs none.
-        log_p = np.where(rows.log_p <= _NOTABLE, np.maximum(rows.log_p, checks.log_p), rows.log_p)
+        log_p = np.where(rows.log_p <= NOTABLE, np.maximum(rows.log_p, checks.log_p), rows.log_p)
         rows = rows._replace(log_p=log_p, log_fwer=step_down(log_p))
     (log_marginal,) = default.marginal_log_p([fit], default.sets)
-    return Findings(rows, log_marginal, np.ones(len(sets), bool), default.summary(fit))
+    sizes = default.sizes(fit, default.sets, rows.log_fwer <= NOTABLE)
+    return Findings(rows, log_marginal, np.ones(len(sets), bool), default.summary(fit), sizes)
 
 
 def _run_default(
@@ -128,10 +104,10 @@ def answer_all(study: Study, analyses: list[Analysis], question: Question) -> No
     with progress_bar(wanted, " responses", total, "testing") as bar:
         for (by_bootstrap, correlation), some in together.items():
             if not by_bootstrap:
-                test = study.default_test(question.first_sets(), correlation)
+                test = study.default_test(question.first_sets(), correlation, total)
                 _run_default(test, some, question, bar.update)
                 continue
-            test = study.default_test(list(scores[True].sets.values()), correlation)
+            test = study.default_test(list(scores[True].sets.values()), correlation, total)
             for analysis in some:
                 analysis.finish(_by_bootstrap(analysis, test))
                 bar.update()

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from eaugjax.inference.default.fit import Fit, Summary
+from eaugjax.inference.default.sizes import Size
 from eaugjax.inference.default.test import DefaultTest, SetTests
 from eaugjax.inference.statistics.protocol import Rows, Sets, Trait
 
@@ -16,6 +17,7 @@ class Findings(NamedTuple):
     log_marginal: each row's p-value given the covariates and the kinship only.
     tested: whether each row was tested.
     fit: the default test's fit of the response.
+    sizes: those of the findings, by row.
     clusters: those of a tree that the data chose, each as the positions of its groups.
     """
 
@@ -23,6 +25,7 @@ class Findings(NamedTuple):
     log_marginal: np.ndarray
     tested: np.ndarray
     fit: Summary
+    sizes: dict[int, Size]
     clusters: tuple[tuple[int, ...], ...] = ()
 
 

@@ -11,14 +11,15 @@ from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError
 from eaugjax._base.streams import Seed
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.batch import analyses_of, answer_all, read_responses
+from eaugjax.inference.calls.batch import answer_all, read_responses
 from eaugjax.inference.calls.findings import Findings, StoredTests
 from eaugjax.inference.calls.results import GroupTestResult, Results
 from eaugjax.inference.calls.study import Study
+from eaugjax.inference.calls.within import parts_of
 from eaugjax.inference.data.response import read_response
 from eaugjax.inference.data.settings import Lam, Settings
 from eaugjax.inference.debiased.scores import Scores
-from eaugjax.inference.default.test import DefaultTest
+from eaugjax.inference.default.test import NOTABLE, DefaultTest
 from eaugjax.inference.statistics.protocol import Sets, Trait
 from eaugjax.solver.groups import GroupsLike, column_sets
 
@@ -50,7 +51,13 @@ class _Flat:
     def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
         every = np.ones(len(self.tested), bool)
         return [
-            Findings(answer.rows, answer.fitted.log_marginal, every, answer.fitted.fit)
+            Findings(
+                answer.rows,
+                answer.fitted.log_marginal,
+                every,
+                answer.fitted.fit,
+                answer.fitted.sizes,
+            )
             for answer in test.answer(traits)
         ]
 
@@ -58,7 +65,10 @@ class _Flat:
         (fit,) = test.fit([trait])
         (log_marginal,) = test.marginal_log_p([fit], test.sets)
         rows = test.rows(fit, stored.tests(self.first_sets(), fit), log_marginal)
-        return Findings(rows, log_marginal, np.ones(len(self.tested), bool), test.summary(fit))
+        sizes = test.sizes(fit, test.sets, rows.log_fwer <= NOTABLE)
+        return Findings(
+            rows, log_marginal, np.ones(len(self.tested), bool), test.summary(fit), sizes
+        )
 
 
 def group_test(
@@ -109,8 +119,8 @@ def group_test(
         theta: your own p by p relaxed inverse of ``X'X / n``, for X with the intercept and the
             covariates projected out.
         errors: "auto" takes normal errors where they are harmless, and otherwise the residuals'
-            own law; it also allows for unequal variances. Or "gaussian", or a bootstrap from "t", "laplace", "kernel", or "wild" for
-            unequal variances.
+            own law; it also allows for unequal variances. Or "gaussian", or a bootstrap from
+            "t", "laplace", "kernel" or "wild".
         statistic: "auto" or "restricted" for the default test; "wald" for the de-biased group
             Lasso, or "fitted" for it with the paper's ``|X_j b_j|``.
         refine: estimate again each p-value that the shared bootstrap leaves with a relative
@@ -156,16 +166,32 @@ def group_test(
 
 
 def group_tests(
-    X: TableLike, Y: TableLike, groups: GroupsLike, **options: Any
+    X: TableLike, Y: TableLike, groups: GroupsLike, *, within: Mapping | None = None, **options: Any
 ) -> Results[GroupTestResult]:
     """``group_test`` for each column of ``Y``, in batches that share the design.
 
-    Returns the results by column name or position. Each is adjusted for its own groups only, and is
-    what that response gets alone. A ``checkpoint`` is the stem of one file for each response.
+    Args:
+        Y: the responses, one in each column of an array or table.
+        within: a mapping from each response to the columns of X that it is tested on, by name or
+            position. The other columns play no part for it.
+        options: those of ``group_test``. A ``checkpoint`` is the stem of one file a response.
+
+    Returns:
+        A dictionary of the results by column name or position, whose ``to_frame()`` has all their
+        rows. Each is adjusted for its own groups only, and is what that response gets alone.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> Y = X[:, [0, 11]] + np.random.default_rng(1).standard_normal((40, 2))
+    >>> table = ea.group_tests(X, Y, np.arange(12) // 3).to_frame()
+    >>> table.query("p_fwer < 0.05")[["response", "group"]].values.tolist()
+    [[0, 0], [1, 3]]
     """
     responses = read_responses(Y, X, options.pop("case", None))
     sets = options.pop("sets", None)
-    study, settings = Study.with_settings(X, groups, options)
-    analyses = analyses_of(study, responses, settings)
-    answer_all(study, list(analyses.values()), _Flat.of(study, sets))
-    return Results({name: GroupTestResult(analysis) for name, analysis in analyses.items()})
+    if sets is not None and within is not None:
+        raise InputError("Give sets or within, not both.")
+    results: dict[Hashable, GroupTestResult] = {}
+    for study, analyses in parts_of(X, responses, groups, within, options):
+        answer_all(study, list(analyses.values()), _Flat.of(study, sets))
+        results |= {name: GroupTestResult(analysis) for name, analysis in analyses.items()}
+    return Results({name: results[name] for name in responses})

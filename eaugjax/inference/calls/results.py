@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eaugjax._base.checks import probability
-from eaugjax._base.display import NoteMarks, Table, format_p, from_log
+from eaugjax._base.display import MOST_ROWS, Layout, NoteMarks, Table, format_p, from_log
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.findings import Findings
@@ -21,6 +21,7 @@ Columns = dict[str, np.ndarray | list]  # of a table
 
 LEVEL = 0.05  # at which the printed summary counts findings
 MOST_NAMED = 10
+_SIZE_COLUMNS = ("effect", "effect_lower", "effect_upper", "variance_share")
 _LAWS = {
     "gaussian": "normal errors",
     "unequal": "normal errors",
@@ -48,7 +49,12 @@ def columns_of(
 
 def _frame(columns: Columns) -> pd.DataFrame:
     """Labels may be tuples, which only a Series keeps whole."""
-    return pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
+    return pd.DataFrame(
+        {
+            name: pd.Series(values, dtype=object if name == "lead" else None)
+            for name, values in columns.items()
+        }
+    )
 
 
 class GroupTestResult(Table):
@@ -84,7 +90,34 @@ class GroupTestResult(Table):
         sets = self.scores.sets
         sizes = [len(columns) for columns in sets.values()]
         log_fdr = false_discovery(self._findings.rows.log_p)
-        return columns_of(list(sets), sizes, self._findings, log_fdr)
+        return columns_of(list(sets), sizes, self._findings, log_fdr) | self._size_columns()
+
+    def _size_columns(self) -> Columns:
+        """How large each finding is. The other rows are empty."""
+        count = len(self._findings.tested)
+        lead: list = [None] * count
+        values = np.full((len(_SIZE_COLUMNS), count), np.nan)
+        for row, (column, *size) in self._findings.sizes.items():
+            lead[row] = self._analysis.predictors.describe(column)[0]
+            values[:, row] = size
+        return {"lead": lead, **dict(zip(_SIZE_COLUMNS, values, strict=True))}
+
+    def layout(self, most_rows: int | None = MOST_ROWS) -> Layout:
+        """What printing shows. The findings' sizes are in the summary, and not in the table."""
+        layout = super().layout(most_rows)
+        return layout._replace(table=layout.table.drop(columns=["lead", *_SIZE_COLUMNS]))
+
+    def _sizes(self) -> list[str]:
+        columns = self._columns()
+        sizes = self._findings.sizes
+        rows = sorted(sizes, key=self._findings.rows.log_p.__getitem__)[:MOST_NAMED]
+        unit = "log odds" if "case" in self.settings else "effect"
+        return [
+            f"  {columns['group'][row]}: {unit} {sizes[row].effect:.3g} "
+            f"({sizes[row].lower:.3g} to {sizes[row].upper:.3g}) for one unit of column "
+            f"{columns['lead'][row]}; {sizes[row].share:.1%} of the variance"
+            for row in rows
+        ]
 
     def region(self, group: Hashable, level: float = 0.95) -> Region:
         """The confidence region for one group's coefficients, with their de-biased estimate.
@@ -142,7 +175,14 @@ class GroupTestResult(Table):
         return ", ".join(parts) + "."
 
     def _summary(self) -> list[str]:
-        return [*self._found(), *self._ghosts(), self._model()]
+        sizes = self._sizes()
+        return [
+            *self._found(),
+            *self._ghosts(),
+            self._model(),
+            *["Sizes, with 95% intervals:"][: len(sizes)],
+            *sizes,
+        ]
 
     def _ghosts(self) -> list[str]:
         notes = zip(self._columns()["group"], self._findings.rows.notes, strict=True)

@@ -15,6 +15,7 @@ from eaugjax._base.errors import warn
 from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.default.fit import Fit, Summary
+from eaugjax.inference.default.sizes import Size
 from eaugjax.inference.default.test import SetTests
 from eaugjax.inference.statistics.notes import Note
 from eaugjax.inference.statistics.protocol import Rows
@@ -32,7 +33,7 @@ class _SetTest(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """``notes`` and ``clusters`` are JSON texts."""
+    """``notes``, ``sizes`` and ``clusters`` are JSON texts."""
 
     statistic: np.ndarray
     log_p: np.ndarray
@@ -41,6 +42,7 @@ class _Table(NamedTuple):
     log_marginal: np.ndarray
     tested: np.ndarray
     notes: str
+    sizes: str
     clusters: str
 
 
@@ -108,8 +110,9 @@ class Stored:
             return None
         notes = [tuple(Note(*note) for note in row) for row in json.loads(table.notes)]
         rows = Rows(table.statistic, table.log_p, table.relative_error, table.log_fwer, notes)
+        sizes = {int(row): Size(*size) for row, size in json.loads(table.sizes).items()}
         clusters = tuple(map(tuple, json.loads(table.clusters)))
-        return Findings(rows, table.log_marginal, table.tested, fit, clusters)
+        return Findings(rows, table.log_marginal, table.tested, fit, sizes, clusters)
 
     def keep(self, found: Findings) -> None:
         """Save the finished table of the default test."""
@@ -124,6 +127,7 @@ class Stored:
             log_marginal=found.log_marginal,
             tested=found.tested,
             notes=json.dumps(rows.notes),
+            sizes=json.dumps(found.sizes),
             clusters=json.dumps(found.clusters),
         )
         self.checkpoint.put("answer", table, found.fit)

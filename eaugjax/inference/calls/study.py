@@ -1,12 +1,13 @@
 """A checked design, which many responses share."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eaugjax._base.cache import kept_with
+from eaugjax._base.cache import forget, kept_with
 from eaugjax._base.checks import TableLike
 from eaugjax.inference.calls.design_checks import repeats_in
 from eaugjax.inference.data.predictors import covariate_table
@@ -23,10 +24,9 @@ from eaugjax.solver.groups import GroupsLike
 
 _DESIGN_OPTIONS = ("covariates", "kinship", "scores", "theta", "subjects")
 _STEPS_PER_DOUBLING = 4  # of a ratio of variances, on the grid that responses share
+_MANY_RESPONSES = 200
 _LEAST_RATIO = 2**-7
-# Beside a kinship, each share of the subjects costs a factorisation of it, so there are few.
-_JOINT_RATIOS = np.append(0, 2 ** (np.arange(-6, 9) / 2))
-_JOINT_SHARES = _JOINT_RATIOS / (1 + _JOINT_RATIOS)
+_JOINT_STEPS = 2  # likewise of the subjects beside a kinship, since each costs a factorisation
 
 
 class Correlation(NamedTuple):
@@ -39,11 +39,12 @@ class Correlation(NamedTuple):
     subjects: float = 0.0
 
 
-def _on_grid(share: float) -> float:
+def _on_grid(share: float, steps: int = _STEPS_PER_DOUBLING, shift: int = 0) -> float:
+    """The nearest share whose odds are a power of ``2^(1 / steps)``, or one so many steps away."""
     ratio = share / (1 - share)
     if ratio < _LEAST_RATIO:
         return 0.0
-    ratio = 2 ** (round(_STEPS_PER_DOUBLING * math.log2(ratio)) / _STEPS_PER_DOUBLING)
+    ratio = 2 ** ((round(steps * math.log2(ratio)) + shift) / steps)
     return ratio / (1 + ratio)
 
 
@@ -123,11 +124,18 @@ class Study:
         if not with_kinship:
             return Correlation(subjects=subjects.effect.share_beside_loci(y))
 
+        @functools.cache
         def log_likelihood(share: float) -> float:
             inner = self.kinship(share).effect.estimate(y).log_likelihood
             return inner - subjects.whitener(share).log_determinant / 2
 
-        share = max(_JOINT_SHARES.tolist(), key=log_likelihood)
+        # Alone, the subjects also take the kinship's part, so their share is lowered from there.
+        share = _on_grid(subjects.effect.estimate(y).share, _JOINT_STEPS, shift=1)
+        while share > 0:
+            lower = _on_grid(share, _JOINT_STEPS, shift=-1)
+            if log_likelihood(lower) < log_likelihood(share):
+                break
+            share = lower
         return Correlation(self.kinship(share).effect.share_beside_loci(y), share)
 
     def shared(self, correlation: Correlation) -> Correlation:
@@ -143,15 +151,23 @@ class Study:
             return self.subjects.whitener(correlation.subjects)
         return None
 
-    def default_test(self, sets: list[np.ndarray], correlation: Correlation) -> DefaultTest:
+    def release(self) -> None:
+        """Free the factorisations, which are made again if a result needs them."""
+        forget(self.prepared)
+
+    def default_test(
+        self, sets: list[np.ndarray], correlation: Correlation, responses: int
+    ) -> DefaultTest:
+        """For few ``responses``, compiling costs more than padding does."""
+        coarse = responses < _MANY_RESPONSES
         predictors = self.predictors
         whitener = self.whitener(correlation)
 
         def factorise() -> ExactTests:
             return ExactTests(predictors, Spectrum.of(predictors, whitener))
 
-        name = ("candidates", digest(sets))
-        candidates = kept_with(self.prepared, name, lambda: Candidates(predictors, sets))
+        name = ("candidates", digest(sets), coarse)
+        candidates = kept_with(self.prepared, name, lambda: Candidates(predictors, sets, coarse))
         exact = kept_with(self.prepared, "exact", factorise) if whitener is None else factorise()
         as_kinship = self.background_is_kinship and correlation.kinship == 0
         return DefaultTest(candidates, exact, sets, as_kinship)

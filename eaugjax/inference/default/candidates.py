@@ -5,6 +5,7 @@ column itself, or the piece's axes. All tables are padded to a few sizes, so tha
 size share their compiled kernels.
 """
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -18,14 +19,15 @@ from eaugjax.inference.default.pieces import Piece, pieces_of
 _SMALLEST_EFFECT = 15.0  # as a squared z-score; a smaller one cannot be told from noise
 _LARGEST_EFFECT = 10.0  # times the degrees of freedom, which is ten times the noise's variance
 SIZE_CHANCES = np.array([8, 4, 2, 1]) / 15  # each size is half as likely as the one below
+_MOST_REMAINDERS = 1024  # beyond one for each piece
 _LEAST_PADDED = 32
-_FINE_FROM = 64  # larger counts are padded to an eighth of a power of 2, and smaller to a power
+_MOST_COARSE = 2048  # beyond so many entries, a coarse padding wastes too much
 
 
-def padded(count: int, least: int = _LEAST_PADDED) -> int:
-    """The size of a table with room for so many entries."""
+def padded(count: int, coarse: bool, least: int = _LEAST_PADDED) -> int:
+    """The size of a table with room for so many entries: a power of 2, or eighths of one."""
     power = max(1 << (count - 1).bit_length(), least)
-    return power if count <= _FINE_FROM else round_up(count, power // 8)
+    return power if coarse and count <= _MOST_COARSE else max(round_up(count, power // 8), least)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class ColumnSet:
 
     Attributes:
         pieces: those whose score tests make up the set's.
-        candidates: all that would give one of its columns an effect.
+        candidates: those that a model without the set may not use.
     """
 
     columns: np.ndarray
@@ -49,19 +51,23 @@ class Candidates:
     several columns, since an effect may be spread over that too.
     """
 
-    def __init__(self, predictors: Predictors, sets: Iterable[np.ndarray] = ()):
+    def __init__(
+        self, predictors: Predictors, sets: Iterable[np.ndarray] = (), coarse: bool = True
+    ):
+        self.coarse = coarse
         self.predictors = predictors
         self.pieces: list[Piece] = []
         self._pieces_by_columns: dict[bytes, np.ndarray] = {}
         self._of_group = [self._add(members) for members in predictors.groups.members]
         self._in_groups = len(self.pieces)
+        sets = list(sets)
         for columns in sets:
             self._add(self._split(columns)[1])
-        self.column_count = padded(predictors.p + 1)
-        self.piece_count = padded(len(self.pieces))
+        self._has_remainders = self._add_remainders(sets)
+        self.column_count = padded(predictors.p + 1, coarse)
+        self.piece_count = padded(len(self.pieces), coarse)
         self.count = self.column_count + self.piece_count
-        self.axes = max(len(piece.loadings) for piece in self.pieces)
-        self.axes = round_up(self.axes, 2) if self.axes > 4 else 4
+        self.axes = round_up(max(len(piece.loadings) for piece in self.pieces), 2)
         self.feature_count = self.column_count + self.axes * self.piece_count
         self.sizes = np.geomspace(
             _SMALLEST_EFFECT, _LARGEST_EFFECT * predictors.degrees, len(SIZE_CHANCES)
@@ -74,6 +80,29 @@ class Candidates:
             self._pieces_by_columns[columns.tobytes()] = np.arange(first, len(self.pieces))
         return self._pieces_by_columns[columns.tobytes()]
 
+    def _add_remainders(self, sets: list[np.ndarray]) -> bool:
+        """Give a piece to what each set leaves of the pieces that it cuts, unless they are many.
+
+        A model without the set can then still spread an effect over those columns.
+        """
+        holders = collections.defaultdict(list)
+        for index, piece in enumerate(self.pieces):
+            for column in piece.columns.tolist():
+                holders[column].append(index)
+        remainders = []
+        most = _MOST_REMAINDERS + len(self.pieces)
+        for columns in sets:
+            held = collections.Counter(k for column in columns.tolist() for k in holders[column])
+            cut = [
+                self.pieces[k].columns for k in held if len(self.pieces[k].columns) > held[k] + 1
+            ]
+            remainders += [np.setdiff1d(whole, columns) for whole in cut]
+            if len(remainders) > most:
+                return False
+        for columns in remainders:
+            self._add(columns)
+        return True
+
     def _split(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole groups of several columns among these columns, and the remaining columns."""
         groups = self.predictors.groups
@@ -84,7 +113,7 @@ class Candidates:
     @functools.cached_property
     def table(self) -> np.ndarray:
         """(pieces, width), the columns of each piece. Column p, which is zero, pads it."""
-        width = padded(max(len(piece.columns) for piece in self.pieces), least=4)
+        width = padded(max(len(piece.columns) for piece in self.pieces), True, least=4)
         table = np.full((self.piece_count, width), self.predictors.p, np.int32)
         for row, piece in zip(table, self.pieces, strict=False):
             row[: len(piece.columns)] = piece.columns
@@ -163,5 +192,9 @@ class Candidates:
         codes = self.predictors.groups.codes[columns]
         whole_groups = len(columns) == self.predictors.groups.sizes[np.unique(codes)].sum()
         if len(self.pieces) > self._in_groups or not whole_groups:
-            touching = np.flatnonzero(np.isin(self.table, columns).any(1))
+            inside = np.isin(self.table, columns)
+            barred = inside.any(1)
+            if not self._has_remainders:  # a piece that the set cuts must stay open to its rivals
+                barred &= (inside | (self.table == self.predictors.p)).all(1)
+            touching = np.flatnonzero(barred)
         return ColumnSet(columns, own, np.concatenate([columns, self.column_count + touching]))

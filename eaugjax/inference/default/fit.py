@@ -18,6 +18,7 @@ from eaugjax.inference.statistics.variances import WeightedModel, spreads_of
 
 _COLLAPSED = 1e-5  # sigma, as a share of the response's spread
 _DENSE_BACKGROUND = 2.0  # with so much, or with so many effects, weak ones are being missed
+_KEPT_ROW_FITS = 4
 _DENSE_EFFECTS = 7
 _CLEAR_BACKGROUND = 1.35  # in log-likelihood: a one-sided test at 0.05
 
@@ -61,7 +62,7 @@ class Fit:
     errors: str = "gaussian"
     unequal: bool = False
     rows: RowModel | None = None
-    _row_fits: dict[tuple, RowFit] = dataclasses.field(default_factory=dict)
+    _row_fits: dict[int, RowFit] = dataclasses.field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -72,11 +73,15 @@ class Fit:
         scanner = self.search.scanner
         return scanner.features(model, scanner.candidates.predictors.columns)
 
-    def row_fit(self, model: Model) -> RowFit:
+    def row_fit(self, features: np.ndarray) -> RowFit:
+        """The last few are kept, since most sets have the same null model."""
         assert self.rows is not None
-        if model.effects not in self._row_fits:
-            self._row_fits[model.effects] = self.rows.fit(self.features(model))
-        return self._row_fits[model.effects]
+        key = hash(features.tobytes())
+        found = self._row_fits.pop(key, None)
+        self._row_fits[key] = self.rows.fit(features) if found is None else found
+        if len(self._row_fits) > _KEPT_ROW_FITS:
+            del self._row_fits[next(iter(self._row_fits))]
+        return self._row_fits[key]
 
     def columns(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The columns to which a model gives an effect, and the prior variance of each."""

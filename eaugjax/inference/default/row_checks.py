@@ -41,25 +41,38 @@ def _score_test(fit: Fit, null: RowFit, vectors: np.ndarray, background: int = 0
 
 
 def marginal_log_p(fit: Fit, space: Subspace) -> float:
-    return _score_test(fit, fit.row_fit(Model(0)), space.basis).log_p
+    return _score_test(fit, fit.row_fit(fit.features(Model(0))), space.basis).log_p
 
 
-def _null_beside_all(fit: Fit, found: ColumnSet) -> RowFit:
-    """Few columns are all fitted. Of many, a set's own directions avoid the rest."""
-    assert fit.rows is not None
-    predictors = fit.search.scanner.candidates.predictors
-    fits_all = fit.search.scanner.spectrum.rank <= FEW_COLUMNS
-    deviation = FLAT_PRIOR
+def wide_prior(fit: Fit) -> float:
+    """A prior SD, over the noise's, that holds an effect back only under separation."""
+    binary = isinstance(fit.rows, LogisticModel)
+    return (_WEAK_PRIOR * len(fit.y)) ** 0.5 if binary else FLAT_PRIOR
+
+
+def _can_fit_all(fit: Fit) -> bool:
+    scanner = fit.search.scanner
+    predictors = scanner.candidates.predictors
     if isinstance(fit.rows, WeightedModel):  # under weights, own directions do not avoid the rest
-        fits_all = predictors.p <= _MOST_WEIGHTED
+        return predictors.p <= _MOST_WEIGHTED
     if isinstance(fit.rows, LogisticModel):
         cases = fit.rows.cases.sum()
-        fits_all &= min(cases, predictors.rows - cases) >= _CASES_EACH * predictors.p
-        deviation = (_WEAK_PRIOR * predictors.rows) ** 0.5
-    if fits_all:
-        return fit.rows.fit(deviation * np.delete(predictors.columns[:-1], found.columns, axis=0))
+        if min(cases, predictors.rows - cases) < _CASES_EACH * scanner.spectrum.rank:
+            return False
+    return scanner.spectrum.rank <= FEW_COLUMNS
+
+
+def null_beside_all(fit: Fit, found: ColumnSet) -> np.ndarray:
+    """The features that stand for all other columns.
+
+    Few columns are all fitted. Of many, only the effects are, and a set's own directions avoid the
+    rest.
+    """
+    if _can_fit_all(fit):
+        columns = fit.search.scanner.candidates.predictors.columns[:-1]
+        return wide_prior(fit) * np.delete(columns, found.columns, axis=0)
     own = [effect for effect in fit.model.effects if effect.candidate in found.candidates]
-    return fit.row_fit(fit.model.less(*own))
+    return fit.features(fit.model.less(*own))
 
 
 def exact_log_p(fit: Fit, found: ColumnSet, space: Subspace, draw: bool) -> tuple[float, float]:
@@ -67,7 +80,7 @@ def exact_log_p(fit: Fit, found: ColumnSet, space: Subspace, draw: bool) -> tupl
 
     Few cases make the saddlepoint too cautious, so the cases are then drawn again if ``draw``.
     """
-    null = _null_beside_all(fit, found)
+    null = fit.row_fit(null_beside_all(fit, found))
     test = _score_test(fit, null, space.basis)
     settings = fit.trait.settings
     least, most = _DRAWN_RANGE
@@ -102,5 +115,5 @@ def overstatement(fit: Fit, found: ColumnSet, null: Model) -> float:
     degrees = scanner.degrees(search.target)
     share = np.sum((contrasts @ search.target.y) ** 2, keepdims=True) / (scan.variance * degrees)
     normal = float(log_share_tail(share, len(contrasts), degrees)[0])
-    own_law = _score_test(fit, fit.row_fit(null), contrasts, null.background).log_p
+    own_law = _score_test(fit, fit.row_fit(fit.features(null)), contrasts, null.background).log_p
     return max(own_law - normal, 0.0)

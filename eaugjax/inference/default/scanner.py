@@ -123,7 +123,7 @@ class Scanner:
         self.weights = 1 / (1 + levels[:, None] * spectrum.values)
         self._log_weights = np.log(self.weights).sum(1)
         count, length = spectrum.columns.shape
-        self._length = max(padded(length), _LEAST_LENGTH)
+        self._length = padded(length, candidates.coarse, _LEAST_LENGTH)
         platform = next(iter(jnp.zeros(()).devices())).platform
         self._batches = _Batches.for_device(candidates.feature_count, platform)
         padding = [(0, candidates.column_count - count), (0, self._length - length)]
@@ -140,8 +140,18 @@ class Scanner:
         self._used = 1  # row 0 stays zero, and pads the models
 
     def degrees(self, target: Target) -> float:
-        """A known sigma counts as so many further squares of 1."""
+        """A known sigma counts as so many further squares."""
         return KNOWN_SCALE if target.known_scale else float(self.spectrum.degrees)
+
+    def known_squares(self, target: Target) -> float:
+        """Those of a known sigma, with the part of a huge effect that no size of effect covers.
+
+        An estimated sigma takes that part in by itself. Left out, it would leak into other columns.
+        """
+        if not target.known_scale:
+            return 0.0
+        uncovered = target.y @ target.y / self.candidates.sizes[-1] / self.spectrum.degrees
+        return float(KNOWN_SCALE * (1 + uncovered))
 
     def log_likelihood(
         self,
@@ -255,7 +265,7 @@ class Scanner:
             models.response[row] = self._row_of[target.key, model.background]
             models.background[row] = model.background
             models.square[row] = target.y**2 @ self.weights[model.background]
-            models.square[row] += KNOWN_SCALE * target.known_scale
+            models.square[row] += self.known_squares(target)
             end = 0
             for candidate, effect_size in model.effects:
                 features = self.candidates.features[candidate]

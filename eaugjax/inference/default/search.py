@@ -23,7 +23,6 @@ from eaugjax.inference.default.scanner import (
     scans_of,
 )
 from eaugjax.inference.statistics.robust import FLAT_PRIOR
-from eaugjax.inference.statistics.tails import KNOWN_SCALE
 
 MOST_EFFECTS = 40
 _FURTHER_EFFECT = 0.5  # the prior chance that there is one, however many there are already
@@ -126,6 +125,8 @@ class Search:
             rest = model.less(effect)
             odds = self._log_odds(rest, barred)
             best = int(odds.argmax())
+            if not self.has_room(rest):
+                best = effect.candidate
             changed[effect] = self._effect_at(rest, effect.candidate)
             gain = max(odds[best], _WORTH_ADDING) - odds[effect.candidate]
             if gain > best_gain:
@@ -210,7 +211,7 @@ class Search:
         """That of a model with any features, scaled by their prior SDs, at these backgrounds."""
         y = self.target.y
         weights = self.scanner.weights[backgrounds]
-        square = weights @ y**2 + KNOWN_SCALE * self.target.known_scale
+        square = weights @ y**2 + self.scanner.known_squares(self.target)
         log_determinant = np.zeros(len(weights))
         if len(features):
             weighted = features * weights[:, None]

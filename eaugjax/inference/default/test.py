@@ -21,13 +21,14 @@ from eaugjax.inference.default.ghosts import ghost_note
 from eaugjax.inference.default.posterior import Evidence, SetTable, weigh
 from eaugjax.inference.default.rivals import Rivals
 from eaugjax.inference.default.scanner import BACKGROUNDS, Model, Scanner, scans_of
+from eaugjax.inference.default.sizes import Size, size_of
 from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.notes import Note, Notes
 from eaugjax.inference.statistics.protocol import Answer, Rows, Trait
 from eaugjax.inference.statistics.tails import log_p_of_factor, normal_score
 
-_NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need no caution
+NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need no caution
 _SCANNED_ENTRIES = 2**19  # responses that are fitted together, times the candidates
 
 
@@ -60,6 +61,7 @@ class SetTests(NamedTuple):
 class Fitted(NamedTuple):
     fit: Summary
     log_marginal: np.ndarray
+    sizes: dict[int, Size]
 
 
 def shared_level(log_first: np.ndarray, log_second: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -210,8 +212,8 @@ class DefaultTest:
         """Adjust the tests of the sets that were asked for together, and write their notes."""
         sets = self.sets
         row_notes = self.cautions(fit, sets, tests.relative_error)
-        strong = log_marginal + math.log(len(sets)) <= _NOTABLE
-        explained_away = strong & (step_down(tests.log_strict) > _NOTABLE)
+        strong = log_marginal + math.log(len(sets)) <= NOTABLE
+        explained_away = strong & (step_down(tests.log_strict) > NOTABLE)
         copies = np.zeros(len(sets), bool)
         for index in np.flatnonzero(explained_away | self.collinear):
             note = self._rivals.copy_note(sets[index].columns)
@@ -224,12 +226,23 @@ class DefaultTest:
         statistic, log_p, error, log_strict = (np.where(copies, 0.0, x) for x in tests[:4])
         log_fwer = step_down(log_strict)
         by_model = self.asked.own.shares < 1
-        for index in np.flatnonzero(by_model & (log_fwer <= _NOTABLE)):
+        for index in np.flatnonzero(by_model & (log_fwer <= NOTABLE)):
             row_notes[index] += ghost_note(fit, sets[index])
         if fit.dense:
-            for index in np.flatnonzero(by_model & (log_p <= _NOTABLE) & (log_fwer > _NOTABLE)):
+            for index in np.flatnonzero(by_model & (log_p <= NOTABLE) & (log_fwer > NOTABLE)):
                 row_notes[index] += (Note(notes.MANY_EFFECTS),)
         return Rows(statistic, log_p, error, log_fwer, row_notes)
+
+    def sizes(self, fit: Fit, sets: list[ColumnSet], found: np.ndarray) -> dict[int, Size]:
+        """Those of the sets that are marked as ``found``, by their positions."""
+        exact = (self.asked.own.shares == 1).any()
+        return {
+            row: size_of(
+                fit, sets[row], self.exact.own(sets[row].columns) if exact else self.exact.nothing
+            )
+            for row in np.flatnonzero(found).tolist()
+            if len(sets[row].pieces)
+        }
 
     def summary(self, fit: Fit) -> Summary:
         columns, variances = fit.columns(fit.model)
@@ -249,7 +262,9 @@ class DefaultTest:
         fits = self.fit(traits)
         tests = self.test([(fit, self.asked) for fit in fits])
         marginals = self.marginal_log_p(fits, self.sets)
-        return [
-            Answer(self.rows(fit, own, marginal), Fitted(self.summary(fit), marginal))
-            for fit, own, marginal in zip(fits, tests, marginals, strict=True)
-        ]
+        answers = []
+        for fit, own, marginal in zip(fits, tests, marginals, strict=True):
+            rows = self.rows(fit, own, marginal)
+            sizes = self.sizes(fit, self.sets, rows.log_fwer <= NOTABLE)
+            answers.append(Answer(rows, Fitted(self.summary(fit), marginal, sizes)))
+        return answers

@@ -49,5 +49,6 @@ def fill_in(tree: Tree, tested: np.ndarray, findings: Findings) -> tuple[Finding
             for row, own_test in zip(source, tested, strict=True)
         ],
     )
-    whole = Findings(filled, findings.log_marginal[source], tested, findings.fit)
+    sizes = {int(node_of[row]): size for row, size in findings.sizes.items()}
+    whole = Findings(filled, findings.log_marginal[source], tested, findings.fit, sizes)
     return whole, np.where(tested, false_discovery(rows.log_p)[source], log_fwer)

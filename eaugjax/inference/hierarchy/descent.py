@@ -194,8 +194,9 @@ class Descent:
         statistic, log_p, error = values.T[:3]
         sets = self.sets + [self.test.candidates.of_groups(cluster) for cluster in clusters]
         notes = self.test.cautions(path.fit, sets, error)
+        smallest = smallest_of(grown, log_fwer <= math.log(self.alpha))
         if self._share < 1:
-            for row in np.flatnonzero(smallest_of(grown, log_fwer <= math.log(self.alpha))):
+            for row in np.flatnonzero(smallest):
                 notes[row] += ghost_note(path.fit, sets[row])
         combined = [_combined(log_marginal[list(cluster)]) for cluster in clusters]
         return Findings(
@@ -203,6 +204,7 @@ class Descent:
             log_marginal=np.append(log_marginal, combined),
             tested=np.isin(np.arange(len(sets)), list(tests)),
             fit=self.test.summary(path.fit),
+            sizes=self.test.sizes(path.fit, sets, smallest),
             clusters=clusters,
         )
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ import pandas as pd
 from eaugjax._base.cache import kept_with
 from eaugjax._base.checks import TableLike, probability
 from eaugjax._base.display import format_p
-from eaugjax._base.errors import listing
+from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.batch import analyses_of, answer_all, read_responses
+from eaugjax.inference.calls.batch import answer_all, read_responses
 from eaugjax.inference.calls.findings import Findings, StoredTests
 from eaugjax.inference.calls.results import Columns, GroupTestResult, Results, columns_of
 from eaugjax.inference.calls.study import Study
+from eaugjax.inference.calls.within import parts_of
 from eaugjax.inference.data.response import read_response
 from eaugjax.inference.debiased.scores import Scores
 from eaugjax.inference.default.test import DefaultTest
@@ -154,7 +155,7 @@ class HierarchyResult(GroupTestResult):
         last = {name: columns.pop(name) for name in ("note", "p_marginal")}
         columns["groups"] = np.array([len(node) for node in tree.nodes])
         columns["smallest"] = self._smallest
-        return columns | last | {"tested": self._findings.tested}
+        return columns | last | {"tested": self._findings.tested} | self._size_columns()
 
     def _ranked(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The clusters found, the clusters that hold them from the smallest up, then the rest."""
@@ -223,17 +224,33 @@ def hierarchical_test(
 
 
 def hierarchical_tests(
-    X: TableLike, Y: TableLike, groups: GroupsLike, **options: Any
+    X: TableLike, Y: TableLike, groups: GroupsLike, *, within: Mapping | None = None, **options: Any
 ) -> Results[HierarchyResult]:
     """``hierarchical_test`` for each column of ``Y``, in batches that share the design and tree.
 
-    Returns the results by column name or position, as ``group_tests`` does.
+    Args:
+        Y: the responses, one in each column of an array or table.
+        within: as for ``group_tests``. Each response then has a tree of its own columns.
+        options: those of ``hierarchical_test``.
+
+    Returns:
+        A dictionary of the results by column name or position, as ``group_tests`` does.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> Y = X[:, [0, 11]] + np.random.default_rng(1).standard_normal((40, 2))
+    >>> [result.clusters for result in ea.hierarchical_tests(X, Y, np.arange(12) // 3).values()]
+    [[(0,)], [(3,)]]
     """
     responses = read_responses(Y, X, options.pop("case", None))
     tree = options.pop("tree", "cluster")
     alpha = options.pop("alpha", 0.05)
-    study, settings = Study.with_settings(X, groups, options)
-    question = _Hierarchy(study, tree, alpha)
-    analyses = analyses_of(study, responses, settings)
-    answer_all(study, list(analyses.values()), question)
-    return Results({name: HierarchyResult(own, question) for name, own in analyses.items()})
+    if within is not None and not isinstance(tree, str):
+        raise InputError(
+            "With within, each response has its own groups, so tree is 'cluster' or 'adjacent'."
+        )
+    results: dict[Hashable, HierarchyResult] = {}
+    for study, analyses in parts_of(X, responses, groups, within, options):
+        question = _Hierarchy(study, tree, alpha)
+        answer_all(study, list(analyses.values()), question)
+        results |= {name: HierarchyResult(own, question) for name, own in analyses.items()}
+    return Results({name: results[name] for name in responses})

@@ -9,6 +9,7 @@ import numpy as np
 
 from eaugjax.inference.calls.findings import Findings, StoredTests
 from eaugjax.inference.hierarchy.descent import FEW_GROUPS, GROUPS_SHARE, Descent
+from eaugjax.inference.hierarchy.narrowing import smallest_of
 from eaugjax.inference.statistics.protocol import Rows, Trait
 
 
@@ -47,4 +48,5 @@ def replay_descent(descent: Descent, trait: Trait, stored: StoredTests) -> Findi
             waiting += descent.children[node]
     statistic, log_p, error = (np.where(tested, values, 0.0) for values in tests[:3])
     rows = Rows(statistic, log_p, error, log_fwer, test.cautions(fit, descent.sets, error))
-    return Findings(rows, descent.marginal_log_p([fit])[0], tested, test.summary(fit))
+    sizes = test.sizes(fit, descent.sets, smallest_of(tree, log_fwer <= math.log(descent.alpha)))
+    return Findings(rows, descent.marginal_log_p([fit])[0], tested, test.summary(fit), sizes)

@@ -9,7 +9,7 @@ import pandas as pd
 from eaugjax._base.checks import TableLike, as_array
 from eaugjax._base.errors import InputError
 from eaugjax.inference.data.predictors import Predictors, check_row_order
-from eaugjax.inference.statistics.reml import RandomEffect
+from eaugjax.inference.statistics.reml import ANY_SHARES, KINSHIP_SHARES, RandomEffect
 from eaugjax.inference.statistics.spectrum import Whitener
 
 _ASYMMETRY = 1e-4  # of the mean diagonal, which allows for the digits that files keep
@@ -100,8 +100,9 @@ class Kinship:
     def effect(self) -> RandomEffect:
         predictors = self.predictors
         vectors = self.vectors
+        shares = KINSHIP_SHARES if self.other_variance == 1 else ANY_SHARES
         return RandomEffect(
-            predictors, lambda rows: rows @ vectors.T, self.values, predictors.columns[:0]
+            predictors, lambda rows: rows @ vectors.T, self.values, predictors.columns[:0], shares
         )
 
     def whitener(self, share: float) -> KinshipWhitener:

@@ -1,4 +1,4 @@
-"""A random effect's share h of the variance, where the errors' covariance is ``h K + (1 - h) I``."""
+"""A random effect's share h of the variance, where the covariance is ``h K + (1 - h) I``."""
 
 import dataclasses
 import functools
@@ -11,7 +11,9 @@ from scipy.special import ndtri
 
 from eaugjax.inference.data.predictors import Predictors
 
-_SHARES = np.linspace(0, 0.99, 34)  # where the search for h starts
+_LEAST_ERROR = 1e-3  # in h, over what 1 - h is at the upper end of its bracket
+KINSHIP_SHARES = np.linspace(0, 0.99, 34)  # where the search for h starts
+ANY_SHARES = np.append(KINSHIP_SHARES, 1 - np.geomspace(3e-3, 1e-10, 16))  # replicates may agree
 _LOCUS_LEVEL = 0.01  # family-wise, for a column to be held out of the estimate of h
 _MOST_LOCI = 20
 
@@ -25,20 +27,21 @@ class Estimate(NamedTuple):
 class RandomEffect:
     """``rotate`` takes rows to K's eigenbasis, where it has the eigenvalues ``values``.
 
-    ``covariates`` are those that the rotation does not take out.
+    ``covariates`` are those that the rotation does not take out. h lies among the ``shares``.
     """
 
     predictors: Predictors
     rotate: Callable[[np.ndarray], np.ndarray]
     values: np.ndarray
     covariates: np.ndarray
+    shares: np.ndarray
 
     @functools.cached_property
     def _columns(self) -> np.ndarray:
         return self.rotate(self.predictors.columns)
 
     def _estimate(self, y: np.ndarray, fixed: np.ndarray) -> Estimate:
-        """Patterson and Thompson's (1971), with the rows of ``fixed`` as effects. All are rotated."""
+        """Patterson and Thompson's (1971), for a rotated y and rotated ``fixed`` effects."""
         features = np.vstack([fixed, y])
         degrees = len(self.values) - len(fixed)
 
@@ -48,10 +51,17 @@ class RandomEffect:
             logs = np.log(np.maximum(pivots, np.finfo(float).tiny))
             return np.log(variances).sum() / 2 + logs[:-1].sum() + degrees * logs[-1]
 
-        best = int(np.argmin([loss(share) for share in _SHARES]))
-        bounds = _SHARES[max(best - 1, 0)], _SHARES[min(best + 1, len(_SHARES) - 1)]
-        found = minimize_scalar(loss, bounds=bounds, method="bounded")
-        return Estimate(float(found.x), -float(found.fun))
+        best = int(np.argmin([loss(share) for share in self.shares]))
+        low = self.shares[max(best - 1, 0)]
+        high = self.shares[min(best + 1, len(self.shares) - 1)]
+        # The search is in 1 - h, which may be tiny.
+        found = minimize_scalar(
+            lambda rest: loss(1 - rest),
+            bounds=(1 - high, 1 - low),
+            method="bounded",
+            options={"xatol": min(_LEAST_ERROR * (1 - high), 1e-5)},
+        )
+        return Estimate(float(1 - found.x), -float(found.fun))
 
     def estimate(self, y: np.ndarray) -> Estimate:
         """By REML, given the covariates."""
@@ -75,7 +85,9 @@ class RandomEffect:
             residual -= basis @ (residual @ basis)
             squares = np.einsum("ij,ij,j->i", rotated, rotated, weights**2)
             left = squares - np.sum((rotated @ (basis * weights[:, None])) ** 2, axis=1)
-            gains = (rotated @ (weights * residual)) ** 2 / np.where(left > 1e-8, left, np.inf)
+            gains = (rotated @ (weights * residual)) ** 2 / np.where(
+                left > 1e-8 * squares, left, np.inf
+            )
             degrees = len(residual) - len(fixed) - 1
             clear = gains.max() * degrees > cut * (residual @ residual - gains.max())
             if not clear or len(loci) >= min(_MOST_LOCI, degrees // 4):

@@ -68,6 +68,18 @@ class RowFit:
         squares = self.residuals @ (self.residuals / self.weights)
         return max(float(squares / self.degrees), np.finfo(float).tiny)
 
+    def last_effect(self, column: np.ndarray) -> tuple[float, float]:
+        """The coefficient of ``column`` and its standard error. The last feature is a multiple."""
+        scale = np.linalg.norm(self.features[-1]) / np.linalg.norm(column)
+        smoother = self._smoother[-1]
+        # At the optimum, the priors' pull on the effects balances the scores.
+        effect = smoother @ (self.weights * self.fitted + self.residuals)
+        variance = self.variance * smoother**2 @ self.weights
+        if self.unequal:
+            freedom = np.maximum(1 - self.leverages, _NOTHING_LEFT)
+            variance = max(variance, smoother**2 @ (self.residuals**2 / freedom))
+        return float(scale * effect), float(scale * variance**0.5)
+
     def test(self, contrasts: np.ndarray, correlated: float | None = None) -> ScoreTest:
         """Rao's test of the directions ``contrasts`` (count, rows), with the tail of the rows' law.
 

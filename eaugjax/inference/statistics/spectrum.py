@@ -60,27 +60,35 @@ class Spectrum:
 
     Attributes:
         basis: (rank, rows), from a whitened vector to its coordinates; or None.
-        columns: (p + 1, rank + 1), the coordinates of the predictors.
+        columns: (p + 1, rank + 1), the coordinates of the predictors, at unit length.
+        lengths: what whitening made of their lengths, by which they were divided.
         values: (rank + 1,), the eigenvalues, scaled to a mean of 1 over all degrees of freedom.
     """
 
     basis: np.ndarray | None
     whitener: Whitener | None
     columns: np.ndarray
+    lengths: np.ndarray
     values: np.ndarray
     degrees: int
 
     @classmethod
     def of(cls, predictors: Predictors, whitener: Whitener | None = None) -> "Spectrum":
-        columns = predictors.columns if whitener is None else whitener.apply(predictors.columns)
+        columns = predictors.columns
+        lengths = np.ones(len(columns))
+        if whitener is not None:
+            columns = whitener.apply(columns)
+            lengths[:-1] = np.where(predictors.length > 0, np.linalg.norm(columns[:-1], axis=1), 1)
+            columns /= lengths[:, None]
         degrees = predictors.degrees
         if not can_factorise(predictors):
-            return cls(None, whitener, columns, np.zeros(columns.shape[1]), degrees)
+            return cls(None, whitener, columns, lengths, np.zeros(columns.shape[1]), degrees)
         vectors, values = row_space(columns)
         return cls(
             basis=vectors,
             whitener=whitener,
             columns=np.pad(columns @ vectors.T, [(0, 0), (0, 1)]),
+            lengths=lengths,
             values=np.append(values * degrees / values.sum(), 0),
             degrees=degrees,
         )

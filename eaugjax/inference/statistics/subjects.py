@@ -11,7 +11,7 @@ from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import Predictors, Rotation, check_row_order
-from eaugjax.inference.statistics.reml import RandomEffect
+from eaugjax.inference.statistics.reml import ANY_SHARES, RandomEffect
 
 _FEW_SUBJECTS = 30  # with fewer, the variance between them is too rough to be taken as known
 
@@ -64,7 +64,9 @@ class Subjects:
     @functools.cached_property
     def effect(self) -> RandomEffect:
         predictors = self._predictors
-        return RandomEffect(predictors, self.reflect, self.values, predictors.covariates.T)
+        return RandomEffect(
+            predictors, self.reflect, self.values, predictors.covariates.T, ANY_SHARES
+        )
 
     def whitener(self, share: float) -> "SubjectWhitener":
         """For the subjects' share of the variance, which is the correlation within a subject."""

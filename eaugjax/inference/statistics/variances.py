@@ -1,5 +1,6 @@
 """Errors of unequal variances: noticing them, and fitting the rows by their weights."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from eaugjax.inference.statistics.shape import Residuals
 _LEVEL = (
     0.005  # of each of two checks, so 1% of responses with equal variances are taken for others
 )
+_HARMLESS = 1.15  # a variance that is understated by less leaves a test near its level
 _LEAST_ROWS = 20
 _AT_ONCE = 2**22  # entries of X that are squared at a time
 _SCORING_STEPS = 8
@@ -29,22 +31,31 @@ class Spread(NamedTuple):
     variances: np.ndarray | None = None
 
 
-def _largest_scores(predictors: Predictors, sizes: np.ndarray) -> np.ndarray:
-    """Each response's largest z-score between ``sizes`` and any column or its square."""
-    largest = np.zeros(len(sizes))
+def _squared_columns(predictors: Predictors) -> Iterator[np.ndarray]:
+    """A few columns at a time. A column's squares say which rows' variances its test rests on."""
     step = max(_AT_ONCE // predictors.rows, 1)
     for first in range(0, predictors.p, step):
-        block = predictors.columns[first : first + step]
-        squares = block**2
+        yield predictors.columns[first : first + step] ** 2
+
+
+def _largest_scores(predictors: Predictors, sizes: np.ndarray) -> np.ndarray:
+    """Each response's largest z-score between ``sizes`` and any column's squares."""
+    largest = np.zeros(len(sizes))
+    for squares in _squared_columns(predictors):
         squares -= squares.mean(1, keepdims=True)
-        squares /= np.maximum(np.linalg.norm(squares, axis=1, keepdims=True), _TINY)
-        for features in (block, squares):
-            largest = np.maximum(largest, np.abs(sizes @ features.T).max(1))
+        squares /= np.maximum(np.linalg.norm(squares, axis=1, keepdims=True), _TINY**0.5)
+        largest = np.maximum(largest, (sizes @ squares.T).max(1))
     return largest
 
 
+def _matters(predictors: Predictors, variances: np.ndarray) -> bool:
+    """Whether some column's score has a clearly larger variance than the rows have on average."""
+    largest = max(np.max(squares @ variances) for squares in _squared_columns(predictors))
+    return bool(largest > _HARMLESS * variances.mean())
+
+
 def _log_linear(squares: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Harvey's (1976) variances, whose logs lie in an orthonormal basis, at a geometric mean of 1."""
+    """Harvey's (1976) variances, whose logs lie in an orthonormal basis and have a mean of 0."""
     bound = np.log(_WIDEST_RATIO)
     logs = np.zeros(len(squares))
     for _ in range(_SCORING_STEPS):
@@ -59,7 +70,7 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
     """Test the ranks of the residuals' sizes, as Fligner and Killeen (1976) do.
 
     One check is against the covariates and the fitted values together, and the other against each
-    column. ``Y`` holds the responses before the covariates were taken out.
+    column's squares. ``Y`` holds the responses before the covariates were taken out.
     """
     if predictors.rows < _LEAST_ROWS:
         return [Spread(False)] * len(Y)
@@ -69,7 +80,7 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
     sizes = ndtri(0.5 + ranks / (2 * predictors.rows + 2))
     sizes -= sizes.mean(1, keepdims=True)
     sizes /= np.maximum(sizes.std(1, keepdims=True), _TINY)
-    by_column = _largest_scores(predictors, sizes) > -ndtri(_LEVEL / 4 / predictors.p)
+    by_column = _largest_scores(predictors, sizes) > -ndtri(_LEVEL / predictors.p)
     spreads = []
     for row, (size, means) in enumerate(zip(sizes, Y - fit.residuals, strict=True)):
         basis = predictors.covariates
@@ -77,10 +88,12 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
             means = means - means.mean()
             basis = column_basis(np.column_stack([basis, means, means**2]), _TINY**0.5)[0]
         count = basis.shape[1] - 1
+        spread = Spread(bool(by_column[row]))
         if count and stats.chi2.sf(np.sum((size @ basis) ** 2), count) < _LEVEL:
-            spreads.append(Spread(True, _log_linear(squares[row], basis)))
-        else:
-            spreads.append(Spread(bool(by_column[row])))
+            variances = _log_linear(squares[row], basis)
+            if spread.unequal or _matters(predictors, variances):
+                spread = Spread(True, variances)
+        spreads.append(spread)
     return spreads
 
 

@@ -36,6 +36,11 @@ def test_against_f_tests_far_beyond_the_bootstrap(test):
         "p_fdr",
         "note",
         "p_marginal",
+        "lead",
+        "effect",
+        "effect_lower",
+        "effect_upper",
+        "variance_share",
     ]
     alone = [f_test(X[:, j::4], y, range(3)) for j in range(4)]
     np.testing.assert_allclose(frame["p_marginal"], alone, rtol=1e-6)
@@ -107,7 +112,8 @@ def test_every_kind_of_array_gives_the_same_result():
         (pl.DataFrame(X, schema=names), pl.Series(y), by_name),
     ]:
         pd.testing.assert_frame_equal(
-            ea.group_test(table, response, labels, **QUICK).to_frame(), expected
+            ea.group_test(table, response, labels, **QUICK).to_frame().drop(columns="lead"),
+            expected.drop(columns="lead"),  # which has the column's name, if there is one
         )
 
 

@@ -78,3 +78,20 @@ def test_a_column_that_tags_weak_effects_gets_a_note_that_names_them():
     assert "Caution: 0 may only tag" in str(noted[0])
     named = noted[0].to_frame()["note"][0].split(" in ")[1].split(", ")
     assert len({"10", "20", "30", "40", "50"} & set(named)) >= 4
+
+
+@pytest.mark.parametrize(
+    ("many", "one"),
+    [(ea.group_tests, ea.group_test), (ea.hierarchical_tests, ea.hierarchical_test)],
+)
+def test_within_gives_each_response_the_run_on_its_own_columns(many, one):
+    X, y, groups = wide()
+    X = pd.DataFrame(X).add_prefix("snp")
+    Y = pd.DataFrame({"a": y, "b": wide(1)[1], "c": wide(2)[1]})
+    within = {"a": range(40), "b": list(X.columns[4:13]), "c": range(40)}
+    results = many(X, Y, groups, within=within)
+    for name, columns in [("a", slice(40)), ("b", slice(4, 13)), ("c", slice(40))]:
+        alone = one(X.iloc[:, columns], Y[name], groups[columns])
+        pd.testing.assert_frame_equal(results[name].to_frame(), alone.to_frame(), rtol=1e-5)
+    with pytest.raises(ea.InputError, match="no columns for the response"):
+        many(X, Y, groups, within={"a": [0]})

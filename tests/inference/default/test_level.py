@@ -88,3 +88,23 @@ def test_only_a_dense_fit_cautions_its_unadjusted_findings(active):
     unadjusted = (table["p_value"] <= 0.05) & (table["p_fwer"] > 0.05)
     assert unadjusted.any()
     assert (table["note"].str.contains("too many to fit") == (unadjusted & (active > 1))).all()
+
+
+def test_a_null_set_is_not_credited_with_the_effects_of_a_piece_that_it_cuts():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((100, 200))
+    Y = X[:, 1:10] @ rng.choice([-0.6, 0.6], (9, 20)) + rng.standard_normal((100, 20))
+    sets = {"null": [0], "overlap": [0, 20, 21, 22], "all": range(10), "part": range(1, 5)}
+    for groups in (np.arange(200) // 10, range(200)):
+        table = ea.group_tests(X, Y, groups, sets=sets).to_frame()
+        rejected = (table["p_value"] <= 0.01).groupby(table["group"]).sum()
+        assert rejected[["null", "overlap"]].max() <= stats.binom.isf(1e-3, 20, 0.01)
+        assert rejected[["all", "part"]].min() >= 19
+
+
+@pytest.mark.parametrize("sigma", [None, 1.0])
+def test_a_huge_effect_leaks_into_no_other_column(sigma):
+    X, _, _ = wide()
+    y = 1000 * X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    table = ea.group_test(X, y, range(60), sigma=sigma).to_frame()
+    assert list(table["group"][table["p_fwer"] <= 0.05]) == [0]

@@ -1,0 +1,95 @@
+"""Responses that are each tested on columns of their own, such as a gene's nearby SNPs."""
+
+import dataclasses
+import os
+from collections.abc import Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from eaugjax._base.checks import TableLike, as_array
+from eaugjax._base.errors import InputError, listing
+from eaugjax.inference.calls.analysis import Analysis
+from eaugjax.inference.calls.study import Study
+from eaugjax.inference.data.response import Response
+from eaugjax.runtime.progress import progress_bar
+from eaugjax.solver.groups import Groups, GroupsLike, column_names, column_sets
+
+
+class Part(NamedTuple):
+    """The responses that share a design."""
+
+    study: Study
+    analyses: dict[Hashable, Analysis]
+
+
+def _designs(
+    X: TableLike, groups: GroupsLike, names: list[Hashable], within: Mapping
+) -> Iterator[tuple[pd.DataFrame, list[Hashable], list[Hashable]]]:
+    """Each distinct choice of columns, with their groups and its responses."""
+    if not isinstance(within, Mapping):
+        raise InputError("within must be a mapping from each response to its columns.")
+    if lost := [name for name in names if name not in within]:
+        raise InputError(f"within has no columns for the response(s) {listing(map(repr, lost))}.")
+    table = (
+        X
+        if isinstance(X, pd.DataFrame)
+        else pd.DataFrame(as_array(X, "X", (2,)), columns=column_names(X))
+    )
+    partition = Groups.parse(groups, table.shape[1], column_names(X))
+    chosen = column_sets(
+        {name: within[name] for name in names}, table.shape[1], column_names(X), "within"
+    )
+    sharing: dict[bytes, list[Hashable]] = {}
+    for name, columns in chosen.items():
+        sharing.setdefault(columns.tobytes(), []).append(name)
+    for some in sharing.values():
+        columns = chosen[some[0]]
+        labels = [partition.labels[code] for code in partition.codes[columns]]
+        yield table.iloc[:, columns], labels, some
+
+
+def parts_of(
+    X: TableLike,
+    responses: Mapping[Hashable, Response],
+    groups: GroupsLike,
+    within: Mapping | None,
+    options: dict[str, Any],
+) -> Iterator[Part]:
+    """The ``checkpoint`` among the options is the stem of one file for each response."""
+    places = {name: index for index, name in enumerate(responses)}
+
+    def part(X: TableLike, groups: GroupsLike, names: list[Hashable]) -> Part:
+        study, settings = Study.with_settings(X, groups, options)
+        analyses = {}
+        for name in names:
+            own = settings
+            if settings.checkpoint is not None:
+                path = Path(f"{os.fspath(settings.checkpoint)}.{places[name]}")
+                own = dataclasses.replace(settings, checkpoint=path)
+            try:
+                study.predictors.response(responses[name].values)
+            except InputError as error:
+                raise InputError(f"Column {name!r} of Y: {error}") from None
+            analyses[name] = Analysis(study, responses[name], own)
+        return Part(study, analyses)
+
+    if within is None:
+        yield part(X, groups, list(responses))
+        return
+    given = ["theta"] * (options.get("theta") is not None)
+    given += ["earlier scores"] * (not isinstance(options.get("scores", ""), str))
+    given += ["kinship='estimate'"] * isinstance(options.get("kinship"), str)
+    if given:
+        raise InputError(
+            f"{listing(given)} would need all the columns, so leave it out with within."
+        )
+    with progress_bar(
+        options.get("progress", True), " responses", len(responses), "testing"
+    ) as bar:
+        for columns, labels, names in _designs(X, groups, list(responses), within):
+            found = part(columns, labels, names)
+            yield found
+            found.study.release()
+            bar.update(len(names))

@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+from cases import design, wide
+from scipy import special, stats
+from sklearn.linear_model import LogisticRegression
+
+import eaugjax as ea
+
+
+def test_a_textbook_effect_against_least_squares():
+    X = pd.DataFrame(design(60, 3) * [5, 1, 1], columns=["dose", "b", "c"])
+    y = 0.3 * X["dose"] + np.random.default_rng(1).standard_normal(60)
+    table = ea.group_test(X, y, X.columns).to_frame()
+    full = np.column_stack([X, np.ones(60)])
+    beta, (rss,) = np.linalg.lstsq(full, y)[:2]
+    error = np.sqrt(rss / 56 * np.linalg.inv(full.T @ full)[0, 0])
+    row = table.iloc[0]
+    expected = [beta[0], *stats.t.interval(0.95, 56, beta[0], error)]
+    np.testing.assert_allclose(list(row[["effect", "effect_lower", "effect_upper"]]), expected)
+    lost = np.linalg.lstsq(full[:, 1:], y)[1][0] - rss
+    assert row["lead"] == "dose" and row["variance_share"] == pytest.approx(
+        lost / (60 * y.var(ddof=0))
+    )
+    assert table["effect"][1:].isna().all()
+
+
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # older scikit-learn has no other name
+def test_log_odds_against_maximum_likelihood():
+    X = design(1500, 6) * [2, 1, 1, 1, 1, 1]
+    y = np.random.default_rng(1).random(1500) < special.expit(0.6 * X[:, 0] - 1)
+    row = ea.group_test(X, y, range(6)).to_frame().iloc[0]
+    model = LogisticRegression(C=1e12, solver="newton-cholesky").fit(X, y)
+    full = np.column_stack([X, np.ones(1500)])
+    weights = model.predict_proba(X).prod(1)
+    error = np.linalg.inv(full.T * weights @ full)[0, 0] ** 0.5
+    assert row["effect"] == pytest.approx(model.coef_[0, 0], rel=2e-3)
+    assert row["effect_upper"] - row["effect"] == pytest.approx(1.96 * error, rel=0.01)
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_intervals_cover_with_more_columns_than_rows(skewed):
+    X, _, groups = wide()
+    noise = np.random.default_rng(5).standard_normal((40, 60))
+    Y = 2 * X[:, 7:8] + (np.exp(noise) / 2 if skewed else noise)
+    rows = ea.hierarchical_tests(X, Y, groups).to_frame().query("smallest and group == 2")
+    assert len(rows) >= 50 and (rows["lead"] == 7).all() and (rows["effect_lower"] > 0).all()
+    missed = np.sum((rows["effect_lower"] > 2) | (rows["effect_upper"] < 2))
+    assert missed <= stats.binom.isf(1e-3, len(rows), 0.05)
