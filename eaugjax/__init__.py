@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from eaugjax.sampling.mcmc.chains import Chains, sample_conditional, sample_unconditional
     from eaugjax.sampling.mcmc.chart import Draw
     from eaugjax.sampling.mcmc.target import Target, augmented_target
+    from eaugjax.sampling.tail.many import tail_probabilities
     from eaugjax.sampling.tail.probability import TailResult, tail_probability
     from eaugjax.sampling.tail.tuning import tune_proposal
     from eaugjax.solver.fit import Fit
@@ -71,6 +72,7 @@ _HOMES = {
     "sampling.mcmc.chains": ("Chains", "sample_conditional", "sample_unconditional"),
     "sampling.mcmc.chart": ("Draw",),
     "sampling.mcmc.target": ("Target", "augmented_target"),
+    "sampling.tail.many": ("tail_probabilities",),
     "sampling.tail.probability": ("TailResult", "tail_probability"),
     "sampling.tail.tuning": ("tune_proposal",),
     "solver.fit": ("Fit",),
@@ -123,6 +125,7 @@ __all__ = [
     "sample",
     "sample_conditional",
     "sample_unconditional",
+    "tail_probabilities",
     "tail_probability",
     "tangent_basis",
     "tune_proposal",

@@ -54,7 +54,11 @@ def precision(dtype: DTypeLike) -> contextlib.AbstractContextManager:
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    """Convert the floating-point arrays of a tree, leaving host arrays on the host."""
+    """Convert the floating-point arrays of a tree, leaving host arrays on the host.
+
+    Host arrays are always copied. JAX remembers the precision in which it first saw a NumPy array,
+    so one that is shared between calls must never reach it in both.
+    """
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(

@@ -47,6 +47,9 @@ class TailStream(enum.IntEnum):
     SHORT_NOISE = 17
     REGION = 18
     COMPLETION = 19
+    DESIGN_POINTS = 20
+    SENSITIVITY = 21
+    SHARED = 22
 
 
 def key_data(seed: Seed) -> np.ndarray:

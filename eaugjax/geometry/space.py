@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from eaugjax._base.cache import kept_with
 from eaugjax._base.errors import InputError
 from eaugjax._base.linalg import column_basis
-from eaugjax._base.precision import AnyArray, dot, traced
+from eaugjax._base.precision import AnyArray, dot, dot_on_host, traced
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.model import BlockLasso
 from eaugjax.solver.norms import BlockNorm, block_norm
@@ -62,11 +62,15 @@ def space_of(model: BlockLasso) -> Space:
             "The augmented estimator has a density at a fixed lam only. Build the model with "
             "scaled=False and lam * sigma as its lam."
         )
-    basis, mix = design_basis(model)
+    return space_in(model, *design_basis(model))
+
+
+def space_in(model: BlockLasso, basis: AnyArray, mix: AnyArray) -> Space:
+    """Given an orthonormal ``basis`` of the design's columns, which is ``X @ mix``."""
     if basis.shape[1] == 0:
         raise InputError("X is all zeros, so the estimator has no density.")
     layout, order = arrange(model.partition.members)
-    columns = order.pack(basis.T @ np.asarray(model.X)).T
+    columns = order.pack(dot_on_host(basis.T, model.X)).T
     lift = order.pack(mix.T).T
     weights = model.weights[order.group]
     slack = max(1e-3, 10 * model.tol)

@@ -83,7 +83,11 @@ class Law(eqx.Module):
             )
         value = value * np.ones(size)
         if name == "beta":
-            value = dot(X, value) if traced(X, value) else np.asarray(X) @ value
+            value = (
+                dot(as_array(X, "X", finite=False), value)
+                if traced(X, value)
+                else np.asarray(X) @ value
+            )
         bound = copy.copy(self)
         object.__setattr__(bound, "beta", None)
         object.__setattr__(bound, "mean", value)

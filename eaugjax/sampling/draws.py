@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from eaugjax._base.checks import TableLike, as_array, whole
+from eaugjax._base.checks import TableLike, as_array, one_of, whole
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, array_module, cast, dot, traced
 from eaugjax._base.streams import Seed, as_key, key_words
 from eaugjax.laws.law import Law, bind
+from eaugjax.sampling.reweighting import log_densities
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.implicit import KEEP_SOLUTIONS
 from eaugjax.solver.model import BlockLasso, require_precision, solve_purely
@@ -60,14 +61,17 @@ def log_ratios(law: Law, proposal: Law, basis: Array | None, y: Array) -> Float[
 
 
 def sample(
-    model: BlockLasso, law: Law, key: Seed, num_draws: int, *, proposal: Law | None = None
+    model: BlockLasso,
+    law: Law,
+    key: Seed,
+    num_draws: int,
+    *,
+    proposal: Law | None = None,
+    derivatives: str = "paths",
 ) -> Draws:
     """Draw responses and solve them, as one JAX function (the paper's Algorithms 1 and 2).
 
-    It works under ``jit``, ``vmap``, ``scan`` and autodiff. The draws have pathwise derivatives in
-    lam, the weights, X and the parameters of the law that they come from. The log-weights have
-    derivatives in the parameters of both laws. So for the chance of an event or a mixture's
-    probabilities, pass a proposal that is held fixed, and differentiate the weighted mean.
+    It works under ``jit``, ``vmap``, ``scan`` and autodiff.
 
     Args:
         model: the block Lasso to solve.
@@ -75,7 +79,22 @@ def sample(
         key: a JAX key or an integer. The draws are those of ``bootstrap`` with this seed.
         num_draws: how many draws. It fixes shapes, so it cannot be traced.
         proposal: the law to draw from instead. Both laws then need a density.
+        derivatives: with "paths", the draws move with lam, the weights, X and the law that they
+            come from, which suits a continuous statistic. With "weights", the draws and fits are
+            constants, and ``log_weights`` carry all derivatives through the augmented density. The
+            weighted mean of any function of the fit then has the right ones, jumps and all.
+
+    Returns:
+        The responses, their fits and their log-weights.
+
+    >>> def chance(lam):  # that the first coefficient is not 0
+    ...     model = ea.BlockLasso(2 * np.eye(4), range(4), lam)
+    ...     draws = ea.sample(model, ea.Gaussian(), 0, 4000, derivatives="weights")
+    ...     return jnp.mean(jnp.exp(draws.log_weights) * draws.fit.active[:, 0])
+    >>> round(float(jax.jit(jax.grad(chance))(0.5)))
+    -1
     """
+    one_of(derivatives, "derivatives", ("paths", "weights"))
     if not isinstance(model, BlockLasso):
         raise InputError(f"model must be an ea.BlockLasso, not {type(model).__name__}.")
     if traced(num_draws):
@@ -86,6 +105,14 @@ def sample(
     drawn = target if proposal is None else cast(bind(proposal, model.X, "proposal"), model.dtype)
     indices = jnp.arange(count, dtype=jnp.uint32)
     y = draw_responses(Source(drawn, key_words(key)), indices)[0].astype(model.dtype)
+    if derivatives == "weights":
+        y = lax.stop_gradient(y)
+        fit = lax.stop_gradient(_solve_in_batches(model, y))
+        log_weights = log_densities(model, target, y, fit)
+        if proposal is None:
+            return Draws(y, fit, log_weights - lax.stop_gradient(log_weights))
+        of_proposal = jax.vmap(lambda y: drawn.response_log_density(y, None))(y)
+        return Draws(y, fit, log_weights - lax.stop_gradient(of_proposal))
     if proposal is None:
         log_weights = jnp.zeros(count, model.dtype)
     else:

@@ -1,7 +1,7 @@
 """The block Lasso as users meet it."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
@@ -23,11 +23,13 @@ from eaugjax.solver.groups import Groups, GroupsLike, column_names
 from eaugjax.solver.norms import block_norm
 from eaugjax.solver.problem import Problem, Solution, build_problem
 from eaugjax.solver.retry import failed, solve_again, warn_unconverged
+from eaugjax.solver.rounds import solve_batch
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 _BYTES_PER_ENTRY = 28  # X, and its packed copies in both precisions
 
 _solve = jax.jit(implicit.solve)
+_solve_live = jax.jit(solve_batch)
 _attach = jax.jit(implicit.differentiable)
 _fit = jax.jit(Problem.fit)
 
@@ -127,7 +129,7 @@ class BlockLasso(eqx.Module):
             stays_on_device = self.dtype == np.float32 or has_float64()
             with precision(self.dtype):
                 problem, penalty = kernel_inputs(self)
-                fit = _fit(problem, solve_now(self, rows), penalty)
+                fit = _fit(problem, solve_now(self, rows, any_size=True), penalty)
                 fit = fit if stays_on_device else to_host(fit)
         return jax.tree.map(lambda x: x[0], fit) if y.ndim == 1 else fit
 
@@ -175,21 +177,51 @@ def solve_purely(model: BlockLasso, rows: AnyArray) -> Fit:
     require_precision(model)
     problem, penalty = kernel_inputs(model)
     rows = rows.astype(model.dtype)
+    # What a direct call would refuse cannot raise here, so it is solved at 1 and then marked.
+    valid = (model.lam > 0) & jnp.all((model.weights > 0) & jnp.isfinite(model.lam * model.weights))
+    penalty = jnp.where(valid, penalty, 1)
     moving = problem
     if traced(model.X):  # a reduction to p rows would hide the directions in which X can move
         columns = problem.order.pack(model.X.astype(model.dtype)).T
         moving = dataclasses.replace(problem, columns=columns, basis=None)
     found = _solve(problem, rows, penalty, None)
-    return _fit(moving, _attach(moving, rows, penalty, found), penalty)
+    fit = _fit(moving, _attach(moving, rows, penalty, found), penalty)
+    if not traced(model.lam, model.weights):
+        return fit
+    # The derivatives in lam and the weights are to be NaN too.
+    spoil = jnp.where(valid, 0, jnp.nan).astype(model.dtype)
+    spoil = (spoil * (model.lam + model.weights.sum())).astype(model.dtype)
+    return jax.tree.map(lambda x: x & valid if x.dtype == bool else x + spoil, fit)
 
 
-def solve_now(model: BlockLasso, rows: np.ndarray, start: AnyArray = None) -> Solution:
-    """Solve outside any transformation, where failures can be seen and mended."""
+def _in_whole_batches(
+    problem: Problem, rows: np.ndarray, penalty: np.ndarray, start: np.ndarray
+) -> Solution:
+    """The last batch is padded with rows that the solver skips, so all have one shape."""
+    size = problem.plan.batch
+    parts = []
+    for first in range(0, len(rows), size):
+        live = np.arange(first, first + size) < len(rows)
+        batch = rows[np.minimum(np.arange(first, first + size), len(rows) - 1)]
+        parts.append(to_host(_solve_live(problem, batch, penalty[None], start, live)))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(rows)], *parts)
+
+
+def solve_now(
+    model: BlockLasso, rows: np.ndarray, start: AnyArray = None, any_size: bool = False
+) -> Solution:
+    """Solve outside any transformation, where failures can be seen and mended.
+
+    With ``any_size``, a CPU uses one compiled solver for every number of rows. An accelerator would
+    pay for the padding in full.
+    """
     with precision(model.dtype):
         problem, penalty = kernel_inputs(model)
         if start is None:
             start = np.zeros((1, problem.layout.width), model.dtype)
-        solution = to_host(_solve(problem, rows.astype(model.dtype), penalty, start))
+        padded = any_size and not problem.plan.accelerator
+        solve: Callable = _in_whole_batches if padded else _solve
+        solution = to_host(solve(problem, rows.astype(model.dtype), penalty, start))
     bad = failed(problem, solution)
     if bad.any():
         solution = solve_again(exact_problem(model), rows, penalty, solution, bad)

@@ -8,7 +8,6 @@ import numpy as np
 
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.calls import working
-from eaugjax.inference.calls.design_checks import repeats_warning, separation_warning
 from eaugjax.inference.calls.findings import Findings, Question
 from eaugjax.inference.calls.stored import Stored
 from eaugjax.inference.calls.study import Correlation, Study
@@ -128,17 +127,6 @@ class Analysis:
         adjusted = self.predictors.response(self.response.values)[0]
         beside = 0.0 if self.study.background_is_kinship else self.correlation.subjects
         return self.study.kinship(beside).effect.estimate(adjusted).share
-
-    def design_warning(self) -> str | None:
-        """What the response shows to be wrong with the design."""
-        study = self.study
-        y = self.response.values
-        message = None
-        if self.settings.family == "binomial":
-            message = separation_warning(self.predictors, study.covariates, y)
-        if message is None and study.repeats is not None:
-            message = repeats_warning(self.predictors, study.repeats, y, self.findings.fit)
-        return message
 
     def finish(self, findings: Findings) -> None:
         """Take the findings, and add the cautions about the law of the errors."""

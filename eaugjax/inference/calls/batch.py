@@ -8,6 +8,7 @@ import numpy as np
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, warn
 from eaugjax.inference.calls.analysis import Analysis
+from eaugjax.inference.calls.design_checks import in_how_many, separation_warning
 from eaugjax.inference.calls.findings import Findings, Question
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.data.response import Response, read_response
@@ -111,13 +112,18 @@ def answer_all(study: Study, analyses: list[Analysis], question: Question) -> No
             for analysis in some:
                 analysis.finish(_by_bootstrap(analysis, test))
                 bar.update()
-    _warn_of_the_design(analyses)
+    _warn_of_the_design(study, analyses)
 
 
-def _warn_of_the_design(analyses: list[Analysis]) -> None:
+def _warn_of_the_design(study: Study, analyses: list[Analysis]) -> None:
     """Each warning is given once, however many responses show it."""
-    counts = collections.Counter(analysis.design_warning() for analysis in analyses)
-    for message, count in counts.items():
+    binary = [own.response.values for own in analyses if own.settings.family == "binomial"]
+    messages = (separation_warning(study.predictors, study.covariates, y) for y in binary)
+    for message, count in collections.Counter(messages).items():
         if message is not None:
-            many = f" This shows in {count:,} of {len(analyses):,} responses."
-            warn(message + many * (len(analyses) > 1))
+            warn(message + in_how_many(count, len(analyses)))
+    if study.repeats is not None:
+        shown = (
+            study.repeats.correlated(own.response.values, own.findings.fit) for own in analyses
+        )
+        study.repeats.warn_if_shown(sum(shown), len(analyses))

@@ -1,17 +1,24 @@
 """Warnings about a study's design that the user has not declared, or may not have seen."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from scipy import stats
 
 from eaugjax._base.checks import TableLike
-from eaugjax._base.errors import listing
+from eaugjax._base.errors import listing, warn
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
 from eaugjax.inference.default.fit import Summary
 from eaugjax.inference.statistics.logistic import LogisticModel
+from eaugjax.inference.statistics.spectrum import suits_least_squares
 
 _LEVEL = 0.01  # of the test that the residuals of repeats are correlated
+_BATCH_LEVEL = 0.05  # of the test that more responses show it than chance would give
+_MOST_FITTED = 256  # columns
 _BEYOND_CHANCE = 10  # times the pairs of equal rows that independent groups of columns would give
 _FIRST_COLUMNS = 512  # rows that differ in these need not be compared further
 
@@ -25,15 +32,13 @@ def _share_of_pairs(codes: np.ndarray) -> float:
     return float(counts @ (counts - 1) / (len(codes) * (len(codes) - 1)))
 
 
-def repeats_in(X: TableLike, predictors: Predictors, ids: TableLike = None) -> np.ndarray | None:
+def repeats_in(X: TableLike, predictors: Predictors) -> np.ndarray | None:
     """A number for each row, shared by rows with the same id, or else by equal rows of X.
 
     None if there are no repeats, or no more than a few factors give by chance.
     """
-    if ids is None and isinstance(X, pd.DataFrame):
-        ids = X.index
-    if ids is not None and pd.Index(ids).has_duplicates:
-        return pd.factorize(pd.Index(ids), use_na_sentinel=False)[0]
+    if isinstance(X, pd.DataFrame) and X.index.has_duplicates:
+        return pd.factorize(X.index, use_na_sentinel=False)[0]
     matrix = X.toarray() if hasattr(X, "toarray") else np.asarray(X)
     if _share_of_pairs(_equal_rows(matrix[:, :_FIRST_COLUMNS].astype(float))) == 0:
         return None
@@ -47,39 +52,71 @@ def repeats_in(X: TableLike, predictors: Predictors, ids: TableLike = None) -> n
     return None
 
 
-def repeats_warning(
-    predictors: Predictors, codes: np.ndarray, y: np.ndarray, fit: Summary
-) -> str | None:
-    """By the F test of the variance between repeats, beyond the columns, over that within them.
+class _Bases(NamedTuple):
+    """Of the fixed effects: in all, and of what they vary within the repeats."""
 
-    It goes beyond all the columns if there are repeats to spare, and otherwise beyond the effects.
-    """
-    counts = np.bincount(codes)
-    every = predictors.p + predictors.covariates.shape[1] < 0.75 * len(counts)
-    columns = predictors.columns[:-1] if every else predictors.columns[fit.columns]
-    fixed = np.column_stack([predictors.covariates, columns.T])
-    both = np.column_stack([fixed, y - y.mean()])
-    within = both - (pd.DataFrame(both).groupby(codes).sum().to_numpy() / counts[:, None])[codes]
-    varies = np.linalg.norm(within[:, :-1], axis=0) > RANK_CUTOFF
+    whole: np.ndarray
+    within: np.ndarray
 
-    def left(vector: np.ndarray, matrix: np.ndarray) -> tuple[float, int]:
-        basis = column_basis(matrix, RANK_CUTOFF)[0] if matrix.size else matrix
-        return float(np.sum((vector - basis @ (vector @ basis)) ** 2)), basis.shape[1]
 
-    total, rank = left(both[:, -1], fixed)
-    inside, inner_rank = left(within[:, -1], within[:, :-1][:, varies])
-    spare = len(y) - len(counts) - inner_rank
-    between = len(y) - rank - spare
-    if min(spare, between) < 1:
-        return None
-    ratio = (total - inside) / between / max(inside / spare, np.finfo(float).eps * total)
-    if stats.f.sf(ratio, between, spare) >= _LEVEL:
-        return None
-    return (
-        f"The {len(y):,} rows look like repeats of {len(counts):,} subjects, and their residuals "
-        "are correlated within these, so findings may be false. Label them with subjects "
-        "(--subjects)."
-    )
+class Repeats:
+    """Rows that may be of the same subject, by their ``codes``."""
+
+    def __init__(self, predictors: Predictors, codes: np.ndarray):
+        self._predictors = predictors
+        self._codes = codes
+        self.count = int(codes.max()) + 1
+        rows = np.arange(len(codes))
+        shares = 1 / np.bincount(codes)[codes]
+        self._means = scipy.sparse.csr_array((shares, (codes, rows)))
+
+    def _within(self, values: np.ndarray) -> np.ndarray:
+        return values - (self._means @ values)[self._codes]
+
+    def _bases(self, columns: np.ndarray) -> _Bases:
+        fixed = np.column_stack([self._predictors.covariates, columns.T])
+        within = self._within(fixed)
+        within = within[:, np.linalg.norm(within, axis=0) > RANK_CUTOFF]
+        inner = column_basis(within, RANK_CUTOFF)[0] if within.size else within
+        return _Bases(column_basis(fixed, RANK_CUTOFF)[0], inner)
+
+    @functools.cached_property
+    def _of_all_columns(self) -> _Bases:
+        return self._bases(self._predictors.columns[:-1])
+
+    def correlated(self, y: np.ndarray, fit: Summary) -> bool:
+        """By the F test of the residual variance between the repeats over that within them.
+
+        The residuals are those of all the columns if they are few, and otherwise of the effects.
+        """
+        predictors = self._predictors
+        few = predictors.p <= _MOST_FITTED and suits_least_squares(self.count, predictors.p)
+        whole, within = (
+            self._of_all_columns if few else self._bases(predictors.columns[fit.columns])
+        )
+        y = predictors.adjust(y - y.mean())
+        total = np.sum((y - whole @ (y @ whole)) ** 2)
+        y = self._within(y)
+        inside = np.sum((y - within @ (y @ within)) ** 2)
+        spare = len(y) - self.count - within.shape[1]
+        between = len(y) - whole.shape[1] - spare
+        if min(spare, between) < 1:
+            return False
+        ratio = (total - inside) / between / max(inside / spare, np.finfo(float).eps * total)
+        return bool(stats.f.sf(ratio, between, spare) < _LEVEL)
+
+    def warn_if_shown(self, shown: int, responses: int) -> None:
+        """Of many responses, a few show a correlation by chance."""
+        if shown and stats.binom.sf(shown - 1, responses, _LEVEL) < _BATCH_LEVEL:
+            warn(
+                f"The {len(self._codes):,} rows look like repeats of {self.count:,} subjects, and "
+                "their residuals are correlated within these, so findings may be false. Label them "
+                f"with subjects (--subjects).{in_how_many(shown, responses)}"
+            )
+
+
+def in_how_many(shown: int, responses: int) -> str:
+    return f" This shows in {shown:,} of {responses:,} responses." if responses > 1 else ""
 
 
 def separation_warning(

@@ -9,7 +9,7 @@ import numpy as np
 
 from eaugjax._base.cache import forget, kept_with
 from eaugjax._base.checks import TableLike
-from eaugjax.inference.calls.design_checks import repeats_in
+from eaugjax.inference.calls.design_checks import Repeats, repeats_in
 from eaugjax.inference.data.predictors import covariate_table
 from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.debiased.scores import Scores, prepare
@@ -70,11 +70,12 @@ class Study:
         self.covariates = covariate_table(covariates, X, self.predictors.rows)
         self._subject_codes = read_subjects(subjects, X, self.predictors.rows)
         self.subjects = None
-        self.repeats = None
+        self.repeats: Repeats | None = None
         if self._subject_codes is not None:
             self.subjects = Subjects(self.predictors, self._subject_codes)
         elif subjects is None and (kinship is None or isinstance(kinship, str)):
-            self.repeats = repeats_in(X, self.predictors)
+            codes = repeats_in(X, self.predictors)
+            self.repeats = None if codes is None else Repeats(self.predictors, codes)
 
     @classmethod
     def with_settings(

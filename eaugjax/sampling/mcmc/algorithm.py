@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from eaugjax._base.checks import TableLike, as_array, one_of, positive
 from eaugjax._base.errors import InputError
 from eaugjax._base.methods import jittable
-from eaugjax._base.precision import AnyArray, precision
+from eaugjax._base.precision import AnyArray, cast, precision
 from eaugjax._base.streams import Seed, as_key, key_words
 from eaugjax.laws.law import Law
 from eaugjax.sampling.mcmc.chart import Draw, FlatChart, build_chart
@@ -42,7 +42,7 @@ class ConditionalKernel(eqx.Module):
     @jittable
     def init(self, key: Seed) -> State:
         """A state one step away from the solution for y, so that chains start apart."""
-        position = jnp.asarray(self._chart.initial_position)
+        position = jnp.asarray(cast(self._chart.initial_position, jnp.result_type(float)))
         return self.step(key, state_at(self._chart.like(position), position))[0]
 
     @jittable
@@ -50,7 +50,7 @@ class ConditionalKernel(eqx.Module):
         chart = self._chart.like(state.position)
         dtype = state.position.dtype
         z = jax.random.normal(as_key(key_words(key)), (self._kernel.count_normals(chart),), dtype)
-        step, root = (jnp.asarray(x, dtype) for x in (self._step_size, self._root))
+        step, root = (jnp.asarray(cast(x, dtype), dtype) for x in (self._step_size, self._root))
         state, rate = self._kernel.draw(z, chart, state, Tuning(step, root, self._leapfrogs))
         return state, StepInfo(rate)
 

@@ -73,7 +73,7 @@ class FlatChart(eqx.Module):
     def like(self, position: Array) -> "FlatChart":
         """The same chart in the precision of ``position``."""
         arrays, rest = eqx.partition(self, eqx.is_array)
-        return eqx.combine(cast(jax.tree.map(jnp.asarray, arrays), position.dtype), rest)
+        return eqx.combine(jax.tree.map(jnp.asarray, cast(arrays, position.dtype)), rest)
 
     def _x(self, position: Array) -> Array:
         return self.unscale * position[: len(self.chosen)]
@@ -222,7 +222,7 @@ def build_chart(model: BlockLasso, law: Law, y: TableLike) -> FlatChart:
     unscale = sigma / np.sqrt(square[np.searchsorted(groups, codes[chosen])])
     if members:
         equations = equations * (scale / sigma / np.sqrt(square.mean()))
-    return FlatChart(
+    chart = FlatChart(
         initial_position=np.concatenate([x / unscale, t / sigma]),
         space=space,
         law=bound,
@@ -240,3 +240,4 @@ def build_chart(model: BlockLasso, law: Law, y: TableLike) -> FlatChart:
         layout=layout,
         conditional=y is not None,
     )
+    return cast(chart, np.float64)

@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from eaugjax._base.streams import TailStream
-from eaugjax.sampling.tail.estimate import Estimate, effective_size, pooled
+from eaugjax.sampling.tail.estimate import Estimate, TailDraws, effective_size, gathered, pooled
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import growth
 from eaugjax.sampling.tail.particles import Particles
@@ -180,6 +180,7 @@ class Annealing:
         self.pilot = pilot
         self._logs = np.zeros(0)  # each run's estimate
         self._sizes = np.zeros(0)
+        self._draws: TailDraws | None = None
 
     @property
     def solves_per_size(self) -> float:
@@ -211,12 +212,19 @@ class Annealing:
         return size if size >= least else 0
 
     def extend(self, turn: int, size: int) -> Estimate:
-        new = self._event.once(f"runs{turn}", _Runs, lambda: _Runs(self.run(turn, size).log_p))
+        new = self._event.once(f"runs{turn}", _Runs, functools.partial(self._runs, turn, size))
         logs = self._logs = np.append(self._logs, new.log_p)
         self._sizes = np.append(self._sizes, np.full(RUNS, size))
         if not np.isfinite(logs).any():
             return self.first_estimate()
-        return pooled(logs, self._sizes, "annealing")
+        return pooled(logs, self._sizes, "annealing")._replace(draws=self._draws)
+
+    def _runs(self, turn: int, size: int) -> _Runs:
+        cloud = self.run(turn, size)
+        if self._event.keeps_draws:
+            log_weights = np.repeat(cloud.log_p[:, None], size, axis=1)
+            self._draws = gathered(self._draws, TailDraws.of_runs(cloud.z, log_weights))
+        return _Runs(cloud.log_p)
 
     def run(self, turn: int, size: int) -> Particles:
         """The particles of ``RUNS`` runs, at the end of the schedule."""

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 _SHOWN = 4096  # weights kept for diagnostics
+_ENOUGH_DRAWS = 8192  # in the event, for the derivatives of its probability
 _LEAST_TAIL = 20  # distinct weights, to fit a tail to
 
 
@@ -36,14 +37,54 @@ def pareto_shape(largest: np.ndarray, count: int) -> float:
     return float(stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1.0)[0])
 
 
+class TailDraws(NamedTuple):
+    """Weighted points in an event. Those of different ``units`` are independent."""
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    units: np.ndarray
+
+    @classmethod
+    def independent(cls, points: np.ndarray, log_weights: np.ndarray) -> "TailDraws":
+        return cls(points, log_weights, np.arange(len(points)))
+
+    @classmethod
+    def of_runs(cls, points: np.ndarray, log_weights: np.ndarray) -> "TailDraws":
+        """``log_weights`` has a row for each run."""
+        runs, size = log_weights.shape
+        return cls(points, log_weights.ravel(), np.repeat(np.arange(runs), size))
+
+    def adding_up_to(self, log_p: float) -> "TailDraws":
+        return self._replace(log_weights=self.log_weights - log_sum(self.log_weights) + log_p)
+
+
+def joined(first: TailDraws | None, second: TailDraws | None) -> TailDraws | None:
+    if first is None or len(first.units) == 0:
+        return second
+    if second is None:
+        return first
+    second = second._replace(units=second.units + first.units.max() + 1)
+    return TailDraws(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+def gathered(earlier: TailDraws | None, new: TailDraws) -> TailDraws | None:
+    """A method's draws so far. Once there are enough, later turns add none."""
+    enough = earlier is not None and len(earlier.units) >= _ENOUGH_DRAWS
+    return earlier if enough else joined(earlier, new)
+
+
 class Estimate(NamedTuple):
-    """A probability with its Monte Carlo error. An infinite error marks a mere bound."""
+    """A probability with its Monte Carlo error. An infinite error marks a mere bound.
+
+    ``draws`` are normals in the event, if it ``keeps_draws``.
+    """
 
     log_p: float
     relative_error: float
     effective_draws: float
     method: str
     log_weights: np.ndarray
+    draws: TailDraws | None = None
 
 
 class WeightSums(NamedTuple):

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from eaugjax._base.errors import InputError
-from eaugjax._base.precision import AnyArray, dot, precision
+from eaugjax._base.precision import AnyArray, dot, in_float64, precision
 from eaugjax._base.streams import derive
 from eaugjax.geometry.space import design_basis
 from eaugjax.laws.families import Gaussian
@@ -107,6 +107,7 @@ class Event:
         basis: the columns of X, if the normals are drawn within them alone.
         columns: the columns of X, if the fit also depends on the length of the noise beyond them.
         start: a first guess at every solution.
+        keeps_draws: whether estimates are to bring their draws. Checkpoints do not hold those.
     """
 
     def __init__(
@@ -121,7 +122,9 @@ class Event:
         name: str,
         uses_residual: bool = False,
         start: np.ndarray | None = None,
+        keeps_draws: bool = False,
     ):
+        self.keeps_draws = keeps_draws
         self.runner = runner
         self.law = law
         self.statistic = runner.place(statistic)
@@ -157,6 +160,11 @@ class Event:
         """Such a checkpoint replays its stages, so it goes on with the methods that wrote them."""
         return self.runner.checkpoint.version == 1
 
+    @property
+    def before_format_3(self) -> bool:
+        """Likewise."""
+        return self.runner.checkpoint.version < 3
+
     def part(self, counts: _Counts | None, name: str, key: np.ndarray, budget: int) -> "Event":
         """The part of the event whose normals ``counts`` accepts, with a budget of its own."""
         part = copy.copy(self)
@@ -188,6 +196,13 @@ class Event:
         values = self.runner.map(self._job(measure, self.statistic), z, self.start)
         self.holds(values)  # which refuses a NaN
         return self._masked(z, values)
+
+    def responses(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Those that the rows of z make. Noise beyond the ``basis`` is drawn afresh."""
+        if self.basis is not None:
+            beyond = rng.standard_normal((len(z), len(self.basis)))
+            z = beyond + (z - beyond @ self.basis) @ self.basis.T
+        return in_float64(_FromNormals.__call__, _FromNormals(self.law, None), z)
 
     def values_and_solutions(
         self, z: np.ndarray, start: np.ndarray | None

@@ -16,17 +16,18 @@ import numpy as np
 from scipy import stats
 
 from eaugjax._base.streams import TailStream, derive
-from eaugjax.sampling.tail import annealing
-from eaugjax.sampling.tail.estimate import Estimate, log_sum
+from eaugjax.sampling.tail import annealing, design_points
+from eaugjax.sampling.tail.estimate import Estimate, joined, log_sum
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import sample_until
-from eaugjax.sampling.tail.survey import Exploration, Survey, explore
+from eaugjax.sampling.tail.survey import Exploration, KnownDirections, Survey, explore
 
 _FACTORS = np.array([1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 1 / 4096])  # on the variance
 _DRAWS = 32  # at each factor
 _COMMON = 0.25  # share of them in the event
 _SHORT = 1e-3  # the chance that the noise counts as short
 _LOUD = 16.0  # the variance at which the long part is explored, far from the short one
+_LEAST_FOR_A_UNION = 10_000  # solves, of which the search for its regions takes up to half
 _NEGLIGIBLE = 1e-3  # of the long part; a pilot's rough estimate of so little will do
 
 
@@ -67,7 +68,13 @@ def _sum(*parts: Estimate) -> Estimate:
         error = math.hypot(*(part.relative_error * math.exp(part.log_p - log_p) for part in parts))
     largest = max(parts, key=lambda part: part.log_p)
     effective = max(error, 1e-9) ** -2
-    return largest._replace(log_p=log_p, relative_error=error, effective_draws=effective)
+    draws = None
+    for part in parts:
+        if part.draws is not None:
+            draws = joined(draws, part.draws.adding_up_to(part.log_p))
+    return largest._replace(
+        log_p=log_p, relative_error=error, effective_draws=effective, draws=draws
+    )
 
 
 def _is_in_region(bases: list[np.ndarray], index: int, z: np.ndarray) -> np.ndarray:
@@ -85,11 +92,45 @@ def _survey_of(event: Event, aim: float, exploration: Exploration) -> Survey:
     return survey
 
 
+def _as_union(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimate | None:
+    """None unless the event has several design points that lie apart.
+
+    A ratio to sigma has none, so the gradients of ``regions.py`` are left to tell its regions.
+    """
+    event = survey.event
+    if event.before_format_3 or event.left < _LEAST_FOR_A_UNION:
+        return None
+    explored = survey.exploration
+    if explored.ratio or explored.ratio_regions.any() or not explored.smooth:
+        return None
+    search = functools.partial(design_points.find_regions, event, explored.factor)
+    regions = event.once("design points", design_points.Regions, search)
+    if len(regions.points) < 2:
+        return None
+    parts = []
+    for index, (point, basis) in enumerate(zip(*regions, strict=True)):
+        part = event.part(
+            functools.partial(design_points.is_nearest, regions, index),
+            f"point{index}",
+            derive(event.key, TailStream.DESIGN_POINTS, index),
+            event.left // (len(regions.points) - index),
+        )
+        factor = design_points.common_factor(point, basis)
+        known = KnownDirections(
+            basis, factor, ratio=False, columns=event.columns, at_design_point=True
+        )
+        parts.append(estimate(Survey(part, survey.aim, known)))
+    return _sum(*parts)
+
+
 def by_region(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimate:
     """Estimate apart each region whose own directions reach the event, if there are several."""
     event = survey.event
     if survey.known is not None or not event.gaussian:
         return estimate(survey)
+    found = _as_union(survey, estimate)
+    if found is not None:
+        return found
     reached = []
     for index in range(len(survey.exploration.regions)):
         region = survey.exploration.of_region(index)

@@ -8,7 +8,7 @@ from eaugjax._base.streams import TailStream, derive
 from eaugjax.runtime.runner import Job
 from eaugjax.sampling.draws import Source, draw_responses
 from eaugjax.sampling.statistic import measure
-from eaugjax.sampling.tail.estimate import Estimate, WeightSums
+from eaugjax.sampling.tail.estimate import Estimate, TailDraws, WeightSums, gathered
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import growth, sample_until
 from eaugjax.sampling.tail.survey import Survey
@@ -31,6 +31,7 @@ class PlainBootstrap:
         self._first_size = first_size
         self._stream = stream
         self._sums = WeightSums()
+        self._draws: TailDraws | None = None
         source = event.runner.place(Source(event.law, derive(event.key, stream)))
         self._job = Job(draw_responses, source, measure, event.statistic)
 
@@ -47,10 +48,17 @@ class PlainBootstrap:
     def extend(self, turn: int, size: int) -> Estimate:
         stage = f"plain{self._stream:d}.{turn}"
         self._sums = self._event.once(stage, WeightSums, functools.partial(self._draw, size))
-        return self._sums.average("bootstrap")
+        return self._sums.average("bootstrap")._replace(draws=self._draws)
 
     def _draw(self, size: int) -> WeightSums:
         event = self._event
+        if event.keeps_draws and event.dimension:
+            z = event.random(self._stream, self._sums.count).standard_normal(
+                (size, event.dimension)
+            )
+            z = z[event.holds(event.values(z))]
+            self._draws = gathered(self._draws, TailDraws.independent(z, np.zeros(len(z))))
+            return self._sums.plus(np.zeros(len(z)), size)
         indices = self._sums.count + np.arange(size, dtype=np.uint32)
         hits = event.holds(event.runner.map(self._job, indices, event.start)).sum()
         return self._sums.plus(np.zeros(hits), size)

@@ -11,15 +11,17 @@ from jaxtyping import ArrayLike
 from eaugjax._base.checks import as_array, positive, probability, whole
 from eaugjax._base.display import format_p, from_log
 from eaugjax._base.errors import InputError, warn
-from eaugjax._base.streams import Seed, key_data
+from eaugjax._base.precision import in_float64
+from eaugjax._base.streams import Seed, TailStream, derive, key_data
 from eaugjax.laws.law import Law, bind
 from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.runner import Runner, describe_model, require_host
 from eaugjax.sampling.statistic import OfFit, fingerprint, law_facts, require_scalar
 from eaugjax.sampling.tail.adaptive import adapt
-from eaugjax.sampling.tail.estimate import Estimate
+from eaugjax.sampling.tail.estimate import Estimate, TailDraws, gathered
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.proposal import average, heaviest_tail, weigh
+from eaugjax.sampling.tail.sensitivity import Sensitivity, sensitivities
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso, with_lam
 
@@ -46,6 +48,9 @@ class TailResult:
         log_weights: of the first draws in the tail, or of the independent runs.
         gradient: whether the statistic's gradient was "used" or "not needed", or "none" and why.
             Without one, a far tail takes several times the solves.
+        sensitivity: if asked for, the derivatives of the natural log of the probability in ``lam``,
+            the ``weights``, ``X`` and the ``law``. One that cannot be had is NaN.
+        sensitivity_error: their standard errors, in the same form.
     """
 
     p_value: float
@@ -59,6 +64,29 @@ class TailResult:
     message: str
     log_weights: np.ndarray = dataclasses.field(repr=False, compare=False)
     gradient: str = "not needed"
+    sensitivity: Sensitivity | None = dataclasses.field(default=None, repr=False, compare=False)
+    sensitivity_error: Sensitivity | None = dataclasses.field(
+        default=None, repr=False, compare=False
+    )
+
+    @classmethod
+    def of(
+        cls, found: Estimate, threshold: float, num_solves: int, message: str = ""
+    ) -> "TailResult":
+        """From an estimate, which is reliable unless there is a ``message``."""
+        log_p = min(float(found.log_p), 0.0)
+        return cls(
+            p_value=float(from_log(log_p)),
+            log10_p=log_p / math.log(10),
+            relative_error=float(found.relative_error),
+            reliable=not message,
+            effective_draws=float(found.effective_draws),
+            num_solves=num_solves,
+            threshold=threshold,
+            method=found.method,
+            message=message,
+            log_weights=found.log_weights,
+        )
 
     def __str__(self) -> str:
         value = format_p(self.log10_p)
@@ -104,6 +132,20 @@ def _doubt(found: Estimate, shape: float) -> str:
     return ""
 
 
+def _check_sensitivity(
+    law: Law, rows: int, proposal: Law | None, proposal_lam: float | None, checkpoint: object
+) -> None:
+    if proposal_lam is not None or checkpoint is not None:
+        raise InputError(
+            "sensitivity needs the draws themselves, at the model's own lam. Leave out "
+            f"{'checkpoint' if proposal_lam is None else 'proposal_lam'}."
+        )
+    if proposal is None and law.count_normals() is None:
+        raise InputError("sensitivity needs a law with noise_from_normal, or else a proposal.")
+    # A law without a density says so now.
+    in_float64(lambda law, y: law.response_log_density(y, None), law, np.zeros(rows))
+
+
 def tail_probability(
     model: BlockLasso,
     law: Law,
@@ -118,6 +160,7 @@ def tail_probability(
     self_normalised: bool = False,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
+    sensitivity: bool = False,
 ) -> TailResult:
     """Estimate ``P(statistic(fit) >= threshold)`` when the response follows ``law``.
 
@@ -136,6 +179,16 @@ def tail_probability(
         self_normalised: with a proposal, divide by the sum of the weights, not by their number.
         checkpoint: a file in which to save the work, and from which to resume it.
         progress: show a progress bar on long work.
+        sensitivity: also estimate the derivatives of the log of the probability. The law needs a
+            density. The statistic is held fixed as a function of the fit.
+
+    Returns:
+        The estimate, with its error and whether it is reliable.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> tail = ea.tail_probability(model, ea.Gaussian(), lambda fit: fit.beta[0], 2.5)
+    >>> round(tail.log10_p), tail.reliable  # that of a normal beyond 6
+    (-9, True)
     """
     require_host(law, proposal, threshold, seed)
     runner = Runner(model, progress)
@@ -155,6 +208,8 @@ def tail_probability(
         )
     if proposal is not None and relative_error is not None:
         raise InputError("A given proposal makes num_draws draws. Leave relative_error out.")
+    if sensitivity:
+        _check_sensitivity(bound, len(model.X), proposal, proposal_lam, checkpoint)
     source = None if proposal is None else bind(proposal, model.X, "proposal")
     lam = None if proposal_lam is None else positive(proposal_lam, "proposal_lam")
 
@@ -175,13 +230,32 @@ def tail_probability(
         runner = Runner(with_lam(model, lam), progress)
     runner.checkpoint = Checkpoint(checkpoint, describe)
     of_fit = OfFit(statistic)
+    rng = np.random.default_rng(derive(key, TailStream.SENSITIVITY))
+    draws: TailDraws | None = None
+
+    def keep(new: TailDraws) -> None:
+        nonlocal draws
+        draws = gathered(draws, new)
+
     with runner:
         if source is None:
             runner.announce("tail probability")
-            event = Event(runner, bound, of_fit, threshold, key=key, budget=total, name="tail")
+            event = Event(
+                runner,
+                bound,
+                of_fit,
+                threshold,
+                key=key,
+                budget=total,
+                name="tail",
+                keeps_draws=sensitivity,
+            )
             spends_all = num_draws is not None and relative_error is None
             found, gradient = adapt(event, 0.0 if spends_all else target)
             message = _shortfall(found, target, event)
+            draws = found.draws
+            if draws is not None:
+                draws = draws._replace(points=event.responses(draws.points, rng))
         else:
             sums = weigh(
                 runner,
@@ -193,25 +267,17 @@ def tail_probability(
                 threshold=threshold,
                 total=total,
                 key=key,
+                keep=keep if sensitivity else None,
             )
             found = average(sums, self_normalised)
             gradient = "not needed"
             message = _doubt(found, heaviest_tail(sums, self_normalised))
+        slopes = sensitivities(runner, law, draws, rng) if sensitivity else (None, None)
     if message:
         warn(message)
     elif runner.unconverged > _MOST_UNCONVERGED * runner.solves:
         message = f"{runner.unconverged:,} solves did not converge. Raise the model's max_steps."
-    log_p = min(float(found.log_p), 0.0)
-    return TailResult(
-        p_value=float(from_log(log_p)),
-        log10_p=log_p / math.log(10),
-        relative_error=float(found.relative_error),
-        reliable=not message,
-        effective_draws=float(found.effective_draws),
-        num_solves=runner.solves,
-        threshold=threshold,
-        method=found.method,
-        message=message,
-        log_weights=found.log_weights,
-        gradient=gradient,
+    result = TailResult.of(found, threshold, runner.solves, message)
+    return dataclasses.replace(
+        result, gradient=gradient, sensitivity=slopes[0], sensitivity_error=slopes[1]
     )

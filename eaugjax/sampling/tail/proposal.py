@@ -22,7 +22,7 @@ from eaugjax.laws.law import Law, NoDensity
 from eaugjax.runtime.runner import Context, Runner, Solved
 from eaugjax.sampling.density import NOT_UNIQUE
 from eaugjax.sampling.draws import Source, draw_responses, log_ratios
-from eaugjax.sampling.tail.estimate import Estimate, WeightSums, pareto_shape
+from eaugjax.sampling.tail.estimate import Estimate, TailDraws, WeightSums, pareto_shape
 from eaugjax.sampling.tail.event import reaches
 from eaugjax.solver.model import BlockLasso
 
@@ -115,8 +115,12 @@ def weigh(
     threshold: float,
     total: int,
     key: np.ndarray,
+    keep: Callable[[TailDraws], None] | None = None,
 ) -> _Weighed:
-    """Sum the weights of ``total`` draws. ``runner`` solves at the proposal's ``lam``, if any."""
+    """Sum the weights of ``total`` draws. ``runner`` solves at the proposal's ``lam``, if any.
+
+    ``keep`` is given each batch's responses in the event.
+    """
     weigher = _weigher(model, law, proposal, lam)
 
     def update(state: _Weighed, kept: tuple[np.ndarray, PyTree], first: int) -> _Weighed:
@@ -129,6 +133,8 @@ def weigh(
                 "The proposal's density is zero or NaN at its own draws. Check the law."
             )
         hit = reaches(values, threshold)
+        if keep is not None:
+            keep(TailDraws.independent(points[hit], log_weights[hit]))
         outside = WeightSums(sums=state.rest).plus(log_weights[~hit], count)
         return _Weighed(
             *state.inside.plus(log_weights[hit], count),

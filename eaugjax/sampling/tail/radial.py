@@ -17,7 +17,7 @@ from scipy.special import digamma, gammaln, logsumexp, polygamma
 from eaugjax._base.linalg import svd
 from eaugjax._base.streams import TailStream
 from eaugjax.sampling.tail import annealing
-from eaugjax.sampling.tail.estimate import Estimate, WeightSums, effective_size
+from eaugjax.sampling.tail.estimate import Estimate, TailDraws, WeightSums, effective_size, gathered
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import growth
 from eaugjax.sampling.tail.survey import Survey
@@ -64,11 +64,22 @@ class Shape(NamedTuple):
     efficiency: float
 
 
+class _Hits(NamedTuple):
+    """The draws that fall in the event."""
+
+    logs: np.ndarray  # of their squared lengths
+    log_weights: np.ndarray
+    z: np.ndarray
+
+
 class Lengths:
     """Draws noise with chosen lengths in each part of the space."""
 
-    def __init__(self, event: Event, basis: np.ndarray, columns: np.ndarray | None):
+    def __init__(
+        self, event: Event, basis: np.ndarray, columns: np.ndarray | None, one_side: bool = False
+    ):
         self.event = event
+        self._one_side = one_side and basis.shape[1] == 1
         self._bases = [basis]
         if columns is not None and columns.shape[1] > basis.shape[1]:
             others = svd(columns - basis @ (basis.T @ columns))[0]
@@ -92,10 +103,7 @@ class Lengths:
         densities = [law.logpdf(logs).reshape(size) for law in laws]
         return logs, logsumexp(densities, axis=0, b=_SHARES[:, None])
 
-    def draw(
-        self, shape: Shape, size: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log squared lengths of the draws that fall in the event, and their log-weights."""
+    def draw(self, shape: Shape, size: int, rng: np.random.Generator) -> _Hits:
         half = self._half
         logs, proposal = self._propose(shape, size, rng)
         squares = np.exp(np.clip(logs, *_LOG_RANGE))
@@ -103,6 +111,9 @@ class Lengths:
         target = (half * (logs - np.log(2)) - squares / 2 - gammaln(half)).sum(1)
 
         z = rng.standard_normal((size, self.event.dimension))
+        if self._one_side:
+            z *= np.sign(z @ self._bases[0])
+            target -= np.log(2)
         parts = [z @ basis @ basis.T for basis in self._bases]
         parts = [*parts, z - sum(parts)][: len(half)]
         cap = _FITTED_CAP * np.exp(shape.centre) + _TYPICAL_CAP * (half + 1)
@@ -111,7 +122,7 @@ class Lengths:
         for k, part in enumerate(parts):
             z += part * (lengths[:, [k]] / np.linalg.norm(part, axis=1, keepdims=True))
         inside = self.event.holds(self.event.values(z))
-        return logs[inside], (target - proposal)[inside]
+        return _Hits(logs[inside], (target - proposal)[inside], z[inside])
 
     def _first_shape(self, factor: float, ratio: bool) -> Shape:
         half = self._half
@@ -127,7 +138,7 @@ class Lengths:
         rng = self.event.random(TailStream.LENGTHS_FIT)
         settled: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(min(allowance // size, _FIT_STEPS)):
-            logs, log_weights = self.draw(shape, size, rng)
+            logs, log_weights, _ = self.draw(shape, size, rng)
             if len(logs) < _LEAST_HITS:
                 return shape._replace(efficiency=0.0)
             wanted = min(len(logs) / 2, max(_LEAST_EFFECTIVE, _EFFECTIVE_SHARE * size))
@@ -160,6 +171,7 @@ class RadialSampling:
         self._shape = shape
         self._least_turn = least_turn
         self._sums = WeightSums()
+        self._draws: TailDraws | None = None
 
     def first_estimate(self) -> Estimate:
         return self._sums.average(_NAME)
@@ -183,11 +195,14 @@ class RadialSampling:
         # The less round the event, the more skewed the weights, and the more their sample
         # variance falls short.
         skew = np.clip(_ENOUGH / 2 / efficiency, 1, _MOST_WIDENING**2)
-        return found._replace(relative_error=found.relative_error * skew**0.5)
+        return found._replace(relative_error=found.relative_error * skew**0.5, draws=self._draws)
 
     def _draw(self, turn: int, size: int) -> WeightSums:
         rng = self._event.random(TailStream.LENGTHS, turn)
-        return self._sums.plus(self._lengths.draw(self._shape, size, rng)[1], size)
+        hits = self._lengths.draw(self._shape, size, rng)
+        if self._event.keeps_draws:
+            self._draws = gathered(self._draws, TailDraws.independent(hits.z, hits.log_weights))
+        return self._sums.plus(hits.log_weights, size)
 
 
 def prepare(survey: Survey) -> RadialSampling | None:
@@ -199,7 +214,7 @@ def prepare(survey: Survey) -> RadialSampling | None:
     lopsided = survey.known is None and survey.exploration.lopsided
     if lopsided and event.left >= annealing.LEAST_BUDGET:
         return None
-    lengths = Lengths(event, focus.known.basis, focus.known.columns)
+    lengths = Lengths(event, focus.known.basis, focus.known.columns, focus.known.at_design_point)
     size = survey.search_size()
     fit = functools.partial(lengths.fit, focus.factor, focus.known.ratio, size, event.left // 3)
     shape = event.once("shape", Shape, fit)

@@ -117,8 +117,8 @@ def log_chances(
     solved: Reading,
     guess: np.ndarray,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """Logs of unbiased estimates of the event's chance on each ray, from one weighed draw on it.
+) -> tuple[np.ndarray, np.ndarray]:
+    """One weighed draw on each ray: the log of its unbiased estimate of the chance, and the draw.
 
     Most draws follow the law beyond the entry. The others lie just before it, or anywhere before
     it, so a wrong entry or an event of another shape shows as heavy weights and is no bias.
@@ -134,5 +134,6 @@ def log_chances(
         beyond * np.exp(-distance),
         near * np.exp(-distance / _NEAR) / _NEAR + anywhere / edge,
     )
-    inside = event.holds(event.values(rays.point(x, table.position(depth))))
-    return np.where(inside & (depth >= 0), -depth - np.log(density), -np.inf)
+    z = rays.point(x, table.position(depth))
+    inside = event.holds(event.values(z))
+    return np.where(inside & (depth >= 0), -depth - np.log(density), -np.inf), z

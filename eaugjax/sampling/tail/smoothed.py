@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 from eaugjax._base.integers import round_up
 from eaugjax._base.streams import TailStream
 from eaugjax.sampling.tail import annealing
-from eaugjax.sampling.tail.estimate import Estimate, effective_size, pooled
+from eaugjax.sampling.tail.estimate import Estimate, TailDraws, effective_size, gathered, pooled
 from eaugjax.sampling.tail.method import growth
 from eaugjax.sampling.tail.pacing import MOST_BLIND, Pace, find_pace
 from eaugjax.sampling.tail.rays import SOLVES_A_RAY, Rays, Reading, log_chances
@@ -68,6 +68,7 @@ class Smoothed:
         self._stages = self._affordable_stages(wanted)
         self._logs = np.zeros(0)  # each run's estimate
         self._corrections = np.zeros(0)
+        self._draws: TailDraws | None = None
 
     def _affordable_stages(self, wanted: float) -> int:
         """No more than let a first turn spend half of what is left."""
@@ -103,7 +104,7 @@ class Smoothed:
         if is_first and self._annealing_finds_more(found):
             return None
         widening = 1 + _FEW_RUNS / len(self._logs)
-        return found._replace(relative_error=widening * found.relative_error)
+        return found._replace(relative_error=widening * found.relative_error, draws=self._draws)
 
     def _lengthen(self, logs: np.ndarray) -> bool:
         """Begin again with more stages, if the runs vary too much and the budget allows it."""
@@ -116,6 +117,7 @@ class Smoothed:
         if longer < _LEAST_LENGTHENING * self._stages:
             return False
         self._stages = longer
+        self._draws = None
         return True
 
     def _annealing_finds_more(self, found: Estimate) -> bool:
@@ -136,7 +138,7 @@ class Smoothed:
         x, values, entries, depths, log_weights, blind, failures = (
             np.concatenate(parts, dtype=float) for parts in zip(*ends, strict=True)
         )
-        chances = log_chances(
+        chances, z = log_chances(
             event,
             tempering.rays,
             tempering.table,
@@ -146,6 +148,8 @@ class Smoothed:
             event.random(TailStream.POSITIONS, turn),
         )
         corrections = depths + chances.reshape(depths.shape)
+        if event.keeps_draws:
+            self._draws = gathered(self._draws, TailDraws.of_runs(z, log_weights + corrections))
         at_edge = np.mean(depths > -_EDGE)
         return _Runs(
             log_p=logsumexp(log_weights + corrections, axis=1) - math.log(PARTICLES),

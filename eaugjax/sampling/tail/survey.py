@@ -33,6 +33,9 @@ class KnownDirections(NamedTuple):
     ratio: bool  # the statistic is divided by an estimate of sigma
     columns: np.ndarray | None  # directions that are left out of that estimate
     rough: bool = False  # the event is one region, and the basis is only near its directions
+    # The basis is a design point's, so in the coordinates of the normals. If it is a single
+    # direction, the event lies on its positive side.
+    at_design_point: bool = False
 
 
 class Exploration(NamedTuple):
@@ -130,7 +133,7 @@ class Survey:
             return KnownDirections(
                 found.basis, max(found.factor / 2, 1), found.ratio, event.columns
             )
-        if event.basis is None:
+        if event.basis is None or self.known.at_design_point:
             return self.known
         return self.known._replace(basis=column_basis(event.basis.T @ self.known.basis)[0])
 

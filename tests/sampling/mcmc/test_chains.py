@@ -7,6 +7,7 @@ from cases import EXAMPLE_GROUPS, EXAMPLE_X, GROUPS, NORMS, design, orthogonal, 
 from scipy import integrate, stats
 
 import eaugjax as ea
+from eaugjax._base.precision import precision
 from eaugjax.sampling.mcmc import kernels
 from eaugjax.sampling.mcmc.diagnostics import mixing
 
@@ -224,3 +225,16 @@ def test_a_scan_over_the_kernel_against_rejection():
 
     numeric = (moved(1.001)[0] - moved(0.999)[0]) / 0.002
     np.testing.assert_allclose(moved(1.0)[1], numeric, rtol=0.05, atol=2e-3)
+
+
+@pytest.mark.unoptimised
+def test_a_jitted_target_in_float32_disturbs_no_later_call_in_float64():
+    model, law, y = ea.BlockLasso(design(8), GROUPS, 0.4), ea.Gaussian(), 2 * np.sin(np.arange(8))
+    target = ea.augmented_target(model, law, y, walls=False)
+    kept = jax.jit(target.log_density)
+    before = kept(target.initial_position)
+    assert ea.conditional_kernel(model, law, y) is not None
+    with precision(np.float64):
+        precise = jax.jit(lambda x: target.log_density(x))(np.array(target.initial_position))
+        assert precise.dtype == np.float64
+        assert float(precise) == pytest.approx(float(before), rel=1e-4)

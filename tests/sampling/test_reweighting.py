@@ -1,0 +1,116 @@
+"""Derivatives through the weights, and those of tail probabilities, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import GROUPS, design
+from scipy import stats
+
+import eaugjax as ea
+
+pytestmark = pytest.mark.unoptimised
+
+ORTHOGONAL = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)  # beta[0] is y[0] / 2, less 0.5
+LAW = ea.Gaussian(beta=[1.0, 0, 0, 0])
+
+
+def first(fit):
+    return fit.beta[0]
+
+
+def assert_within(found, error, expected):
+    assert (np.abs(found - np.asarray(expected)) <= 4 * error + 1e-6).all(), (found, error)
+
+
+def test_the_second_derivative_of_a_kinked_mean():
+    def curvature(key):
+        def mean(lam):
+            model = ea.BlockLasso(2 * np.eye(4), range(4), lam)
+            draws = ea.sample(model, ea.Gaussian(), key, 2000, derivatives="weights")
+            return jnp.mean(jnp.exp(draws.log_weights) * jnp.abs(draws.fit.beta[:, 0]))
+
+        return jax.jacfwd(jax.grad(mean))(0.5)
+
+    found = np.array(list(map(jax.jit(curvature), jax.random.split(jax.random.key(0), 20))))
+    assert_within(found.mean(), stats.sem(found), 4 * stats.norm.pdf(1))
+
+
+@pytest.mark.parametrize("rows", [20, 8])
+def test_the_weights_agree_with_the_paths_where_both_are_right(rows):
+    X, direction = design(rows), design(rows, seed=3)
+
+    def mean(moved, key, derivatives):
+        lam, weight, shift, sigma = moved
+        weights = jnp.ones(4).at[0].set(weight)
+        model = ea.BlockLasso(X + shift * direction, GROUPS, lam, weights=weights)
+        law = ea.Gaussian(np.eye(12)[0], sigma)
+        draws = ea.sample(model, law, key, 1000, derivatives=derivatives)
+        values = jnp.tanh(draws.fit.beta[:, 0]) - 0.5
+        return jnp.mean(jnp.exp(draws.log_weights) * values)
+
+    slope = jax.jit(jax.grad(mean), static_argnums=2)
+    at = jnp.array([0.3, 1.0, 0.0, 1.0])
+    gaps = np.array([slope(at, k, "weights") - slope(at, k, "paths") for k in range(20)])
+    known = [True, rows > 12, rows > 12, True]  # with p > n, the possible fits move with the others
+    assert np.isfinite(gaps).all(0).tolist() == known
+    assert_within(gaps.mean(0)[known], stats.sem(gaps)[known], 0)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "options"),
+    [(1.0, {}), (1.66, {}), (3.7, {}), (3.7, {"proposal": ea.Gaussian(mean=[8.4, 0, 0, 0])})],
+)
+def test_sensitivities_on_an_orthogonal_design(threshold, options):
+    tail = ea.tail_probability(ORTHOGONAL, LAW, first, threshold, sensitivity=True, **options)
+    # With x = X[0, 0], the event is that the noise exceeds z = x (threshold - beta) + 4 lam w / x.
+    z = 2 * threshold - 1
+    hazard = np.exp(stats.norm.logpdf(z) - stats.norm.logsf(z))
+    found, error = tail.sensitivity, tail.sensitivity_error
+    assert_within(found.lam, error.lam, -2 * hazard)
+    assert_within(found.weights, error.weights, [-hazard, 0, 0, 0])
+    assert_within(found.X[0, 0], error.X[0, 0], -hazard * (threshold - 1.5))
+    assert_within(found.law.sigma, error.law.sigma, hazard * z)
+    assert_within(found.law.beta, error.law.beta, [2 * hazard, 0, 0, 0])
+    assert error.lam < 0.2 * hazard
+
+
+def test_sensitivities_with_more_columns_than_rows_against_differences():
+    def log_p(lam, sigma, **options):
+        model, law = ea.BlockLasso(design(8), GROUPS, lam), ea.Gaussian(sigma=sigma)
+        return ea.tail_probability(model, law, first, 0.25, **options)
+
+    tail = log_p(0.3, 1.0, sensitivity=True, relative_error=0.03)
+    assert np.isnan(tail.sensitivity.X).all() and np.isnan(tail.sensitivity.weights).all()
+    found, error = tail.sensitivity, tail.sensitivity_error
+    for slope, own, step in [
+        (found.lam, error.lam, np.array([0.03, 0])),
+        (found.law.sigma, error.law.sigma, np.array([0, 0.05])),
+    ]:
+        high, low = (log_p(*([0.3, 1] + side * step), relative_error=0.015) for side in (1, -1))
+        width = 2 * step.sum()
+        other = np.hypot(high.relative_error, low.relative_error) / width
+        assert_within(slope, np.hypot(own, other), np.log(high.p_value / low.p_value) / width)
+
+
+def test_what_cannot_be_had_is_refused(tmp_path):
+    with pytest.raises(ea.InputError, match="Leave out checkpoint"):
+        ea.tail_probability(ORTHOGONAL, LAW, first, 1, sensitivity=True, checkpoint=tmp_path / "a")
+    with pytest.raises(ea.InputError, match="derivatives must be"):
+        ea.sample(ORTHOGONAL, LAW, 0, 10, derivatives="both")
+
+
+def test_a_traced_penalty_that_would_be_refused_gives_nan():
+    @jax.jit
+    def solve(lam, weights):
+        return ea.BlockLasso(2 * np.eye(4), range(4), lam, weights=weights).solve(jnp.arange(4.0))
+
+    assert solve(0.5, jnp.ones(4)).converged
+    for lam, weights in [
+        (-0.5, [1, 1, 1, 1]),
+        (0.5, [1, 0, 1, 1]),
+        (-0.5, [-1] * 4),
+        (np.inf, [1] * 4),
+    ]:
+        fit = solve(lam, jnp.array(weights, float))
+        assert not fit.converged and np.isnan(fit.beta).all()
