@@ -28,6 +28,16 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return factorise(lambda x: tuple(jnp.linalg.qr(x)), matrix)
 
 
+def _relative_change(matrix: Array) -> tuple[Array, Array]:
+    """The inverse B as a constant, and ``E = B (matrix - its value)``, which is zero but moves.
+
+    A series in E then has the derivatives of its function up to the third. A rule that called
+    itself would not do, since JAX drops such rules from a loop that it differentiates twice.
+    """
+    constant = factorise(lambda x: jnp.linalg.inv(x), matrix)
+    return constant, dot(constant, matrix - lax.stop_gradient(matrix))
+
+
 @jax.custom_jvp
 def inverse(matrix: Array) -> Array:
     return factorise(lambda x: jnp.linalg.inv(x), matrix)
@@ -35,8 +45,13 @@ def inverse(matrix: Array) -> Array:
 
 @inverse.defjvp
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = inverse(*primals)
-    return value, -dot(dot(value, tangents[0]), value)
+    def series(matrix: Array) -> Array:
+        """``(I - E + E^2 - E^3) B``."""
+        constant, change = _relative_change(matrix)
+        first = constant - dot(change, constant)
+        return first + dot(dot(change, change), first)
+
+    return jax.jvp(series, primals, tangents)
 
 
 @jax.custom_jvp
@@ -47,7 +62,13 @@ def log_det(matrix: Array) -> Array:
 
 @log_det.defjvp
 def _log_det_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return log_det(*primals), jnp.sum(inverse(*primals).T * tangents[0])
+    def series(matrix: Array) -> Array:
+        """The value, plus the trace of ``E - E^2 / 2 + E^3 / 3``."""
+        _, change = _relative_change(matrix)
+        higher = jnp.sum((dot(change, change) / 3 - change / 2) * change.T)
+        return log_det(lax.stop_gradient(matrix)) + jnp.trace(change) + higher
+
+    return jax.jvp(series, primals, tangents)
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import GROUPS, design
@@ -23,3 +24,18 @@ def test_no_factorisation_is_batched_on_a_cpu():
     text = jax.jit(jax.vmap(slope)).lower(points, points).as_text()
     calls = re.findall(r"custom_call @lapack.*", text)
     assert calls and not any("tensor<5x" in call for call in calls)
+
+
+def test_higher_derivatives_survive_a_loop():
+    matrices = np.random.default_rng(0).standard_normal((2, 3, 3)) + 3 * np.eye(3)
+
+    def total(shift, invert, log_det):
+        def one(matrix):
+            moved = matrix + shift * jnp.eye(3)
+            return jnp.exp(log_det(moved)) * invert(moved)[0, 1]
+
+        return jax.lax.map(one, jnp.asarray(matrices)).sum() ** 2
+
+    third = jax.jacfwd(jax.grad(jax.grad(total)))
+    expected = third(0.1, jnp.linalg.inv, lambda x: jnp.linalg.slogdet(x)[1])
+    np.testing.assert_allclose(third(0.1, inverse, log_det), expected, rtol=1e-3)
