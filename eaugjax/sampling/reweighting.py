@@ -4,8 +4,8 @@ When lam, the weights or X move, another response gives the same fit. The densit
 law's at that response, times a Jacobian. The log of that density has the derivatives that make any
 weighted mean of a function of the fit right, whether or not the function has jumps.
 
-If X has fewer independent columns than columns, the fits that are possible move with the weights and
-X, so no such density exists and those derivatives are NaN. A scaled model has none in lam either.
+If X has fewer independent columns than columns, the fits that are possible move with the weights
+and X, so no such density exists and those derivatives are NaN. A scaled model has none in lam.
 """
 
 from typing import NamedTuple

@@ -72,22 +72,22 @@ def test_sensitivities_on_an_orthogonal_design(threshold, options):
     assert_within(found.X[0, 0], error.X[0, 0], -hazard * (threshold - 1.5))
     assert_within(found.law.sigma, error.law.sigma, hazard * z)
     assert_within(found.law.beta, error.law.beta, [2 * hazard, 0, 0, 0])
-    assert error.lam < 0.2 * hazard
+    assert error.lam < 0.2 * 2 * hazard  # a fifth of the derivative
 
 
 def test_sensitivities_with_more_columns_than_rows_against_differences():
     def log_p(lam, sigma, **options):
         model, law = ea.BlockLasso(design(8), GROUPS, lam), ea.Gaussian(sigma=sigma)
-        return ea.tail_probability(model, law, first, 0.25, **options)
+        return ea.tail_probability(model, law, first, 0.05, **options)
 
-    tail = log_p(0.3, 1.0, sensitivity=True, relative_error=0.03)
+    tail = log_p(0.3, 1.0, sensitivity=True, relative_error=0.02)
     assert np.isnan(tail.sensitivity.X).all() and np.isnan(tail.sensitivity.weights).all()
     found, error = tail.sensitivity, tail.sensitivity_error
     for slope, own, step in [
         (found.lam, error.lam, np.array([0.03, 0])),
         (found.law.sigma, error.law.sigma, np.array([0, 0.05])),
     ]:
-        high, low = (log_p(*([0.3, 1] + side * step), relative_error=0.015) for side in (1, -1))
+        high, low = (log_p(*([0.3, 1] + side * step), relative_error=0.01) for side in (1, -1))
         width = 2 * step.sum()
         other = np.hypot(high.relative_error, low.relative_error) / width
         assert_within(slope, np.hypot(own, other), np.log(high.p_value / low.p_value) / width)

@@ -73,7 +73,7 @@ def _descend(event: Event, z: np.ndarray) -> np.ndarray:
 
 
 def _directions(event: Event, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Those of the design point itself, and those along which the region curves round the origin."""
+    """The design point's own, and those along which the region curves round the origin."""
     radius = np.linalg.norm(point)
     along = point / radius
     nudges = _NUDGE * radius * rng.standard_normal((_PROBES, len(point)))

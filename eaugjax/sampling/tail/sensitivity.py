@@ -66,7 +66,7 @@ def _mean_score(moving: tuple, model: BlockLasso, y: Array, fit: Fit) -> PyTree:
 
 
 def _scores(model: BlockLasso, moving: tuple, y: np.ndarray, fit: Fit) -> list[PyTree]:
-    """Each batch's mean. An X that has lost rank must stay closed over, for its rank to be known."""
+    """Each batch's mean. An X that has lost rank stays closed over, for its rank to be known."""
     batches = [jax.tree.map(lambda x, k=k: x[k], (y, fit)) for k in range(len(y))]
     if design_basis(model)[0].shape[1] == min(model.X.shape):
         return [_mean_score(moving, cast(model, np.float64), *batch) for batch in batches]
