@@ -67,6 +67,8 @@ def _from_open_mpi(env: Mapping[str, str]) -> _Launch:
     job = env.get("PMIX_NAMESPACE", env.get("OMPI_MCA_orte_hnp_uri", ""))
     host = re.search(r"tcp://([^,:]+)", env.get("OMPI_MCA_orte_hnp_uri", ""))
     if host is None:
+        host = re.search(r"tcp6://(\[[^\],]+\])", env.get("OMPI_MCA_orte_hnp_uri", ""))
+    if host is None:
         host = re.fullmatch(r"[a-z]+-(.+)-\d+@\d+", job)
     return _Launch(
         count=int(env["OMPI_COMM_WORLD_SIZE"]),
@@ -85,8 +87,11 @@ def _own_devices(launch: _Launch, env: Mapping[str, str]) -> list[int] | None:
         return None
     if "CUDA_VISIBLE_DEVICES" not in env:
         return [launch.local_rank]
-    each = len(env["CUDA_VISIBLE_DEVICES"].split(",")) // launch.local_count
-    return list(range(launch.local_rank * each, (launch.local_rank + 1) * each)) if each else None
+    visible = len(env["CUDA_VISIBLE_DEVICES"].split(","))
+    each = visible // launch.local_count
+    if each == 0:  # more tasks than GPUs
+        return None if visible == 1 else [launch.local_rank % visible]
+    return list(range(launch.local_rank * each, (launch.local_rank + 1) * each))
 
 
 def membership(arguments: argparse.Namespace, env: Mapping[str, str]) -> Membership | None:
@@ -105,7 +110,8 @@ def membership(arguments: argparse.Namespace, env: Mapping[str, str]) -> Members
             ) from None
         host = "127.0.0.1" if launch.local_count == launch.count else launch.first_host
         if address is None and host is not None:
-            port = _PORTS[zlib.crc32(launch.job.encode()) % len(_PORTS)]
+            own_port = _PORTS[zlib.crc32(launch.job.encode()) % len(_PORTS)]
+            port = env.get("JAX_COORDINATOR_PORT", own_port)
             address = env.get("JAX_COORDINATOR_ADDRESS", f"{host}:{port}")
         count = launch.count if count is None else count
         rank = launch.rank if rank is None else rank
@@ -127,6 +133,8 @@ def membership(arguments: argparse.Namespace, env: Mapping[str, str]) -> Members
 def join_cluster(arguments: argparse.Namespace) -> None:
     member = membership(arguments, os.environ) if "cluster" in arguments else None
     if member is not None:
+        if member.num_processes > 1:  # tasks may share a GPU, so none claims most of it at once
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         import jax
 
         jax.distributed.initialize(**member._asdict(), cluster_detection_method="deactivate")

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _WORTH_KEEPING = "0.2"  # seconds of compilation
+_MOST_CACHED = 2**30  # bytes
+_OTHERS_WRITE = 0o022  # the permission bits
 
 
 class Terminated(KeyboardInterrupt):
@@ -40,6 +42,23 @@ def _processor() -> str:
     return hashlib.sha256(facts.encode()).hexdigest()[:12]
 
 
+def _is_private(folder: Path) -> bool:
+    """Whoever can write to the folder can have their code run."""
+    facts = folder.stat()
+    return os.name != "posix" or (facts.st_uid == os.getuid() and not facts.st_mode & _OTHERS_WRITE)
+
+
+def _prune(folder: Path) -> None:
+    """Delete empty entries, which a full disk leaves, and the oldest that pass the size limit."""
+    with contextlib.suppress(OSError):  # another process is pruning too
+        total = 0
+        for path in sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime):
+            size = path.stat().st_size
+            total += size
+            if size == 0 or total > _MOST_CACHED:
+                path.unlink()
+
+
 def keep_compilations() -> None:
     """Have JAX keep its kernels between runs, unless the user has set its cache already."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
@@ -50,6 +69,7 @@ def keep_compilations() -> None:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except (OSError, RuntimeError):  # with no home to write to, kernels are compiled each time
         return
-    if os.access(folder, os.W_OK):
+    if os.access(folder, os.W_OK) and _is_private(folder):
+        _prune(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", _WORTH_KEEPING)
