@@ -26,6 +26,8 @@ def format_p(log10_p: float) -> str:
 
 def _cells(frame: pd.DataFrame) -> pd.DataFrame:
     def show(value: object) -> str:
+        if value is None or value is pd.NA:
+            return ""
         return f"{value:.3g}" if isinstance(value, float) else str(value)
 
     shown = {

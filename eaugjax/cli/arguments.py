@@ -12,6 +12,19 @@ from eaugjax._version import __version__
 _LISTS = ("covariates", "factors", "ignore")
 
 
+class _Noted(argparse.Action):
+    """Stores an option's value, and notes that it was given, and any value that it replaces."""
+
+    def __call__(
+        self, _: object, found: argparse.Namespace, value: object, flag: str | None = None
+    ) -> None:
+        before = getattr(found, self.dest)
+        if self.dest in found.given and before != value:
+            found.replaced = [*found.replaced, f"{flag} {before}"]
+        found.given |= {self.dest}
+        setattr(found, self.dest, value)
+
+
 def _names(text: str) -> list[str]:
     return [name for name in text.split(",") if name.strip()]
 
@@ -28,8 +41,19 @@ def _lam(text: str) -> str | float:
 def _input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
     listed: Any = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
-    add("data", type=Path, metavar="DATA", help="a CSV, TSV, Excel, Parquet or PLINK .bed file")
-    add("--response", required=True, metavar="NAME", help="the column to explain")
+    add(
+        "data",
+        type=Path,
+        metavar="DATA",
+        help="a CSV, TSV, Excel or Parquet file, or a PLINK .bed or .pgen",
+    )
+    add(
+        "more_data",
+        type=Path,
+        nargs="*",
+        metavar="MORE",
+        help="further PLINK files, such as each chromosome's",
+    )
     add(
         "--groups",
         type=Path,
@@ -41,6 +65,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="group runs of N columns, or with PLINK data of a length such as 100kb",
     )
+    add("--margin", metavar="LENGTH", help="widen each gene range on both sides, by 10kb say")
     add("--covariates", **listed, help="columns to adjust for, neither penalised nor tested")
     add("--factors", **listed, help="columns to treat as categories even if they hold numbers")
     add("--ignore", **listed, help="columns to leave out")
@@ -53,8 +78,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         choices=MISSING_POLICIES,
-        default="error",
-        help="what to do about missing predictors",
+        help="what to do about missing predictors (default: error, but PLINK's calls are filled)",
     )
     add(
         "--phenotypes",
@@ -64,14 +88,17 @@ def _input(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--covariate-file",
+        dest="covariate_files",
+        action="append",
+        default=[],
         type=Path,
         metavar="FILE",
-        help="covariates likewise; all its columns, unless --covariates names some",
+        help="covariates likewise, once a file; all its columns, unless --covariates names some",
     )
     add(
         "--kinship",
         metavar="FILE",
-        help="relatedness: a labelled square table, a .rel or .grm.bin file, or 'estimate'",
+        help="relatedness: a square table, a file of PLINK, GCTA, KING or SAIGE, or 'estimate'",
     )
     add(
         "--family",
@@ -89,6 +116,66 @@ def _input(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _response(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--response", action="append", metavar="NAME", help=text)
+
+
+def _subjects(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--subjects", metavar="NAME", help="the column that labels rows with correlated errors"
+    )
+
+
+def _responses(parser: argparse.ArgumentParser) -> None:
+    _response(parser, "the column to explain")
+    add = parser.add_argument
+    add(
+        "--responses",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help="several, or all of --phenotypes",
+    )
+    add(
+        "--cis",
+        metavar="LENGTH",
+        help="test each response on the variants this near it, such as 1Mb",
+    )
+    add("--case", metavar="VALUE", help="the value of a binary response that counts as a case")
+    _subjects(parser)
+
+
+def _simulation(parser: argparse.ArgumentParser) -> None:
+    _response(parser, "a column that is no predictor; only the rows that have it are used")
+    _subjects(parser)
+    add = parser.add_argument_group("simulation").add_argument
+    add("--effects", type=int, default=2, metavar="N", help="groups with an effect (default: 2)")
+    add("--signal", type=float, help="the SD that each adds, beside noise with an SD of 1")
+    add(
+        "--law",
+        choices=("gaussian", "t", "laplace", "logistic"),
+        default="gaussian",
+        help="of the noise",
+    )
+    add("--num-draws", type=int, default=300, metavar="N", help="responses (default: 300)")
+    add("--seed", type=int, default=0, metavar="N", help="of the random draws (default: 0)")
+    add("--tree", nargs="?", const="cluster", help="check the hierarchical test")
+    add("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
+    add("--errors", choices=ERRORS, default="auto", help="the law that the test assumes")
+    parser.set_defaults(coefficients=None)
+
+
+def _coefficients(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--coefficients",
+        type=Path,
+        metavar="FILE",
+        help="save each column's estimate and interval as a table",
+    )
+    add("--level", type=float, default=0.95, help="of those intervals (default: 0.95)")
+
+
 def _output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add(
@@ -97,13 +184,6 @@ def _output(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="save the table as .csv, .tsv, .xlsx, .parquet, or an .html report",
     )
-    add(
-        "--coefficients",
-        type=Path,
-        metavar="FILE",
-        help="save each column's estimate and interval likewise",
-    )
-    add("--level", type=float, default=0.95, help="of those intervals (default: 0.95)")
     add("--plot", type=Path, metavar="FILE", help="save a picture as .png, .pdf or .svg")
     add("--quiet", action="store_true", help="show no progress bar")
 
@@ -173,23 +253,36 @@ def build_parser() -> argparse.ArgumentParser:
         sub = choices.add_parser(
             name, help=text, description=text.capitalize() + ".", allow_abbrev=False
         )
-        sub.set_defaults(run=run)
+        sub.set_defaults(run=run, replaced=[], given=frozenset())
+        sub.register("action", None, _Noted)
         return sub
 
     command("demo", ("commands", "demo"), "run the test on simulated data")
     test = command("test", ("commands", "test"), "test each group, given all the others")
     _input(test)
+    _responses(test)
     _method(test)
     _output(test)
+    _coefficients(test)
     select = command(
         "select", ("commands", "select"), "select groups, then infer about them given the selection"
     )
     _input(select)
+    _response(select, "the column to explain")
     select.add_argument("--sigma", type=float, help="the noise level, if known")
     select.add_argument(
         "--lam", type=float, help="the penalty, chosen without looking at the response"
     )
     _output(select)
+    _coefficients(select)
+    check = command(
+        "calibrate",
+        ("commands", "calibrate"),
+        "measure errors and power on your design, by simulation",
+    )
+    _input(check)
+    _simulation(check)
+    _output(check)
     speed = command(
         "benchmark", ("benchmark", "run"), "measure this machine's devices, and tune their batch"
     )
@@ -197,6 +290,22 @@ def build_parser() -> argparse.ArgumentParser:
         "--seconds", type=float, default=2.0, help="spent on each design (default: 2)"
     )
     return parser
+
+
+def _settle_responses(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    """Leave one name in ``response``, or several in ``responses``."""
+    names = list(dict.fromkeys(arguments.response or ()))
+    arguments.response = None
+    several = getattr(arguments, "responses", None)
+    if "responses" in arguments and (several or len(names) > 1 or (names and arguments.cis)):
+        arguments.responses = names + (several or [])
+    elif len(names) > 1:
+        parser.error("this command takes one --response")
+    elif names:
+        arguments.response = names[0]
+        arguments.responses = None
+    elif "effects" not in arguments:
+        parser.error("the following arguments are required: --response")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -208,4 +317,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         if has_list and not extra[0].startswith("-"):
             message += ". Join the names in a list by commas alone, as in --covariates age,sex"
         parser.error(message)
+    if "response" in arguments:
+        _settle_responses(parser, arguments)
     return arguments

@@ -3,114 +3,72 @@
 import argparse
 import dataclasses
 import functools
-import importlib.util
-import io
-import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from eaugjax import plot
-from eaugjax._base.display import Layout
 from eaugjax._base.errors import InputError
 from eaugjax._base.extras import require
-from eaugjax._base.files import replacing
-from eaugjax.cli.summary import layout_for
-from eaugjax.inference.calls.flat import group_test
-from eaugjax.inference.calls.results import GroupTestResult
+from eaugjax.cli.many import test_all
+from eaugjax.cli.outputs import show, show_many
+from eaugjax.inference import calibration
+from eaugjax.inference.calls.flat import group_test, group_tests
 from eaugjax.inference.data.settings import ActiveGroups, Settings
-from eaugjax.inference.hierarchy.hierarchical import hierarchical_test
-from eaugjax.inference.selective.selection import SelectionResult, post_selection
+from eaugjax.inference.hierarchy.hierarchical import hierarchical_test, hierarchical_tests
+from eaugjax.inference.hierarchy.trees import TreeLike
+from eaugjax.inference.selective.selection import post_selection
 from eaugjax.io.dataset import Dataset, load
 from eaugjax.io.grouping import read_tree
 from eaugjax.io.kinship import kinship_files
-from eaugjax.io.output import check_outputs, write_table
+from eaugjax.io.output import check_outputs
 from eaugjax.io.plink import plink_files
-from eaugjax.io.report import write_report
 from eaugjax.io.sources import Request
+from eaugjax.laws.families import Gaussian, Laplace, StudentT
 from eaugjax.plot.clusters import loci_and_tree
-from eaugjax.plot.style import Figure
 
-_DOTS_PER_INCH = 150
 _OUTPUTS = ("out", "coefficients", "plot", "checkpoint")
+_LAWS = {"gaussian": Gaussian, "t": StudentT, "laplace": Laplace}
 
 
 def _fields(kind: type, arguments: argparse.Namespace) -> dict[str, Any]:
-    return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(kind)}
+    names = [field.name for field in dataclasses.fields(kind)]
+    return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
-def _load(arguments: argparse.Namespace, tree: Path | None = None) -> Dataset:
+def _tree_file(arguments: argparse.Namespace) -> Path | None:
+    tree = getattr(arguments, "tree", None)
+    return None if tree is None or tree in ("cluster", "adjacent") else Path(tree)
+
+
+def _load(arguments: argparse.Namespace) -> Dataset:
     """Check the outputs, then read the data."""
     request = Request(**_fields(Request, arguments))
     if arguments.plot:
         require("matplotlib", "--plot")
-    inputs = [request.data, request.groups, request.phenotypes, request.covariate_file, tree]
-    inputs += plink_files(request.data)
+    inputs = [request.groups, request.phenotypes, *request.covariate_files, _tree_file(arguments)]
+    for path in (request.data, *request.more_data):
+        inputs += [path, *plink_files(path)]
     if request.kinship_file is not None:
         inputs += kinship_files(request.kinship_file)
     check_outputs({f"--{name}": getattr(arguments, name, None) for name in _OUTPUTS}, inputs)
     return load(request)
 
 
-def _write(
-    arguments: argparse.Namespace,
-    result: GroupTestResult | SelectionResult,
-    layout: Layout,
-    draw: Callable[[], Figure],
-) -> None:
-    @functools.cache
-    def figure() -> Figure:
-        require("matplotlib", "--plot").use("Agg")
-        return draw()
-
-    if arguments.out and arguments.out.suffix.lower() in (".html", ".htm"):
-        picture = None
-        if importlib.util.find_spec("matplotlib") is not None:
-            buffer = io.BytesIO()
-            figure().savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
-            picture = buffer.getvalue()
-        title = f"eaugjax: {arguments.response} in {arguments.data.name}"
-        write_report(result, layout, title, picture, arguments.out)
-    elif arguments.out:
-        write_table(result.to_frame(), arguments.out)
-    if arguments.plot:
-        with replacing(arguments.plot) as draft:
-            figure().savefig(draft, dpi=_DOTS_PER_INCH)
-    if figure.cache_info().currsize:
-        sys.modules["matplotlib.pyplot"].close(figure())
+def _tree(arguments: argparse.Namespace, data: Dataset) -> TreeLike:
+    path = _tree_file(arguments)
+    return arguments.tree if path is None else read_tree(path, arguments.encoding, data.groups)
 
 
-def _report(
-    arguments: argparse.Namespace,
-    data: Dataset,
-    result: GroupTestResult | SelectionResult,
-    draw: Callable[[], Figure],
-) -> None:
-    """Every process computes, and the first writes."""
-    first = jax.process_index() == 0
-    layout = layout_for(result, data)
+def _case(text: str | None, data: Dataset) -> str | float | None:
+    """A response of numbers has a number as its case."""
+    if text is None or any(np.asarray(y).dtype.kind != "f" for y in data.responses.values()):
+        return text
     try:
-        if first:
-            _write(arguments, result, layout, draw)
-        if arguments.coefficients:
-            table = result.coefficients(arguments.level)
-            if first:
-                write_table(table, arguments.coefficients)
-    finally:  # a full disk must not cost the result
-        if first:
-            print(layout)
-
-
-def _require_disjoint(sets: dict[str, list[int]] | None) -> None:
-    positions = [] if sets is None else [k for members in sets.values() for k in members]
-    if len(set(positions)) < len(positions):
-        raise InputError(
-            "--tree needs groups that do not overlap, but some columns are in several sets. "
-            "Give a two-column table or --window."
-        )
+        return float(text)
+    except ValueError:
+        raise InputError(f"--case is {text!r}, but the response holds numbers.") from None
 
 
 def test(arguments: argparse.Namespace) -> None:
@@ -119,21 +77,24 @@ def test(arguments: argparse.Namespace) -> None:
         arguments.lam = ActiveGroups(int(arguments.lam.removeprefix("active=")))
     options = _fields(Settings, arguments)
     Settings(**options)
-    tree = arguments.tree
-    tree_file = None if tree in (None, "cluster", "adjacent") else Path(tree)
-    data = _load(arguments, tree_file)
-    options |= {"covariates": data.covariates, "kinship": data.kinship, "scores": arguments.scores}
-    if tree is None:
-        flat = group_test(data.X, data.y, data.groups, sets=data.sets, **options)
+    data = _load(arguments)
+    options |= {"scores": arguments.scores, "case": _case(arguments.case, data)}
+    if arguments.tree is not None:
+        options |= {"tree": _tree(arguments, data), "alpha": arguments.alpha}
+    elif data.within is None:
+        options["sets"] = data.sets
+    elif data.sets is not None:
+        raise InputError("--cis cannot test sets that may overlap. Add --tree, or give --window.")
+    if arguments.responses is not None:
+        tests = group_tests if arguments.tree is None else hierarchical_tests
+        show_many(arguments, data, test_all(tests, data, options))
+    elif arguments.tree is None:
+        flat = group_test(data.X, data.y, data.groups, **options, **data.design)
         style = {"alpha": arguments.alpha, "chromosomes": data.chromosomes}
-        _report(arguments, data, flat, functools.partial(plot.p_values, flat, **style))
-        return
-    _require_disjoint(data.sets)
-    if tree_file is not None:
-        tree = read_tree(tree_file, arguments.encoding, data.groups)
-    options |= {"tree": tree, "alpha": arguments.alpha}
-    nested = hierarchical_test(data.X, data.y, data.groups, **options)
-    _report(arguments, data, nested, functools.partial(loci_and_tree, nested, data.chromosomes))
+        show(arguments, data, flat, functools.partial(plot.p_values, flat, **style))
+    else:
+        nested = hierarchical_test(data.X, data.y, data.groups, **options, **data.design)
+        show(arguments, data, nested, functools.partial(loci_and_tree, nested, data.chromosomes))
 
 
 def select(arguments: argparse.Namespace) -> None:
@@ -148,9 +109,22 @@ def select(arguments: argparse.Namespace) -> None:
         family=arguments.family,
         kinship=data.kinship,
     )
-    _report(
-        arguments, data, result, functools.partial(plot.estimates, result, level=arguments.level)
+    show(arguments, data, result, functools.partial(plot.estimates, result, level=arguments.level))
+
+
+def calibrate(arguments: argparse.Namespace) -> None:
+    data = _load(arguments)
+    names = ("effects", "signal", "num_draws", "seed", "alpha", "errors", "family")
+    result = calibration.calibrate(
+        data.X,
+        data.groups,
+        law=_LAWS[arguments.law]() if arguments.law in _LAWS else arguments.law,
+        tree=_tree(arguments, data),
+        progress=not arguments.quiet,
+        **{name: getattr(arguments, name) for name in names},
+        **data.design,
     )
+    show(arguments, data, result, functools.partial(plot.calibration, result))
 
 
 def demo_data(seed: int = 0) -> tuple[np.ndarray, np.ndarray, list[str]]:

@@ -3,12 +3,25 @@
 import argparse
 import math
 
-from eaugjax._base.errors import InputError
+from eaugjax._base.errors import InputError, warn
 
-_POSITIVE = ("sigma", "lam", "seconds")
+_POSITIVE = ("sigma", "lam", "seconds", "signal")
 _PROBABILITIES = ("alpha", "level", "relative_error")
-_LEAST_COUNTS = {"num_draws": 20, "max_solves": 1}
+_LEAST_COUNTS = {"num_draws": 20, "max_solves": 1, "effects": 0}
 _PICTURES = (".png", ".pdf", ".svg")
+_USED_BY = {"ungrouped": ("groups",), "level": ("coefficients",), "alpha": ("tree", "plot", "out")}
+_ALWAYS_USED = {("level", "select"), ("alpha", "calibrate")}  # an option, and its command
+_FOR_ONE_RESPONSE = ("plot", "coefficients")
+
+
+def _warn_of_unused(arguments: argparse.Namespace) -> None:
+    for option in arguments.replaced:
+        warn(f"{option} is not used, since the option is given again.")
+    for name, users in _USED_BY.items():
+        if name in arguments.given and not any(getattr(arguments, user, None) for user in users):
+            is_used = (name, arguments.run[1]) in _ALWAYS_USED
+            if not is_used:
+                warn(f"--{name} has no effect without --{' or --'.join(users)}.")
 
 
 def check_flags(arguments: argparse.Namespace) -> None:
@@ -25,3 +38,7 @@ def check_flags(arguments: argparse.Namespace) -> None:
         raise InputError("Give --groups or --window, not both.")
     if "plot" in given and arguments.plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot {arguments.plot} must end in .png, .pdf or .svg.")
+    for name in _FOR_ONE_RESPONSE:
+        if name in given and "responses" in given:
+            raise InputError(f"--{name} takes one response. Run it with --response NAME.")
+    _warn_of_unused(arguments)

@@ -161,9 +161,17 @@ class Cells:
         except InputError:
             factor = self._factor(name)
             numbers = [_number(text, mark) for text in factor.categories for mark in _STYLES]
-            if len(factor.categories) != 2 or any(number is not None for number in numbers):
+            if any(number is not None for number in numbers) or len(factor.categories) < 2:
                 raise
-            return factor
+        if len(factor.categories) > 2:
+            counts = pd.Series(factor).value_counts()
+            rare = np.asarray(factor.isin(counts.index[2:]))
+            raise InputError(
+                f"Column {name!r} of {self.sheet.path} must hold numbers or two values, but has "
+                f"{len(counts)}: {listing(f'{word!r} ({n} times)' for word, n in counts.items())}. "
+                f"See {self._where(name, rare)}. Write NA for unknown, or merge the values."
+            )
+        return factor
 
 
 def is_id(name: str, values: Column) -> bool:

@@ -1,7 +1,8 @@
 """From the user's files to the arguments of a test."""
 
+import contextlib
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,27 +12,70 @@ from eaugjax.io.cells import Cells, Column
 from eaugjax.io.columns import Columns, expand, read_columns, settle_missing
 from eaugjax.io.grouping import read_map, read_pairs, windows
 from eaugjax.io.kinship import read_kinship
-from eaugjax.io.plink import Place, without_missing_codes, without_missing_status
-from eaugjax.io.samples import id_columns
-from eaugjax.io.sets import Sets, from_annotations, is_gmt, read_genetic_sets, read_gmt
+from eaugjax.io.plink import Place, are_autosomal, without_missing_codes
+from eaugjax.io.ranges import Atlas, base_pairs
+from eaugjax.io.responses import Responses, read_responses, response_names
+from eaugjax.io.samples import id_columns, samples_of
+from eaugjax.io.sets import (
+    Sets,
+    from_annotations,
+    is_gmt,
+    read_genetic_sets,
+    read_gmt,
+    refuse_margin,
+)
 from eaugjax.io.sources import Request, Sources, read_sources
-from eaugjax.io.tables import Sheet
+from eaugjax.io.tables import Sheet, as_text, tidy
 
+_LEAST_FOR_A_KINSHIP = 1000  # variants
 _GROUP_COLUMNS = ("group", "gene", "set")  # what a header may call the column of groups
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dataset:
-    """``places`` gives those of the variants in each group or set, if the data have them."""
+    """Attributes:
+    responses: each may have gaps, but every row has some response.
+    failures: why other responses could not be read.
+    places: those of the variants in each group or set, if the data have them.
+    variants: those of the columns of X, likewise.
+    within: with --cis, each response's columns.
+    """
 
     X: pd.DataFrame
-    y: np.ndarray
+    responses: dict[str, Column]
+    failures: dict[str, str]
     groups: list[str]
-    covariates: np.ndarray | None
+    covariates: pd.DataFrame | None
     sets: dict[str, list[int]] | None
     kinship: np.ndarray | str | None
+    subjects: np.ndarray | None
     covariate_names: list[str]
     places: dict[str, list[Place]] | None
+    variants: dict[str, Place] | None
+    within: dict[str, list[str]] | None
+
+    @property
+    def y(self) -> np.ndarray:
+        """The one response."""
+        (y,) = self.responses.values()
+        return np.asarray(y)
+
+    @property
+    def design(self) -> dict[str, Any]:
+        """The tests' arguments that have a value for each row, besides X and y."""
+        return {"covariates": self.covariates, "kinship": self.kinship, "subjects": self.subjects}
+
+    def take(self, rows: np.ndarray, names: list[str]) -> "Dataset":
+        """These rows of these responses."""
+        kinship = self.kinship
+        return dataclasses.replace(
+            self,
+            X=self.X[rows],
+            responses={name: self.responses[name][rows] for name in names},
+            covariates=None if self.covariates is None else self.covariates[rows],
+            kinship=kinship[np.ix_(rows, rows)] if isinstance(kinship, np.ndarray) else kinship,
+            subjects=None if self.subjects is None else self.subjects[rows],
+        )
 
     @property
     def chromosomes(self) -> dict[str, str] | None:
@@ -54,16 +98,26 @@ class _Grouping(NamedTuple):
         return set() if self.map is None else set(self.map)
 
 
+def _length(text: str | None, option: str) -> int | None:
+    length = None if text is None else base_pairs("0bp" if text == "0" else text)
+    if text is not None and length is None:
+        raise InputError(f"{option} must be a length such as 500bp, 100kb or 1Mb, not {text!r}.")
+    return length
+
+
 def _read_grouping(request: Request, sources: Sources) -> _Grouping:
     path = request.groups
     find = sources.predictors.find_all
+    margin = _length(request.margin, "--margin")
+    if path is not None and not is_gmt(path):
+        sets = read_genetic_sets(path, request.encoding, find, sources.places, margin)
+        if sets is not None:
+            return _Grouping(sets=sets)
+    refuse_margin(margin)
     if path is None:
         return _Grouping()
     if is_gmt(path):
         return _Grouping(sets=read_gmt(path, request.encoding, find))
-    sets = read_genetic_sets(path, request.encoding, find, sources.places)
-    if sets is not None:
-        return _Grouping(sets=sets)
     pairs = read_pairs(path, request.encoding, find, "column of the data", _GROUP_COLUMNS)
     sets = from_annotations(path, pairs, find)
     if sets is not None:
@@ -77,34 +131,116 @@ def _locate(name: str, option: str, sheets: list[Sheet]) -> tuple[str, Sheet]:
     return sheet.require(name, option), sheet
 
 
-def _covariate_sheets(request: Request, sources: Sources, response: str) -> dict[str, Sheet]:
-    """Each covariate with its sheet. A file of their own is used whole unless some are named."""
-    own = sources.covariates
-    sheets = [sheet for sheet in (own, sources.traits, sources.predictors) if sheet is not None]
-    found = dict(_locate(name, "--covariates", sheets) for name in request.covariates)
-    if own is not None and not found:
+class _Covariate(NamedTuple):
+    sheet: Sheet
+    column: str
+
+
+def _covariates(request: Request, sources: Sources, taken: set[str]) -> dict[str, _Covariate]:
+    """A file of covariates is used whole, unless --covariates names some of its columns."""
+    sheets = [*sources.covariates, sources.traits, sources.predictors]
+    located = [_locate(name, "--covariates", sheets) for name in request.covariates]
+    found = {name: _Covariate(sheet, name) for name, sheet in located}
+    if both := sorted(taken & set(found)):
+        raise InputError(
+            f"{both[0]!r} is the response or the subjects, so it cannot be a covariate too."
+        )
+    for own in sources.covariates:
+        if any(sheet is own for _, sheet in located):
+            continue
         aside = id_columns(own, request.id) | own.labels | set(map(own.find, request.ignore))
-        if response in own.columns:
-            warn(f"{own.path} also holds the response {response!r}, which is not adjusted for.")
-        found = {name: own for name in own.columns if name not in aside and name != response}
-        if not found:
+        for name in taken.intersection(own.columns) - {request.subjects}:
+            warn(f"{own.path} also holds the response {name!r}, which is not adjusted for.")
+        names = [name for name in own.columns if name not in aside and name not in taken]
+        if not names:
             raise InputError(f"{own.path} has no covariates beside its ids.")
-    if response in found:
-        raise InputError(f"{response!r} is the response, so it cannot be a covariate too.")
+        for name in names:
+            found[f"{name} in {own.path.name}" if name in found else name] = _Covariate(own, name)
     return found
 
 
-def _read_response(request: Request, sources: Sources, name: str) -> tuple[Column, np.ndarray]:
-    """The response, and which rows have one."""
-    y = Cells(sources.traits, request.decimal).read_response(name)
-    if sources.from_plink:
-        y = without_missing_status(name, y)
-    rows = ~np.asarray(pd.isna(y))
-    if not rows.any():
-        raise InputError(f"The response {name!r} has no values.")
-    if not rows.all():
-        warn(f"{np.sum(~rows):,} of {len(y):,} rows have no {name} and are left out.")
-    return y, rows
+def _read_subjects(request: Request, sources: Sources) -> tuple[str | None, np.ndarray | None]:
+    if request.subjects is None:
+        return None, None
+    sheets = [sources.traits, *sources.covariates, sources.predictors]
+    name, sheet = _locate(request.subjects, "--subjects", sheets)
+    labels = np.array(list(map(tidy, as_text(sheet.columns[name]))), object)
+    if len(gaps := sheet.lines[np.isin(labels, ["", "NA"])]):
+        raise InputError(
+            f"Column {name!r} of {sheet.path} has no subject on line(s) {listing(gaps)}."
+        )
+    return name, labels
+
+
+def _with_calls_filled(columns: Columns) -> Columns:
+    """PLINK's own rule for a missing call, which array data always have."""
+    gaps = {name: gap for name, values in columns.items() if (gap := np.isnan(values)).any()}
+    uncalled = {name for name, gap in gaps.items() if gap.all()}
+    if uncalled:
+        warn(
+            f"{len(uncalled):,} variant(s) have no calls and are left out: "
+            f"{listing(sorted(uncalled))}."
+        )
+    filled = {name: gap for name, gap in gaps.items() if name not in uncalled}
+    for name, gap in filled.items():
+        columns[name][gap] = np.nanmean(columns[name])
+    if filled:
+        warn(
+            f"{sum(map(np.count_nonzero, filled.values())):,} missing call(s) in {len(filled):,} "
+            "variant(s) are filled with their variant's mean. --missing gives other choices."
+        )
+    return {name: values for name, values in columns.items() if name not in uncalled}
+
+
+def _kinship(
+    request: Request, sources: Sources, rows: np.ndarray, X: pd.DataFrame, variants: list[Place]
+) -> np.ndarray | str | None:
+    """An estimate leaves out the sex chromosomes, which would make the sexes look like families."""
+    if request.kinship_file is not None and sources.samples is not None:
+        samples = sources.samples.take(rows)
+        path = request.kinship_file
+        return read_kinship(path, samples, request.encoding, request.decimal, sources.all_samples)
+    autosomal = are_autosomal(variants)
+    if request.kinship is None or autosomal.all():
+        return request.kinship
+    if autosomal.sum() < _LEAST_FOR_A_KINSHIP:
+        raise InputError(
+            f"--kinship estimate leaves out the sex chromosomes, and {autosomal.sum():,} variants "
+            "are too few. Give a kinship from the whole genome, or leave it out."
+        )
+    columns = X.to_numpy()[:, autosomal]
+    columns = (columns - columns.mean(0)) / np.where(np.ptp(columns, axis=0) > 0, columns.std(0), 1)
+    return columns @ columns.T / columns.shape[1]
+
+
+def _nearby(
+    request: Request, sources: Sources, variants: dict[str, Place] | None, responses: Responses
+) -> dict[str, list[str]] | None:
+    """Each response's variants. One that has none joins the failures."""
+    window = _length(request.cis, "--cis")
+    if window is None:
+        return None
+    if variants is None or sources.genes is None:
+        raise InputError(
+            "--cis needs PLINK's genotypes, and --phenotypes in tensorQTL's layout: a line for "
+            "each response with its chr, start, end and id, and then a column for each sample."
+        )
+    atlas = Atlas(variants)
+    within = {name: atlas.within(sources.genes[name], window) for name in responses.values}
+    for name in [name for name, near in within.items() if not near]:
+        responses.failures[name] = f"No variant lies within {request.cis} of it."
+        del responses.values[name], within[name]
+    return within
+
+
+def _repeated_ids(request: Request, sources: Sources, rows: np.ndarray) -> list[str] | None:
+    """Those of a table whose ids repeat, which the test then checks for a correlation."""
+    if sources.places is not None or request.subjects is not None:
+        return None
+    with contextlib.suppress(InputError):  # it has no ids
+        samples = samples_of(sources.predictors, request.id).take(rows)
+        return samples.ids if samples.repeat else None
+    return None
 
 
 def _predictor_names(
@@ -114,7 +250,7 @@ def _predictor_names(
     sheet = sources.predictors
     aside = set(taken)
     for name in request.ignore:
-        if sources.covariates is None or sources.covariates.find(name) is None:
+        if not any(other.find(name) for other in [*sources.covariates, sources.traits]):
             sheet.require(name, "--ignore")
         aside.update(sheet.find_all(name))
     labels = sheet.labels
@@ -188,33 +324,41 @@ def _require_groups(request: Request, columns: Columns, grouping: _Grouping) -> 
 
 def load(request: Request) -> Dataset:
     sources = read_sources(request)
-    response = sources.traits.require(request.response, "--response")
-    covariates = _covariate_sheets(request, sources, response)
-    sheets = [s for s in (sources.traits, sources.covariates, sources.predictors) if s is not None]
+    names = response_names(request, sources)
+    subject_name, subjects = _read_subjects(request, sources)
+    taken = {*names, *filter(None, [subject_name])}
+    covariates = _covariates(request, sources, taken)
+    taken |= set(covariates)
+    sheets = [sources.traits, *sources.covariates, sources.predictors]
     factors = {_locate(name, "--factors", sheets)[0] for name in request.factors}
     grouping = _read_grouping(request, sources)
     listed = grouping.listed
-    taken = {response, *covariates}
     if taken & listed:
         warn(
             f"{request.groups} lists {listing(sorted(taken & listed))}, the response or a "
             "covariate, which is not tested."
         )
 
-    y, rows = _read_response(request, sources, response)
+    responses = read_responses(request, sources, names)
+    gaps = [np.asarray(pd.isna(y)) for y in responses.values.values()]
+    rows = ~np.all(gaps, axis=0) if gaps else np.ones(len(sources.predictors.lines), bool)
     cells = {id(sheet): Cells(sheet, request.decimal) for sheet in sheets}
     names = _predictor_names(request, sources, taken, listed)
     columns = read_columns(cells[id(sources.predictors)], names, factors, listed)
     _require_groups(request, columns, grouping)
-    for name, sheet in covariates.items():
-        values = read_columns(cells[id(sheet)], [name], factors, {name})[name]
-        columns[name] = without_missing_codes(name, values) if sources.from_plink else values
-    columns = {name: values[rows] for name, values in columns.items()}
-    lines = {name: sheet.lines[rows] for name, sheet in covariates.items()}
-    columns, keep = settle_missing(columns, lines, sources.predictors.lines[rows], request.missing)
+    if not rows.all():
+        columns = {name: values[rows] for name, values in columns.items()}
+    if request.missing is None and sources.from_plink:
+        columns = _with_calls_filled(columns)
+    for name, (sheet, column) in covariates.items():
+        values = read_columns(cells[id(sheet)], [column], factors, {column})[column][rows]
+        columns[name] = without_missing_codes(column, values) if sources.from_plink else values
+    lines = {name: sheet.lines[rows] for name, (sheet, _) in covariates.items()}
+    policy = request.missing or "error"
+    columns, keep = settle_missing(columns, lines, sources.predictors.lines[rows], policy)
     rows = np.flatnonzero(rows)[keep]
 
-    extra = expand({name: columns.pop(name) for name in covariates}).arrays
+    extra = expand({name: columns.pop(name) for name in covariates})
     if not columns or len(rows) == 0:
         raise InputError(
             f"{request.data} has no {'rows' if columns else 'predictors'} left to test."
@@ -224,21 +368,25 @@ def load(request: Request) -> Dataset:
     )
     expanded = expand(columns)
     sets = None if grouping.sets is None else _set_positions(grouping.sets, expanded.sources)
-    kinship: np.ndarray | str | None = request.kinship
-    if request.kinship_file is not None and sources.samples is not None:
-        samples = sources.samples.take(rows)
-        kinship = read_kinship(request.kinship_file, samples, request.encoding, request.decimal)
     groups = [label_of[name] for name in expanded.sources]
-    places = None
-    if sources.places is not None:
-        places = _places([sources.places[name] for name in expanded.sources], groups, sets)
+    ids = _repeated_ids(request, sources, rows)
+    X = pd.DataFrame(np.array(expanded.arrays).T, ids, expanded.names, copy=False)
+    variants = [] if sources.places is None else [sources.places[name] for name in expanded.sources]
+    by_name = dict(zip(expanded.names, variants, strict=True)) if variants else None
+    within = _nearby(request, sources, by_name, responses)
     return Dataset(
-        X=pd.DataFrame(np.array(expanded.arrays).T, columns=expanded.names, copy=False),
-        y=np.asarray(y[rows]),
+        X=X,
+        responses={name: y[rows] for name, y in responses.values.items()},
+        failures=responses.failures,
         groups=groups,
-        covariates=np.column_stack(extra) if extra else None,
+        covariates=pd.DataFrame(np.transpose(extra.arrays), ids, extra.names)
+        if covariates
+        else None,
         sets=sets,
-        kinship=kinship,
+        kinship=_kinship(request, sources, rows, X, variants),
+        subjects=None if subjects is None else subjects[rows],
         covariate_names=list(covariates),
-        places=places,
+        places=_places(variants, groups, sets) if variants else None,
+        variants=by_name,
+        within=within,
     )

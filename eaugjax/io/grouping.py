@@ -10,6 +10,7 @@ import numpy as np
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.io.formats import read_rows
 from eaugjax.io.plink import Place
+from eaugjax.io.ranges import base_pairs
 from eaugjax.io.tables import tidy, warn_of_lookalikes
 
 Finder = Callable[[str], list[str]]  # from a name in a file to what it stands for
@@ -113,21 +114,34 @@ def read_map(path: Path, pairs: Pairs, find: Finder, lenient: bool) -> dict[str,
 
 
 def windows(window: str, names: list[str], places: dict[str, Place] | None) -> list[str]:
-    """Labels for runs of so many columns, or of so many kilobases, within chromosomes if known."""
-    match = re.fullmatch(r"([1-9]\d*) ?(kb)?", window.strip().lower())
-    if match is None or (match.group(2) and places is None):
+    """Labels for runs of so many columns, or of a length, within chromosomes if known."""
+    length = base_pairs(window)
+    counts = re.fullmatch(r"[1-9]\d*", window.strip()) is not None
+    if not counts and (not length or places is None):
         raise InputError(
             "--window must be a number of columns, or for PLINK data a "
-            f"length such as 100kb, not {window!r}."
+            f"length such as 100kb or 1Mb, not {window!r}."
         )
-    size = int(match.group(1))
+    size = int(window) if length is None else length
     if places is None:
         runs = [names[first : first + size] for first in range(0, len(names), size)]
         return [f"{run[0]}..{run[-1]}" for run in runs for _ in run]
+    unplaced = [name for name in names if places[name].position < 0]
+    if not counts:  # PLINK also writes 0 for a position or a chromosome that is unknown
+        unplaced = [n for n in names if places[n].position <= 0 or places[n].chromosome == "0"]
+    if unplaced:
+        warn(
+            f"{len(unplaced):,} variant(s) have no known position, so they are in no window and "
+            f"each is a group of its own: {listing(unplaced)}."
+        )
+        lost = set(unplaced)
+        placed = [name for name in names if name not in lost]
+        labels = dict(zip(placed, windows(window, placed, places) if placed else [], strict=True))
+        return [labels.get(name, name) for name in names]
     chromosomes = np.array([places[name].chromosome for name in names])
     positions = np.array([places[name].position for name in names])
-    index = positions // (1000 * size)
-    if not match.group(2):
+    index = positions // size
+    if counts:
         if size >= _LIKE_A_LENGTH and size > np.unique(chromosomes, return_counts=True)[1].max():
             warn(
                 f"--window {size} counts variants, so each chromosome is one group. "

@@ -46,10 +46,17 @@ def _as_text(value: object) -> object:
     return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
+def _for_spreadsheets(frame: pd.DataFrame) -> pd.DataFrame:
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    return frame.assign(**{name: frame[name].astype(object).map(_as_text) for name in texts})
+
+
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     book = require(*_EXTRAS[".xlsx"]).Workbook()
     for row, values in enumerate([list(frame), *frame.itertuples(index=False)], 1):
         for column, value in enumerate(values, 1):
+            if value is pd.NA:
+                value = None
             if isinstance(value, float) and not abs(value) < float("inf"):
                 value = str(value)
             cell = book.active.cell(
@@ -74,4 +81,17 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
                 f'<!doctype html>\n<meta charset="utf-8">\n{table}\n', encoding="utf-8"
             )
         else:
-            frame.map(_as_text).to_csv(draft, index=False, sep="\t" if ".tsv" in endings else ",")
+            _for_spreadsheets(frame).to_csv(
+                draft, index=False, sep="\t" if ".tsv" in endings else ","
+            )
+
+
+def write_in_parts(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    """Tables with the same columns, as one. CSV and TSV hold only one of them in memory."""
+    if path.suffix.lower() not in (".csv", ".tsv"):
+        write_table(pd.concat(frames, ignore_index=True), path)
+        return
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        for part, frame in enumerate(frames):
+            _for_spreadsheets(frame).to_csv(file, index=False, sep=separator, header=part == 0)

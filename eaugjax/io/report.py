@@ -3,8 +3,11 @@
 import base64
 import html
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from eaugjax._base.display import Layout, Table, html_table, paragraph, text_table
+import pandas as pd
+
+from eaugjax._base.display import Layout, html_table, paragraph, text_table
 from eaugjax._base.files import replacing
 from eaugjax._base.text import printable
 
@@ -12,7 +15,8 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto;
        padding: 0 1rem; }
 h1 { font-size: 1.4rem; } h2 { font-size: 1.1rem; margin-top: 2rem; }
-p { white-space: pre-wrap; } img { max-width: 100%; } .wide, pre { overflow-x: auto; }
+p { white-space: pre-wrap; } img { max-width: 100%; max-height: 90vh; }
+ .wide, pre { overflow-x: auto; }
 pre { font-size: 13px; }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.6rem; text-align: right; border-bottom: 1px solid #e4e4e4; }
@@ -28,28 +32,49 @@ def _strongest(layout: Layout, total: int) -> str:
     return f"<pre>{html.escape(text_table(layout.table))}</pre>{paragraph(layout.remarks)}"
 
 
-def write_report(
-    result: Table, layout: Layout, title: str, picture: bytes | None, path: Path
-) -> None:
-    """The summary, the ``picture`` as PNG if there is one, the table and the settings."""
-    frame = result.to_frame()
-    if picture is None:
-        plot = "<p>Install matplotlib to have a plot here.</p>"
-    else:
-        source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
-        plot = f'<img alt="A plot of the result" src="{source}">'
+class Report(NamedTuple):
+    """``pictures`` are PNG files, the whole result's first; None if none could be drawn."""
+
+    title: str
+    layout: Layout
+    pictures: list[bytes] | None
+    frame: pd.DataFrame
+    settings: dict[str, Any]
+
+
+def is_report(path: Path) -> bool:
+    return path.suffix.lower() in (".html", ".htm")
+
+
+def _plots(pictures: list[bytes] | None) -> str:
+    if pictures is None:
+        return "<p>Install matplotlib to have a plot here.</p>"
+    parts = [
+        f'<img alt="{"A close-up of a finding" if index else "A plot of the result"}" '
+        f'src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
+        for index, picture in enumerate(pictures)
+    ]
+    if len(parts) > 1:
+        parts.insert(1, "<h2>The strongest findings</h2>")
+    return "\n".join(parts)
+
+
+def write_report(report: Report, path: Path) -> None:
+    """The summary, the pictures, the table and the settings."""
+    frame = report.frame
+    layout = report.layout
     settings = "".join(
         f"<tr><td>{name}</td><td>{html.escape(printable(str(value)))}</td></tr>"
-        for name, value in result.settings.items()
+        for name, value in report.settings.items()
         if value is not None
     )
-    title = html.escape(printable(title))
+    title = html.escape(printable(report.title))
     parts = [
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>",
         paragraph(layout.summary),
-        plot,
+        _plots(report.pictures),
         "<h2>Table</h2>",
         _strongest(layout, len(frame)),
         f"<details{' open' if len(frame) == len(layout.table) else ''}>",

@@ -14,6 +14,7 @@ from eaugjax.io.tables import Header, Sheet, as_text, tidy
 _ID_COLUMNS = ("IID", "#IID", "sample_id", "sample", "id")
 _FAMILY_COLUMNS = ("FID", "#FID")
 _OTHER_ID_COLUMNS = ("SID", "PAT", "MAT")
+_MOST_ID_COLUMNS = 6  # a row of values could hold so many ids by chance
 _FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
 
 
@@ -21,6 +22,11 @@ class Samples(NamedTuple):
     path: Path
     ids: list[str]
     families: list[str] | None = None
+
+    @property
+    def repeat(self) -> bool:
+        families = self.ids if self.families is None else self.families
+        return len(set(zip(families, self.ids, strict=True))) < len(self.ids)
 
     def take(self, rows: np.ndarray) -> "Samples":
         families = None if self.families is None else [self.families[row] for row in rows]
@@ -65,26 +71,35 @@ def samples_of(sheet: Sheet, given: str | None) -> Samples:
     )
 
 
-def _keys(samples: Samples, with_family: bool) -> list[str]:
+def _keys(samples: Samples, with_family: bool, may_repeat: bool = False) -> list[str]:
     keys = samples.ids
     if with_family and samples.families is not None:
         keys = [f"{family} {id_}" for family, id_ in zip(samples.families, keys, strict=True)]
     repeated = [key for key, count in collections.Counter(keys).items() if count > 1]
-    if repeated:
+    if repeated and not may_repeat:
         raise InputError(
-            f"{samples.path} repeats the sample ids {listing(repeated)}. Make them unique."
+            f"{samples.path} repeats the sample ids {listing(repeated)}. Make them unique. "
+            "For repeated "
+            "measures in the file of --phenotypes, give --subjects."
         )
     return keys
 
 
-def rows_for(wanted: Samples, other: Samples) -> np.ndarray:
-    """The row of ``other`` for each wanted sample, or -1. Families count if ids repeat."""
+def rows_for(wanted: Samples, other: Samples, may_repeat: bool = False) -> np.ndarray:
+    """The row of ``other`` for each wanted sample, or -1. Families count if ids repeat.
+
+    The wanted samples ``may_repeat`` where they are measured several times.
+    """
     both = (wanted, other)
     repeats = any(len(set(samples.ids)) < len(samples.ids) for samples in both)
     with_family = repeats and all(samples.families is not None for samples in both)
-    keys, others = (_keys(samples, with_family) for samples in both)
+    if may_repeat:
+        with_family &= len(set(other.ids)) < len(other.ids)
+    keys, others = _keys(wanted, with_family, may_repeat), _keys(other, with_family)
     folded = [[key.casefold() for key in side] for side in (keys, others)]
-    if all(len(set(side)) == len(side) for side in folded):  # letter case tells no two apart
+    if all(
+        len(set(a)) == len(set(b)) for a, b in zip(folded, (keys, others), strict=True)
+    ):  # letter case tells no two apart
         keys, others = folded
     row_of = {key: row for row, key in enumerate(others)}
     rows = np.array([row_of.get(key, -1) for key in keys])
@@ -96,12 +111,23 @@ def rows_for(wanted: Samples, other: Samples) -> np.ndarray:
     return rows
 
 
+def _lists_samples(header: list[str], ids: set[str]) -> bool:
+    """Whether a header's cells, in lower case, are mostly different ids of samples."""
+    return len(ids.intersection(header)) > max(min(len(header), len(ids)) / 2, _MOST_ID_COLUMNS)
+
+
+def has_samples_in_columns(sheet: Sheet, ids: list[str]) -> bool:
+    return _lists_samples([name.casefold() for name in sheet.columns], {i.casefold() for i in ids})
+
+
 def _plink_header(known: Samples, stem: str, is_fam: bool, top: list[list[str]]) -> Header | None:
     """Find the header from the first row that has a known id, or name the columns as PLINK does."""
     ids = {id_.casefold() for id_ in known.ids}
     families = {"0", *(family.casefold() for family in known.families or ())}
     rows = [[tidy(cell).casefold() for cell in row] for row in top]
     for place, row in enumerate(rows):
+        if _lists_samples(row, ids):
+            return Header(top[place], place + 1)
         if {name.casefold() for name in _ID_COLUMNS} & set(row) and len(row) >= len(rows[-1]) - 1:
             return Header(top[place], place + 1)
     body = [place for place, row in enumerate(rows) if len(row) == len(rows[-1]) > 1]
@@ -126,6 +152,6 @@ def _is_value(cell: str) -> bool:
 
 
 def read_by_sample(path: Path, encoding: str | None, known: Samples, stem: str) -> Sheet:
-    """A table with a row for each sample. With no header, its values are ``stem`` 1, 2, ...."""
+    """A table of samples. With no header, its values are ``stem`` 1, 2, ...."""
     is_fam = ".fam" in [suffix.lower() for suffix in path.suffixes]
     return read_sheet(path, encoding, functools.partial(_plink_header, known, stem, is_fam))

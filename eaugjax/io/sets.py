@@ -2,24 +2,28 @@
 
 import csv
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.io.formats import read_lines
 from eaugjax.io.grouping import Finder, Pairs
-from eaugjax.io.plink import Place, same_chromosome
+from eaugjax.io.plink import Place
+from eaugjax.io.ranges import (
+    CHROMOSOME,
+    Atlas,
+    Lines,
+    Range,
+    body_of,
+    is_position,
+    mostly,
+    read_ranges,
+)
 from eaugjax.io.tables import tidy
 
 Sets = dict[str, list[str]]  # the columns of each set
-Lines = list[tuple[int, list[str]]]
 
-_CHROMOSOME = re.compile(r"(chr)?(\d{1,2}|[xyzw]|xy|mt?)|chr\w+", re.IGNORECASE)
 _SAIGE_KINDS = ("var", "anno", "weight")
-_MOST_TITLES = 3  # lines above the first set, a header included
 
 
 class _Listed(NamedTuple):
@@ -119,97 +123,108 @@ def read_gmt(path: Path, encoding: str | None, find: Finder) -> Sets:
     return _resolve(path, listed, find)
 
 
-def _is_position(word: str) -> bool:
-    return bool(re.fullmatch(r"\d+(\.0+)?|\d(\.\d+)?[eE]\+?\d\d?", word))
-
-
 def _is_saige(words: list[str]) -> bool:
     return len(words) > 2 and words[1].casefold() in _SAIGE_KINDS
 
 
 def _is_set_list(words: list[str]) -> bool:
-    return len(words) > 3 and bool(_CHROMOSOME.fullmatch(words[1])) and _is_position(words[2])
+    return len(words) > 3 and bool(CHROMOSOME.fullmatch(words[1])) and is_position(words[2])
 
 
-def _is_range(words: list[str]) -> bool:
-    return len(words) > 3 and _is_position(words[1]) and _is_position(words[2])
+def _is_magma_annotation(words: list[str]) -> bool:
+    return len(words) > 2 and bool(re.fullmatch(r"\w+:\d+:\d+", words[1]))
 
 
-def _body(path: Path, lines: Lines, fits: Callable[[list[str]], bool], layout: str) -> Lines:
-    """The lines below any title or header, all of which must fit the layout."""
-    first = next(k for k, (_, words) in enumerate(lines) if fits(words))
-    for place, (number, words) in enumerate(lines):
-        is_title = place < min(first, _MOST_TITLES) and not any(map(_is_position, words[1:3]))
-        if not fits(words) and not is_title:
-            raise InputError(f"Line {number} of {path} should give {layout}. Correct or remove it.")
-    return lines[first:]
-
-
-def _in_ranges(path: Path, lines: Lines, places: dict[str, Place] | None) -> Sets:
+def _in_ranges(
+    path: Path, ranges: list[Range], places: dict[str, Place] | None, margin: int
+) -> Sets:
     """Both ends count, as in PLINK. In a UCSC .bed file the start counts from 0."""
     if places is None:
         raise InputError(
             f"{path} gives ranges of positions, which only PLINK's bed, bim and fam files have. "
             "List each group's columns by name instead."
         )
-    ordered = sorted(places, key=lambda name: places[name].position)
-    names: dict[str, list[str]] = {}
-    for name in ordered:
-        names.setdefault(same_chromosome(places[name].chromosome), []).append(name)
-    positions = {c: np.array([places[name].position for name in on]) for c, on in names.items()}
+    atlas = Atlas(places)
     offset = int(".bed" in [suffix.lower() for suffix in path.suffixes])
     sets: Sets = {}
-    for number, (chromosome, start, end, label, *_) in lines:
-        if float(end) < float(start):
-            raise InputError(f"Line {number} of {path} ends at {end}, before its start at {start}.")
-        chromosome = same_chromosome(chromosome)
-        members = sets.setdefault(label, [])
-        if chromosome in names:
-            low, high = np.searchsorted(
-                positions[chromosome], [float(start) + offset, float(end) + 1]
+    for found in ranges:
+        if found.end < found.start:
+            raise InputError(
+                f"Line {found.line} of {path} ends at {found.end:.0f}, before its start at "
+                f"{found.start:.0f}."
             )
-            members += names[chromosome][low:high]
+        members = atlas.within(found._replace(start=found.start + offset), margin)
+        sets.setdefault(found.name, []).extend(members)
     return _without_empty(path, {label: list(dict.fromkeys(on)) for label, on in sets.items()})
 
 
-def read_genetic_sets(
-    path: Path, encoding: str | None, find: Finder, places: dict[str, Place] | None
-) -> Sets | None:
-    """SAIGE's group file, regenie's set list or PLINK's ranges; None if it is none of them."""
-    lines = [
-        (number, re.findall(r'[^\s,;|"]+', tidy(line)))
-        for number, line in read_lines(path, encoding)
-        if not line.startswith("#")
-    ]
+def _split_cells(texts: list[tuple[int, str]]) -> Lines:
+    """At the first of these marks that most lines have, so that names keep their spaces."""
+    for mark in "\t,;|":
+        if sum(text.count(mark) >= 3 for _, text in texts) > len(texts) / 2:
+            try:
+                rows = [next(csv.reader([text], delimiter=mark)) for _, text in texts]
+            except csv.Error:
+                break
+            return [(n, list(map(tidy, row))) for (n, _), row in zip(texts, rows, strict=True)]
+    return []
 
-    def mostly(fits: Callable[[list[str]], bool]) -> bool:
-        count = sum(fits(words) for _, words in lines)
-        return count > 0 and count >= (len(lines) - _MOST_TITLES) / 2
+
+def _split_words(text: str, find: Finder) -> list[str]:
+    """A semicolon parts words too, unless it is within a variant's name."""
+    words = re.findall(r'[^\s,|"]+', tidy(text))
+    parts = ([word] if ";" not in word or find(word) else word.split(";") for word in words)
+    return [part for some in parts for part in some if part]
+
+
+def read_genetic_sets(
+    path: Path,
+    encoding: str | None,
+    find: Finder,
+    places: dict[str, Place] | None,
+    margin: int | None = None,
+) -> Sets | None:
+    """The lists of SAIGE, regenie or MAGMA, or ranges with a ``margin``; None for other files."""
+    texts = read_lines(path, encoding)
+    words = [(number, _split_words(text, find)) for number, text in texts]
+    words = [line for line in words if line[1]]
+    lines = [line for line in words if not line[1][0].startswith("#")]
 
     def names_columns(place: slice) -> bool:
         return any(find(word) for _, words in lines for word in words[place])
 
-    if mostly(_is_saige) and names_columns(slice(2, None)):
-        body = _body(path, lines, _is_saige, "a set, then var, anno or weight, then its values")
+    listed = None
+    if mostly(lines, _is_saige) and names_columns(slice(2, None)):
+        body = body_of(path, lines, _is_saige, "a set, then var, anno or weight, then its values")
         listed = [_Listed(n, w[0], w[2:]) for n, w in body if w[1].casefold() == "var"]
-        return _resolve(path, listed, find)
-    if names_columns(slice(0, 1)):
+    elif mostly(lines, _is_magma_annotation) and names_columns(slice(2, None)):
+        body = body_of(path, lines, _is_magma_annotation, "a gene, its place and its variants")
+        listed = [_Listed(n, words[0], words[2:]) for n, words in body]
+    elif names_columns(slice(0, 1)):
         return None
-    if mostly(_is_set_list) and names_columns(slice(3, None)):
-        body = _body(
-            path, lines, _is_set_list, "a set, its chromosome, its position and its variants"
-        )
-        return _resolve(path, [_Listed(n, words[0], words[3:]) for n, words in body], find)
-    if mostly(_is_range) and not names_columns(slice(1, 3)):
-        body = _body(path, lines, _is_range, "a chromosome, a start, an end and a name")
-        return _in_ranges(path, body, places)
-    return None
+    elif mostly(lines, _is_set_list) and names_columns(slice(3, None)):
+        layout = "a set, its chromosome, its position and its variants"
+        listed = [_Listed(n, w[0], w[3:]) for n, w in body_of(path, lines, _is_set_list, layout)]
+    if listed is not None:
+        refuse_margin(margin)
+        return _resolve(path, listed, find)
+    if names_columns(slice(1, 3)):
+        return None
+    comment = re.compile(r"#[#!]")
+    cells = _split_cells([line for line in texts if not comment.match(line[1])])
+    ranges = read_ranges(path, cells, [line for line in words if not comment.match(line[1][0])])
+    return None if ranges is None else _in_ranges(path, ranges, places, margin or 0)
+
+
+def refuse_margin(margin: int | None) -> None:
+    if margin is not None:
+        raise InputError("--margin needs --groups with genes as ranges of positions. Leave it out.")
 
 
 def from_annotations(path: Path, pairs: Pairs, find: Finder) -> Sets | None:
     """regenie's annotations: variant, set and remarks, with no header. None for other tables."""
     rows = pairs.rows
-    if not pairs.plain or len(rows[0][1]) < 3 or all(_is_position(row[1]) for _, row in rows):
+    if not pairs.plain or len(rows[0][1]) < 3 or all(is_position(row[1]) for _, row in rows):
         return None
     members: dict[str, _Listed] = {}
     for line, (name, label, *_) in rows:

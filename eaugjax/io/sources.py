@@ -1,16 +1,21 @@
 """The user's tables of samples, read and matched row by row."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from eaugjax._base.errors import InputError, warn
+from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.io.formats import read_sheet
-from eaugjax.io.plink import Genotypes, Place, plink_files, recognise_raw, refuse_other_genotypes
-from eaugjax.io.samples import Samples, read_by_sample, rows_for, samples_of
+from eaugjax.io.genotypes import Genotypes
+from eaugjax.io.plink import Place, plink_files, recognise_raw, refuse_other_genotypes
+from eaugjax.io.ranges import Range, is_position
+from eaugjax.io.samples import Samples, has_samples_in_columns, read_by_sample, rows_for, samples_of
 from eaugjax.io.tables import Sheet, as_text, tidy
+
+_BED_COLUMNS = 4  # a chromosome, a start, an end and a name
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,20 +23,26 @@ class Request:
     """What the command line says about the input."""
 
     data: Path
-    response: str
+    response: str | None
     groups: Path | None = None
     window: str | None = None
     covariates: Sequence[str] = ()
     factors: Sequence[str] = ()
     ignore: Sequence[str] = ()
     ungrouped: str = "error"
-    missing: str = "error"
+    missing: str | None = None
     phenotypes: Path | None = None
     id: str | None = None
     encoding: str | None = None
     decimal: str | None = None
-    covariate_file: Path | None = None
+    covariate_files: Sequence[Path] = ()
     kinship: str | None = None
+    more_data: Sequence[Path] = ()
+    responses: Sequence[str] | None = None
+    family: str = "auto"
+    subjects: str | None = None
+    margin: str | None = None
+    cis: str | None = None
 
     @property
     def kinship_file(self) -> Path | None:
@@ -40,14 +51,23 @@ class Request:
 
 @dataclasses.dataclass(frozen=True)
 class Sources:
-    """Sheets with the same samples in the same order. ``traits`` may be ``predictors`` itself."""
+    """Sheets with the same samples in the same order. ``traits`` may be ``predictors`` itself.
+
+    Attributes:
+        samples: None if no file has to be matched.
+        all_samples: those of the data, before any were left out.
+        genes: where each response lies, if the phenotypes say so.
+        from_plink: whether PLINK's codes for missing values apply.
+    """
 
     predictors: Sheet
     traits: Sheet
-    covariates: Sheet | None
-    samples: Samples | None  # None if no file has to be matched
-    places: dict[str, Place] | None
-    from_plink: bool  # so its codes for missing values apply
+    from_plink: bool
+    covariates: Sequence[Sheet] = ()
+    samples: Samples | None = None
+    all_samples: Samples | None = None
+    places: dict[str, Place] | None = None
+    genes: dict[str, Range] | None = None
 
 
 def _with_samples_in_rows(sheet: Sheet, response: str) -> Sheet:
@@ -63,17 +83,72 @@ def _with_samples_in_rows(sheet: Sheet, response: str) -> Sheet:
     return sheet.transposed()
 
 
-def _shared_rows(rows: dict[str, np.ndarray], count: int) -> np.ndarray:
-    """The samples that every file has, from each file's ``rows_for`` them."""
-    shared = np.all([np.ones(count, bool), *(found >= 0 for found in rows.values())], axis=0)
-    if not shared.any():
-        raise InputError("No sample is in all the files. Check their ids, and --id.")
-    return np.flatnonzero(shared)
+def _turned_if_need_be(sheet: Sheet, known: Samples) -> tuple[Sheet, dict[str, Range] | None]:
+    """tensorQTL's tables have a sample in each column. Its phenotypes begin with their places."""
+    if not has_samples_in_columns(sheet, known.ids):
+        return sheet, None
+    first = [as_text(values) for values in list(sheet.columns.values())[:_BED_COLUMNS]]
+    header = list(sheet.columns)[:_BED_COLUMNS]
+    if [name.casefold() for name in header[1:3]] != ["start", "end"]:
+        return sheet.transposed(), None
+    genes = {}
+    for line, (chromosome, start, end, name) in zip(
+        sheet.lines, zip(*first, strict=True), strict=True
+    ):
+        if not (is_position(tidy(start)) and is_position(tidy(end))):
+            raise InputError(f"Line {line} of {sheet.path} needs a start and an end.")
+        genes[tidy(name)] = Range(line, tidy(chromosome), float(start) + 1, float(end), tidy(name))
+    columns = {name: sheet.columns[name] for name in list(sheet.columns)[_BED_COLUMNS - 1 :]}
+    return dataclasses.replace(sheet, columns=columns).transposed(), genes
+
+
+def _read_table(request: Request) -> tuple[Sheet, bool]:
+    """The data's table with a sample in each row, and whether it is PLINK's."""
+    if request.more_data:
+        raise InputError(
+            f"Only genotypes may come in several files, but {request.data} is a table. Join the "
+            "tables, or give the responses with --phenotypes."
+        )
+    table = read_sheet(request.data, request.encoding)
+    raw = recognise_raw(table)
+    if raw is not None:
+        return raw, True
+    if request.phenotypes is None:
+        named = request.response if request.responses is None else request.responses[0]
+        return table if named is None else _with_samples_in_rows(table, named), False
+    with contextlib.suppress(InputError):  # the phenotypes' own faults are named when they are read
+        known = samples_of(read_sheet(request.phenotypes, request.encoding), request.id)
+        if has_samples_in_columns(table, known.ids):
+            warn(
+                f"The header of {table.path} names samples, "
+                "so it is read with a variable in each row."
+            )
+            return table.transposed(), False
+    return table, False
+
+
+def _open_genotypes(request: Request) -> Genotypes | None:
+    paths = [request.data, *request.more_data]
+    for path in paths:
+        refuse_other_genotypes(path)
+    files = list(map(plink_files, paths))
+    if not files[0]:
+        return None
+    if others := [path for path, own in zip(paths, files, strict=True) if not own]:
+        raise InputError(f"{listing(others)} is no set of PLINK files, as {request.data} is.")
+    asked = [request.response] if request.responses is None else request.responses
+    only_pheno1 = request.phenotypes is None and files[0][-1].suffix == ".fam"
+    if only_pheno1 and any(name and name.upper() != "PHENO1" for name in asked):
+        raise InputError(
+            "PLINK data need --phenotypes FILE for the response. For the one in the fam file, "
+            "give --response PHENO1."
+        )
+    return Genotypes.open(files, request.encoding)
 
 
 def _warn_of_unmatched(what: str, rows: np.ndarray, other: Samples) -> None:
     lacking = int(np.sum(rows < 0))
-    unused = len(other.ids) - (len(rows) - lacking)
+    unused = len(other.ids) - len(np.unique(rows[rows >= 0]))
     if lacking or (unused and what == "phenotype"):
         warn(
             f"Left out: {lacking} sample(s) without a {what} row, and "
@@ -81,56 +156,69 @@ def _warn_of_unmatched(what: str, rows: np.ndarray, other: Samples) -> None:
         )
 
 
+def _match(samples: Samples, others: list[Samples], repeated: bool) -> list[np.ndarray]:
+    """For each row of the study, its row in the data and in each other file, or -1.
+
+    The study has a row for each sample, or if they are ``repeated``, for each of the first file's.
+    """
+    if not repeated:
+        return [np.arange(len(samples.ids)), *(rows_for(samples, other) for other in others)]
+    measures = others[0]
+    own = np.arange(len(measures.ids))
+    in_data = rows_for(measures, samples, may_repeat=True)
+    unmeasured = len(samples.ids) - len(np.unique(in_data[in_data >= 0]))
+    if unmeasured or (in_data < 0).any():
+        warn(
+            f"Left out: {unmeasured} sample(s) without a phenotype row, and {np.sum(in_data < 0)} "
+            f"row(s) of {measures.path} whose sample is not in the data."
+        )
+    rest = (
+        own if other.ids == measures.ids else rows_for(measures, other, True) for other in others
+    )
+    return [in_data, *rest]
+
+
 def read_sources(request: Request) -> Sources:
-    refuse_other_genotypes(request.data)
-    files = plink_files(request.data)
+    genotypes = _open_genotypes(request)
     phenotypes = request.phenotypes
-    genotypes = table = raw = None
-    if files:
-        if phenotypes is None and request.response.upper() != "PHENO1":
-            raise InputError(
-                "PLINK data need --phenotypes FILE for the response. For the one in the fam file, "
-                "give --response PHENO1."
-            )
-        phenotypes = files[-1] if phenotypes is None else phenotypes
-        genotypes = Genotypes.open(files, request.encoding)
+    if genotypes is not None:
+        from_plink = True
         samples = genotypes.samples
+        asks = request.response is not None or request.responses is not None
+        phenotypes = samples.path if phenotypes is None and asks else phenotypes
     else:
-        table = read_sheet(request.data, request.encoding)
-        raw = recognise_raw(table)
-        if raw is not None:
-            table = raw
-        elif phenotypes is None:
-            table = _with_samples_in_rows(table, request.response)
-        if (phenotypes, request.covariate_file, request.kinship_file) == (None, None, None):
-            return Sources(table, table, None, None, None, from_plink=raw is not None)
+        table, from_plink = _read_table(request)
+        if (phenotypes, request.kinship_file) == (None, None) and not request.covariate_files:
+            if request.id is not None:
+                table.labels.add(table.require(request.id, "--id"))
+            return Sources(table, table, from_plink)
         samples = samples_of(table, request.id)
 
-    sheets = {}
-    if phenotypes is not None:
-        sheets["phenotype"] = read_by_sample(phenotypes, request.encoding, samples, "PHENO")
-        if request.id is not None and genotypes is not None:
-            sheets["phenotype"].require(request.id, "--id")
-    if request.covariate_file is not None:
-        sheets["covariate"] = read_by_sample(
-            request.covariate_file, request.encoding, samples, "COVAR"
-        )
-    others = {what: samples_of(sheet, request.id) for what, sheet in sheets.items()}
-    rows = {what: rows_for(samples, other) for what, other in others.items()}
-    shared = _shared_rows(rows, len(samples.ids))
-    sheets = {what: sheet.take(rows[what][shared]) for what, sheet in sheets.items()}
-    if genotypes is not None:
-        predictors = genotypes.read(shared)
-    else:
-        assert table is not None
-        predictors = table.take(shared)
-    for what, other in others.items():
-        _warn_of_unmatched(what, rows[what], other)
+    files = [("phenotype", path, "PHENO") for path in filter(None, [phenotypes])]
+    files += [("covariate", path, "COVAR") for path in request.covariate_files]
+    read = [read_by_sample(path, request.encoding, samples, stem) for _, path, stem in files]
+    turned = [_turned_if_need_be(sheet, samples) for sheet in read]
+    sheets = [sheet for sheet, _ in turned]
+    if phenotypes is not None and request.id is not None and genotypes is not None:
+        sheets[0].require(request.id, "--id")
+    others = [samples_of(sheet, request.id) for sheet in sheets]
+    repeated = request.subjects is not None and phenotypes is not None and others[0].repeat
+    in_data, *rows = _match(samples, others, repeated)
+    shared = np.flatnonzero(np.min([in_data, *rows], axis=0) >= 0)
+    if len(shared) == 0:
+        raise InputError("No sample is in all the files. Check their ids, and --id.")
+    sheets = [sheet.take(own[shared]) for sheet, own in zip(sheets, rows, strict=True)]
+    chosen = in_data[shared]
+    predictors = table.take(chosen) if genotypes is None else genotypes.read(chosen)
+    for (what, _, _), own, other in zip(files, rows, others, strict=True):
+        _warn_of_unmatched(what, own, other)
     return Sources(
         predictors=predictors,
-        traits=sheets.get("phenotype", predictors),
-        covariates=sheets.get("covariate"),
-        samples=samples.take(shared),
+        traits=predictors if phenotypes is None else sheets[0],
+        from_plink=from_plink,
+        covariates=sheets if phenotypes is None else sheets[1:],
+        samples=samples.take(chosen),
+        all_samples=samples,
         places=None if genotypes is None else genotypes.places,
-        from_plink=genotypes is not None or raw is not None,
+        genes=None if phenotypes is None else turned[0][1],
     )

@@ -14,6 +14,7 @@ from typing import IO
 import numpy as np
 
 from eaugjax._base.errors import InputError
+from eaugjax._base.extras import require
 from eaugjax.io import limits
 
 BINARY_TABLES = (b"PAR1", b"PK\x03\x04")  # which state their own sizes
@@ -21,10 +22,34 @@ _PIECE = 2**22
 _KEPT_UNCHECKED = 2**28  # bytes; a longer stream is counted first, and then read again
 _SAMPLE = 2**16  # bytes from which the delimiter is guessed
 _LONGEST_MAGIC = 8
+
+
+class _Zstandard(io.RawIOBase):
+    """PLINK 2's compression. It can only be read from its start, or started again."""
+
+    def __init__(self, file: IO[bytes]):
+        self._library = require("zstandard", "Reading .zst files")
+        self._file = file
+        self.seek(0)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._file.seek(0)
+        unpacker = self._library.ZstdDecompressor()
+        self._stream = unpacker.stream_reader(self._file, read_across_frames=True, closefd=False)
+        return 0
+
+    def read(self, size: int | None = -1) -> bytes:
+        try:
+            return self._stream.read(size)
+        except self._library.ZstdError as error:
+            raise OSError(str(error)) from None
+
+
 _OPENERS: dict[bytes, Callable] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh.(1AY|\x17rE)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": _Zstandard,
 }
 
 

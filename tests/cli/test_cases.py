@@ -31,6 +31,26 @@ EXPECTED = {
     "setlist": (WITH_AGE, None),
 }
 
+# The p-values that the same data give from plain files, and words of the warning likewise.
+FROM_PLAIN_FILES = {
+    "bed_missing_calls": ([0.695, 3.59e-08, 0.127, 0.32], "22 missing call(s)"),
+    "bed_names_merged": ([0.597, 1.95e-05, 0.0118, 0.444], None),
+    "covariate_file_twice": ([0.657, 4.96e-06, 0.73, 0.0462], None),
+    "covariate_file_unused": ([0.657, 2.27e-10, 0.72, 0.339], None),
+    "gene_file_layouts": ([0.139, 0.000105, 0.182, 0.36], None),
+    "gene_first_ranges": ([0.159, 1.75e-06, 0.855, 0.763], None),
+    "kinship_estimate_few_columns": ([0.0461, 2.59e-17, 0.177, 1.93e-17], None),
+    "kinship_grm_gz": ([0.0851, 0.000177, 0.918, 0.845], None),
+    "kinship_king": ([0.973, 0.00638, 0.87, 0.0743], None),
+    "kinship_sparse": ([0.136, 3.19e-09, 0.309, 0.922], None),
+    "kinship_unlabelled": ([0.704, 0.00467, 0.877, 0.178], "order of g.fam"),
+    "score_012_gaussian": ([0.325, 3.7e-05, 0.25, 0.285], None),
+    "several_beds": ([0.55, 0.000944, 0.79, 0.364], None),
+    "status_negated_word": ([0.0618, 2.15e-09, 0.374, 0.744], None),
+    "variables_in_rows_second_file": ([0.212, 4.15e-07, 0.126, 0.0305], "a variable in each row"),
+    "window_mb": ([0.281, 6.68e-06, 0.45, 0.0257], None),
+}
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
@@ -46,10 +66,44 @@ def run(tmp_path, monkeypatch):
 @pytest.mark.parametrize("case", EXPECTED)
 def test_against_f_statistics(case, run, capsys):
     statistics, warning = EXPECTED[case]
-    frame = run(case, "--statistic", "wald", "--errors", "gaussian", "--family", "gaussian")
+    frame = run(case, "--statistic", "wald", "--errors", "gaussian")
     np.testing.assert_allclose(frame["statistic"], statistics, atol=1e-3)
     errors = capsys.readouterr().err
     assert not errors if warning is None else warning in errors
+
+
+@pytest.mark.parametrize("case", FROM_PLAIN_FILES)
+def test_against_plain_files(case, run, capsys):
+    p_values, warning = FROM_PLAIN_FILES[case]
+    np.testing.assert_allclose(run(case)["p_value"], p_values, rtol=0.01)
+    errors = capsys.readouterr().err
+    assert not errors if warning is None else warning in errors
+
+
+@pytest.mark.parametrize(
+    ("case", "refused", "words"),
+    [
+        ("covariate_separates", False, "hba1c separate the cases"),
+        ("status_missing_code", True, "9 (6 times), on line(s) 56, 92"),
+        ("status_third_word", True, "'Unknown' (3 times). See 'Unknown' on line 42"),
+        ("unplaced_snps", False, "no window and each is a group of its own: rs5, rs6"),
+    ],
+)
+def test_the_cause_is_named(case, refused, words, run, capsys):
+    assert isinstance(run(case), int) == refused
+    assert words in capsys.readouterr().err
+
+
+def test_the_case_can_be_chosen(run):
+    usual = run("status_negated_word")["effect"]["GENEB"]
+    turned = run("status_negated_word", "--case", "non-T2D")["effect"]["GENEB"]
+    assert usual > 0 and turned == pytest.approx(-usual, rel=1e-3)
+
+
+def test_options_without_effect_are_named(run, capsys):
+    run("window_mb", "--seed", "1", "--seed", "2", "--ungrouped", "drop")
+    errors = capsys.readouterr().err
+    assert "--seed 1 is not used" in errors and "--ungrouped has no effect" in errors
 
 
 def test_rare_variants_in_few_cases_against_permutations(run):
@@ -57,8 +111,8 @@ def test_rare_variants_in_few_cases_against_permutations(run):
     assert (np.abs(np.log(p / [0.0021, 0.0053, 0.0090, 0.074])) < np.log(3)).all()
 
 
-def test_pgen_files_are_named(run, capsys):
-    assert run("pgen") == 2 and "--make-bed" in capsys.readouterr().err
+def test_a_damaged_pgen_is_named(run, capsys):
+    assert run("pgen") == 2 and "g.p" in capsys.readouterr().err
 
 
 def test_a_small_lam_is_noted(run):

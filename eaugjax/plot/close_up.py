@@ -1,0 +1,71 @@
+"""A close-up of one finding: the evidence of each nearby column, and their correlations."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from eaugjax._base.extras import require
+from eaugjax._base.text import printable
+from eaugjax.plot.style import Figure
+
+_MOST_COLUMNS = 120
+_MOST_LABELS = 30
+
+
+def _shown(inside: np.ndarray, lead: int) -> np.ndarray:
+    """The columns of the finding that are nearest its lead, and then its neighbours."""
+    distance = np.abs(np.arange(len(inside)) - lead)
+    count = min(3 * inside.sum() + 10, _MOST_COLUMNS)
+    return np.sort(np.lexsort((distance, ~inside))[:count])
+
+
+def close_up(
+    X: pd.DataFrame,
+    y: np.ndarray,
+    covariates: pd.DataFrame | None,
+    inside: np.ndarray,
+    lead: str,
+    title: str,
+) -> Figure:
+    """``inside`` marks the finding's columns. The evidence is that of least squares on each column
+    alone, beside the covariates.
+    """
+    shown = _shown(inside, X.columns.get_loc(lead))
+    names = X.columns[shown]
+    base = np.column_stack([np.ones(len(y)), *([] if covariates is None else [covariates])])
+    values = np.column_stack([X.iloc[:, shown], y])
+    fit, _, rank, _ = np.linalg.lstsq(base, values, rcond=None)
+    values = values - base @ fit
+    values /= np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
+    squares = np.minimum((values.T @ values) ** 2, 1)
+    log_p = stats.beta.logsf(squares[-1, :-1], 0.5, (len(y) - rank - 1) / 2)
+    evidence = -np.maximum(log_p, np.log(np.finfo(float).tiny)) / np.log(10)
+
+    pyplot = require("matplotlib.pyplot", "Plotting")
+    figure, (top, bottom) = pyplot.subplots(
+        2, 1, figsize=(7, 6), sharex=True, height_ratios=(1, 1.4), layout="constrained"
+    )
+    at = names.get_loc(lead)
+    for column in np.flatnonzero(inside[shown]):
+        top.axvspan(column - 0.5, column + 0.5, color="0.92", linewidth=0, zorder=0)
+    top.scatter(
+        range(len(names)),
+        evidence,
+        c=squares[at, :-1],
+        vmin=0,
+        vmax=1,
+        cmap="Reds",
+        edgecolors="0.3",
+    )
+    top.annotate(
+        printable(lead), (at, evidence[at]), (6, 0), textcoords="offset points", parse_math=False
+    )
+    top.set_ylabel("$-\\log_{10} p$, alone")
+    top.set_title(f"{printable(title)} (shaded)", parse_math=False)
+    image = bottom.imshow(squares[:-1, :-1], vmin=0, vmax=1, cmap="Reds", aspect="auto")
+    ticks = range(0, len(names), -(-len(names) // _MOST_LABELS))
+    labels = [printable(str(names[tick])) for tick in ticks]
+    bottom.set_xticks(ticks, labels, rotation=90, fontsize=7, parse_math=False)
+    bottom.set_yticks(ticks, labels, fontsize=7, parse_math=False)
+    figure.colorbar(image, ax=[top, bottom], label="squared correlation (above, with the lead)")
+    return figure
