@@ -13,12 +13,16 @@ paper.py --draws 200 --repeats 2
 reading.py
 scaling.py
 selection.py 3
+study_designs.py --sets 1 --only batch
+unions.py --events 1 --seeds 1
 wald.py 1 block
 whole_job.py --against HEAD demo small"
 if [ -n "${EAUGJAX_DATA:-}" ]; then
     studies+="
+batches.py
 calibration.py --sets 1
 loci.py demo simgwas
+placement.py ghosts --sets 1
 real_tails.py 1 1
 relatives.py --sets 1
 responses.py --sets 1

@@ -1,6 +1,6 @@
 """The whole command with default settings and an empty cache, beside an earlier commit.
 
-    python bench/whole_job.py [--against 8e94ce9] [JOB ...]
+    python bench/whole_job.py [--against 5c307a7] [JOB ...]
 
 Each run is a new process on one core, timed from its start to its end. The jobs small, medium and
 wide compare the bootstrap's rate on those workloads of speed.py.
@@ -21,6 +21,7 @@ from workloads import data_file
 
 from eaugjax.cli.commands import demo_data
 
+EXAMPLES = HERE.parent / "examples"
 PATIENCE = 240  # seconds, after which the earlier commit is stopped
 # Public names alone, so that any commit can run it.
 DRAWS = """
@@ -43,7 +44,24 @@ def demo():
     return [OUT / "demo.csv", "--response", "y", "--window", "5"]
 
 
+def example(data, *more):
+    return [EXAMPLES / data, "--response", "height", "--covariates", "age,sex", *more]
+
+
 JOBS = {
+    "genes": lambda: example("data.csv", "--groups", EXAMPLES / "groups.csv"),
+    "windows": lambda: example(
+        "study.bed",
+        "--phenotypes",
+        EXAMPLES / "traits.txt",
+        "--window",
+        "50kb",
+        "--tree",
+        "--plot",
+        "loci.png",
+        "--out",
+        "report.html",
+    ),
     "demo": demo,
     "riboflavin": lambda: public("riboflavin", "y"),
     "hiv": lambda: public("hiv", "log_APV", "--errors", "gaussian"),
@@ -51,10 +69,17 @@ JOBS = {
 }
 
 
+def checked_out(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit, "eaugjax"], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def launch(source, *words, limit=math.inf):
     """Run Python with the package in ``source``. Returns its output, seconds and peak MB."""
     with tempfile.TemporaryDirectory() as empty:
         env = os.environ | {"PYTHONPATH": f"{source}:{HERE}", "XDG_CACHE_HOME": empty}
+        env.pop("JAX_COMPILATION_CACHE_DIR", None)
         began = time.perf_counter()
         process = subprocess.Popen(
             [sys.executable, *map(str, words)],
@@ -97,15 +122,12 @@ def compare_draws(workload, earlier):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("--against", default="8e94ce9")
+    parser.add_argument("--against", default="5c307a7")
     parser.add_argument("jobs", nargs="*", default=[*JOBS, "small", "medium", "wide"])
     arguments = parser.parse_args()
     journal = Journal("whole_job")
     with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(
-            ["git", "archive", arguments.against, "eaugjax"], cwd=HERE.parent
-        )
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        checked_out(arguments.against, earlier)
         show(
             [
                 journal.get(name, compare if name in JOBS else compare_draws, name, earlier)

@@ -33,6 +33,8 @@ def main():
     places = {
         "chromosome": np.repeat(np.arange(CHROMOSOMES) + 1, SNPS_EACH).astype(str),
         "bp_position": np.tile(np.arange(SNPS_EACH) * SPACING + SPACING // 2, CHROMOSOMES),
+        "allele_1": ["A"] * len(names),
+        "allele_2": ["G"] * len(names),
     }
     to_bed(HERE / "study.bed", genotypes, {"fid": ids, "iid": ids, "sid": names, **places})
 

@@ -1,10 +1,13 @@
 """The examples in the manual, and the notebooks."""
 
+import doctest
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
@@ -59,6 +62,18 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
         assert_shows(printed, shown)
         assert shown or language == "sh" or not printed, f"Show the output of:\n{code}"
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "public", [name for name in ea.__all__ if ">>>" in str(getattr(ea, name).__doc__)]
+)
+@pytest.mark.unoptimised
+def test_the_examples_in_help(public):
+    names = {"ea": ea, "np": np, "jax": jax, "jnp": jnp}
+    example = doctest.DocTestParser().get_doctest(
+        getattr(ea, public).__doc__, names, public, None, 0
+    )
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_reference_is_complete_and_links_resolve():

@@ -60,6 +60,7 @@ def close_up(
     top.annotate(
         printable(lead), (at, evidence[at]), (6, 0), textcoords="offset points", parse_math=False
     )
+    top.margins(y=0.15)
     top.set_ylabel("$-\\log_{10} p$, alone")
     top.set_title(f"{printable(title)} (shaded)", parse_math=False)
     image = bottom.imshow(squares[:-1, :-1], vmin=0, vmax=1, cmap="Reds", aspect="auto")
