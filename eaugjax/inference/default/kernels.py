@@ -155,8 +155,14 @@ def _log_normal_tail(z: Array) -> Array:
 
 
 def log_t_tail(share: Array, degrees: Array) -> Array:
-    """The two-sided t test of a share of the squares, by Wallace's (1959) normal score."""
-    return math.log(2) + _log_normal_tail(jnp.sqrt(_short(1.5 - degrees) * _log_rest(share)))
+    """The two-sided t test of a share of the squares, by a normal score.
+
+    With ``L = -log(1 - share)``, Barndorff-Nielsen's score has the square
+    ``(degrees - 1) L + log(share / L)``. The last term is taken as its Pade approximant.
+    """
+    loss = -_log_rest(share)
+    square = _short(degrees - 1) * loss - loss / (2 + loss / 6)
+    return math.log(2) + _log_normal_tail(jnp.sqrt(square))
 
 
 def log_f_tail(share: Array, rank: Array, degrees: Array) -> Array:

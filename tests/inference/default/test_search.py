@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from cases import wide
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -99,6 +99,7 @@ def test_the_odds_of_groups_against_a_sum_over_all_small_models(seed):
 
 
 @given(rank=st.integers(2, 16), spare=st.integers(30, 10**6), log10_p=st.floats(-300, -0.02))
+@example(rank=2, spare=30, log10_p=-97.0)
 def test_the_kernels_tails_against_the_exact_ones(rank, spare, log10_p):
     degrees = np.float64(rank + spare)
     share = np.array([min(-np.expm1(-stats.chi2.isf(10**log10_p, rank) / degrees), 1 - 1e-9)])
@@ -129,4 +130,5 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_full_precision(monkey
     assert len(texts) == 3
     for text in texts.values():
         assert "custom_call" not in text  # so no call back to the host
-        assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert [line for line in products if "HIGHEST" not in line] == []
