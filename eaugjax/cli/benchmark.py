@@ -11,7 +11,7 @@ import pandas as pd
 
 from eaugjax._base.display import text_table
 from eaugjax.cli.commands import demo_data
-from eaugjax.inference.calls.flat import group_test
+from eaugjax.inference.calls.flat import group_test, group_tests
 from eaugjax.laws.families import Gaussian
 from eaugjax.sampling.bootstrap import bootstrap
 from eaugjax.solver.model import BlockLasso
@@ -20,6 +20,7 @@ from eaugjax.solver.plan import BATCH_VARIABLE
 _SMALL = (30, 100)
 _MEDIUM = (200, 2000)
 _GROUP = 10  # columns
+_RESPONSES_A_SECOND = 250  # of --seconds
 _FIRST_BATCHES = 4
 _OTHER_BATCHES = (1 / 4, 4)  # times the default
 _CLEAR_GAIN = 1.1  # timings vary by less than this
@@ -67,6 +68,20 @@ def _time_demo(statistic: str) -> str:
     return f"{time.perf_counter() - began:.1f} s and {result.num_solves:,} solves"
 
 
+def _time_responses(seconds: float) -> str:
+    """Of the demo's design. One response in ten has its effects."""
+    X, y, groups = demo_data()
+    count = max(round(_RESPONSES_A_SECOND * seconds), 2)
+    Y = np.random.default_rng(0).standard_normal((len(y), count))
+    Y[:, ::10] += y[:, None]
+    group_tests(X, Y, groups, progress=False)  # compiles
+    began = time.perf_counter()
+    group_tests(X, Y, groups, progress=False)
+    return (
+        f"{count / (time.perf_counter() - began):,.0f} responses a second, in a batch of {count:,}"
+    )
+
+
 def run(arguments: argparse.Namespace) -> None:
     device = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
     print(f"{device}, jax {jax.__version__}, KKT residual 1e-4\n", flush=True)
@@ -84,3 +99,4 @@ def run(arguments: argparse.Namespace) -> None:
         f"The demo's whole job takes {_time_demo('auto')}; with the de-biased test's "
         f"bootstrap, unrefined, {_time_demo('wald')}."
     )
+    print(f"On its design the default test takes {_time_responses(arguments.seconds)}.")
