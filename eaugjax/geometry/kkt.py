@@ -113,7 +113,22 @@ def _h(space: Space, b: Array, s: Array, beta0: Array) -> Array:
 def kkt_map(
     model: BlockLasso, beta: TableLike, subgradient: TableLike, beta0: TableLike = 0.0
 ) -> Array:
-    """The paper's H: ``X'X (beta - beta0) / n + lam W s``, which equals ``X' noise / n``."""
+    """The paper's H: ``X'X (beta - beta0) / n + lam W s``, which equals ``X' noise / n``.
+
+    Args:
+        model: the block Lasso.
+        beta: the estimate, of length p, or a batch of them.
+        subgradient: its subgradient, likewise.
+        beta0: the true coefficients.
+
+    Returns:
+        A vector of length p for each point.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> print(f"{ea.kkt_map(model, fit.beta, fit.subgradient)[0]:.1f}")
+    2.0
+    """
     return at_points(_h, model, beta, subgradient, _true_beta(model, beta0))
 
 
@@ -128,6 +143,20 @@ def recover_noise(
 
     If X has rank below n, this is the projection on its columns, which is all that the solution
     depends on.
+
+    Args:
+        model: the block Lasso.
+        beta: the estimate, of length p, or a batch of them.
+        subgradient: its subgradient, likewise.
+        beta0: the true coefficients.
+
+    Returns:
+        A vector of length n for each point.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> print(f"{ea.recover_noise(model, fit.beta, fit.subgradient)[0]:.1f}")
+    4.0
     """
     return at_points(_noise, model, beta, subgradient, _true_beta(model, beta0))
 
@@ -149,6 +178,20 @@ def tangent_basis(
 
     With ``free`` it is ``ds / ds[free]``. Without, it has one column for each dimension of X's
     column space, of which those that the active set uses up come last and are zero.
+
+    Args:
+        model: the block Lasso.
+        beta: the estimate, of length p, or a batch of them.
+        subgradient: its subgradient, likewise.
+        free: the positions of the subgradient's entries that serve as coordinates.
+
+    Returns:
+        A matrix with p rows for each point.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> ea.tangent_basis(model, fit.beta, fit.subgradient, free=[1, 2, 3]).shape
+    (4, 3)
     """
     free = free_columns(model, free)
     basis, needed = at_points(_tangent_basis, model, beta, subgradient, free)
@@ -162,6 +205,20 @@ def log_jacobian(
     """The log of the paper's ``|J_A|``, the Jacobian of ``noise / sqrt(n)``.
 
     The coordinates are those of ``log_density``.
+
+    Args:
+        model: the block Lasso.
+        beta: the estimate, of length p, or a batch of them.
+        subgradient: its subgradient, likewise.
+        free: the positions of the subgradient's entries that serve as coordinates.
+
+    Returns:
+        A number for each point.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> print(f"{ea.log_jacobian(model, fit.beta, fit.subgradient, free=[1, 2, 3]):.2f}")
+    -2.08
     """
     free = free_columns(model, free)
     value, needed = at_points(jacobian_in_chart, model, beta, subgradient, free)
@@ -174,5 +231,19 @@ def _unique(space: Space, b: Array, s: Array, _: None) -> Array:
 
 
 def is_unique(model: BlockLasso, beta: TableLike, subgradient: TableLike) -> Array:
-    """Whether the paper's Z has full column rank, so that no other estimate fits as well."""
+    """Whether the paper's Z has full column rank, so that no other estimate fits as well.
+
+    Args:
+        model: the block Lasso.
+        beta: the estimate, of length p, or a batch of them.
+        subgradient: its subgradient, likewise.
+
+    Returns:
+        A truth value for each point.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> bool(ea.is_unique(model, fit.beta, fit.subgradient))
+    True
+    """
     return at_points(_unique, model, beta, subgradient)

@@ -35,7 +35,17 @@ class _Scaled(Law):
 
 
 class Gaussian(_Scaled):
-    """Normal errors of standard deviation ``sigma``, around ``X beta`` or a given ``mean``."""
+    """Normal errors of standard deviation ``sigma``, around ``X beta`` or a given ``mean``.
+
+    Args:
+        beta: the true coefficients, or one number for all.
+        sigma: the errors' standard deviation.
+        mean: the mean of the response, in place of ``X beta``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.bootstrap(model, ea.Gaussian(beta=1.0, sigma=2.0), 10).beta.shape
+    (10, 4)
+    """
 
     def __init__(self, beta: TableLike = None, sigma: TableLike = 1.0, *, mean: TableLike = None):
         super().__init__(beta, sigma, mean=mean)
@@ -51,7 +61,17 @@ class Gaussian(_Scaled):
 
 
 class Laplace(_Scaled):
-    """Laplace errors of standard deviation ``sigma``."""
+    """Laplace errors of standard deviation ``sigma``.
+
+    Args:
+        beta: the true coefficients, or one number for all.
+        sigma: the errors' standard deviation.
+        mean: the mean of the response, in place of ``X beta``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.bootstrap(model, ea.Laplace(beta=1.0), 10).beta.shape
+    (10, 4)
+    """
 
     def __init__(self, beta: TableLike = None, sigma: TableLike = 1.0, *, mean: TableLike = None):
         super().__init__(beta, sigma, mean=mean)
@@ -65,7 +85,18 @@ class Laplace(_Scaled):
 
 
 class StudentT(_Scaled):
-    """Student's t errors with ``df`` above 2, scaled to standard deviation ``sigma``."""
+    """Student's t errors with ``df`` above 2, scaled to standard deviation ``sigma``.
+
+    Args:
+        beta: the true coefficients, or one number for all.
+        sigma: the errors' standard deviation.
+        df: the degrees of freedom.
+        mean: the mean of the response, in place of ``X beta``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.bootstrap(model, ea.StudentT(df=4.0), 10).beta.shape
+    (10, 4)
+    """
 
     df: Float[Array, ""]
     normals_per_row: ClassVar[int] = 2
@@ -98,6 +129,16 @@ class KernelDensity(Law):
 
     The residuals are centred and shrunk so that the errors keep their variance. The default
     ``bandwidth`` is Silverman's.
+
+    Args:
+        beta: the true coefficients, or one number for all.
+        residuals: a sample of the errors.
+        bandwidth: the kernel's standard deviation.
+        mean: the mean of the response, in place of ``X beta``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.bootstrap(model, ea.KernelDensity(0.0, [-1.0, 0.2, 0.3, 0.5]), 10).beta.shape
+    (10, 4)
     """
 
     points: Float[Array, " m"]
@@ -141,6 +182,16 @@ class Wild(Law):
     """The wild bootstrap: each residual times a ``multiplier`` of mean 0 and variance 1.
 
     The multiplier is "gaussian", "rademacher" or "mammen". Only the first has a density.
+
+    Args:
+        beta: the true coefficients, or one number for all.
+        residuals: one for each row.
+        multiplier: the law of the multipliers.
+        mean: the mean of the response, in place of ``X beta``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.bootstrap(model, ea.Wild(0.0, [-1.0, 0.2, 0.3, 0.5]), 10).beta.shape
+    (10, 4)
     """
 
     residuals: Float[Array, " n"]

@@ -17,7 +17,16 @@ from eaugjax.laws.law import Law, bind
 
 
 class Mixture(Law):
-    """A mixture of any number of laws, given as ``[(probability, law), ...]``."""
+    """A mixture of any number of laws, given as ``[(probability, law), ...]``.
+
+    Args:
+        components: pairs of a probability and a law.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> law = ea.Mixture([(0.9, ea.Gaussian()), (0.1, ea.Gaussian(sigma=3.0))])
+    >>> ea.bootstrap(model, law, 10).beta.shape
+    (10, 4)
+    """
 
     probabilities: Float[Array, " components"]
     components: tuple[Law, ...]

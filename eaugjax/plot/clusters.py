@@ -45,6 +45,13 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
     """The tree of a hierarchical test. Significant clusters are red, the smallest marked.
 
     In a tree of over 60 groups, a cluster that is not significant is drawn as one leaf.
+
+    Args:
+        result: that of ``hierarchical_test``.
+        ax: the matplotlib axes to draw on.
+
+    Returns:
+        The matplotlib figure.
     """
     if not isinstance(result, HierarchyResult):
         raise InputError("plot.tree needs the result of hierarchical_test.")

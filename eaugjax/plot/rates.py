@@ -13,6 +13,9 @@ def calibration(result: CalibrationResult, *, ax: Axes | None = None) -> Figure:
     Args:
         result: that of ``calibrate``.
         ax: the matplotlib axes to draw on.
+
+    Returns:
+        The matplotlib figure.
     """
     if not isinstance(result, CalibrationResult):
         raise InputError("plot.calibration needs the result of calibrate.")

@@ -12,7 +12,15 @@ from eaugjax.sampling.tail.probability import TailResult
 
 
 def tail_curve(results: Sequence[TailResult], *, ax: Axes | None = None) -> Figure:
-    """Tail probabilities at several thresholds, with two errors. Unreliable ones are hollow."""
+    """Tail probabilities at several thresholds, with two errors. Unreliable ones are hollow.
+
+    Args:
+        results: those of ``tail_probabilities``.
+        ax: the matplotlib axes to draw on.
+
+    Returns:
+        The matplotlib figure.
+    """
     ax = new_axes(ax, (5.5, 3.8))
     results = sorted(results, key=lambda r: r.threshold)
     ax.plot([r.threshold for r in results], [r.log10_p for r in results], color=BLUE, lw=1)
@@ -31,7 +39,15 @@ def tail_curve(results: Sequence[TailResult], *, ax: Axes | None = None) -> Figu
 
 
 def weights(result: TailResult, *, ax: Axes | None = None) -> Figure:
-    """How much of a tail estimate its largest weights carry. Even weights give the diagonal."""
+    """How much of a tail estimate its largest weights carry. Even weights give the diagonal.
+
+    Args:
+        result: that of ``tail_probability``.
+        ax: the matplotlib axes to draw on.
+
+    Returns:
+        The matplotlib figure.
+    """
     logs = np.sort(result.log_weights)[::-1]
     if not np.isfinite(logs).any():
         raise InputError("No draw reached the tail, so there are no weights to show.")
@@ -50,7 +66,15 @@ def weights(result: TailResult, *, ax: Axes | None = None) -> Figure:
 
 
 def traces(chains: Chains, *, columns: Sequence[int] | None = None) -> Figure:
-    """Each chain's path for some coefficients: by default the three that vary most."""
+    """Each chain's path for some coefficients: by default the three that vary most.
+
+    Args:
+        chains: those of ``sample_conditional`` or ``sample_unconditional``.
+        columns: the positions of the coefficients to show.
+
+    Returns:
+        The matplotlib figure.
+    """
     name, draws = (
         ("beta", chains.beta) if chains.beta.any() else ("subgradient", chains.subgradient)
     )

@@ -95,6 +95,15 @@ def p_values(
     It is a Manhattan plot if the labels start like ``chr4_``, or ``chromosomes`` maps each to its
     own. Of a tree that was not tested whole, it shows each group on its own, with the members of
     the clusters found in red.
+
+    Args:
+        result: that of a test.
+        alpha: the level of the thresholds.
+        ax: the matplotlib axes to draw on.
+        chromosomes: a mapping from each group's label to its chromosome.
+
+    Returns:
+        The matplotlib figure.
     """
     ax = new_axes(ax)
     frame = result.to_frame()
@@ -143,7 +152,15 @@ def p_values(
 
 
 def qq(result: Result, *, ax: Axes | None = None) -> Figure:
-    """The p-values against uniform ones, with a 95% band for independent tests."""
+    """The p-values against uniform ones, with a 95% band for independent tests.
+
+    Args:
+        result: that of a test.
+        ax: the matplotlib axes to draw on.
+
+    Returns:
+        The matplotlib figure.
+    """
     ax = new_axes(ax, (4.4, 4))
     frame = result.to_frame()
     seen = -np.sort((frame[frame["tested"]] if "tested" in frame else frame)["log10_p"].to_numpy())
@@ -159,7 +176,16 @@ def qq(result: Result, *, ax: Axes | None = None) -> Figure:
 def estimates(
     result: Result | pd.DataFrame, *, level: float = 0.95, ax: Axes | None = None
 ) -> Figure:
-    """Estimates with intervals, from a result or from rows of its ``coefficients()``."""
+    """Estimates with intervals, from a result or from rows of its ``coefficients()``.
+
+    Args:
+        result: that of a test, or a table of coefficients.
+        level: that of the intervals.
+        ax: the matplotlib axes to draw on.
+
+    Returns:
+        The matplotlib figure.
+    """
     ax = new_axes(ax)
     frame = result if isinstance(result, pd.DataFrame) else result.coefficients(level)
     place = np.arange(len(frame))

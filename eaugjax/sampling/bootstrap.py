@@ -71,6 +71,10 @@ def bootstrap(
 
     Returns:
         A ``Fit`` of NumPy arrays with a leading axis of draws, or the values of ``keep``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.bootstrap(model, ea.Gaussian(), 10).beta.shape
+    (10, 4)
     """
     require_host(law, seed)
     total = whole(num_draws, "num_draws")

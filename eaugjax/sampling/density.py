@@ -47,6 +47,21 @@ def log_density(
 
     It can be differentiated and compiled. Where the solution is not unique or ``free`` is no chart
     it raises ``InputError``, or under a JAX transformation returns NaN.
+
+    Args:
+        model: the block Lasso.
+        law: a law with a density.
+        beta: the estimate, of length p, or a batch of them.
+        subgradient: its subgradient, likewise.
+        free: the positions of the subgradient's entries that serve as coordinates.
+
+    Returns:
+        A number for each point.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> bool(ea.log_density(model, ea.Gaussian(), fit.beta, fit.subgradient) < 0)
+    True
     """
     free = free_columns(model, free)
     value, unique, needed = at_points(

@@ -139,6 +139,19 @@ def debiased(model: BlockLasso, fit: Fit, theta: TableLike) -> Float[Array, "*ba
 
     ``theta`` is a p by p relaxed inverse of ``X'X / n``. For a scaled model lam is multiplied by
     the fit's sigma.
+
+    Args:
+        model: the block Lasso.
+        fit: one of its fits, or a batch.
+        theta: the relaxed inverse.
+
+    Returns:
+        The estimates, shaped like ``fit.beta``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> print(f"{fit.beta[0]:.1f} {ea.debiased(model, fit, np.eye(4))[0]:.1f}")
+    1.5 2.0
     """
     p = model.X.shape[1]
     theta = as_array(theta, "theta", (2,))

@@ -49,6 +49,11 @@ class BlockLasso(eqx.Module):
         dtype: float32 or float64. By default float32, or float64 where JAX has it enabled.
         tol: the KKT residual to reach. By default 1e-4 in float32 and 1e-9 in float64.
         max_steps: the most FISTA steps for one response.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> fit = model.solve(np.array([4.0, 0, 0, 0]))
+    >>> fit.active.tolist()
+    [True, False, False, False]
     """
 
     X: AnyArray

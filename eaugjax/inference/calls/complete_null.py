@@ -47,7 +47,7 @@ def complete_null_test(
         The tail beyond the observed statistic, which is its ``threshold``; for a batch, a list.
 
     >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
-    >>> ea.complete_null_test(model, [3, 0, 0, 0], sigma=1).p_value < 0.05
+    >>> ea.complete_null_test(model, [4, 0, 0, 0], sigma=1).p_value < 0.05
     True
     """
     if sigma is None and not model.scaled:

@@ -135,6 +135,15 @@ def group_test(
         kinship: the rows' relatedness as an n by n matrix, or "estimate" to compute it from X.
         subjects: one label for each row. Rows with the same label have correlated errors.
         case: the value of a binary response that counts as a case.
+
+    Returns:
+        A ``GroupTestResult``, which prints its findings. ``to_frame()`` has a row for each group.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> table = ea.group_test(X, y, np.arange(12) // 3).to_frame()
+    >>> table.query("p_fwer < 0.05")["group"].tolist()
+    [0]
     """
     settings = Settings(
         sigma=sigma,

@@ -20,7 +20,14 @@ NORMAL_OR_AUTO = ("auto", "gaussian")  # the errors that the restricted test tak
 
 @dataclasses.dataclass(frozen=True)
 class ActiveGroups:
-    """Asks for the smallest lam at which ``count`` groups are active, as in the paper."""
+    """Asks for the smallest lam at which ``count`` groups are active, as in the paper.
+
+    Args:
+        count: the number of active groups.
+
+    >>> ea.ActiveGroups(3).count
+    3
+    """
 
     count: int
 

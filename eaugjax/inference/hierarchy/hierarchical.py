@@ -213,6 +213,14 @@ def hierarchical_test(
         alpha: the family-wise level at which ``clusters`` are reported.
 
     The other arguments are those of ``group_test``, apart from ``sets``.
+
+    Returns:
+        A ``HierarchyResult``, whose ``clusters`` are the findings.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> ea.hierarchical_test(X, y, np.arange(12) // 3).clusters
+    [(0,)]
     """
     response = read_response(y, X, options.pop("case", None))
     design = {"covariates": covariates, "scores": scores, "theta": theta, "kinship": kinship}

@@ -196,6 +196,24 @@ def post_selection(
     default it follows the scaled rule, and that is part of what is conditioned on. The results
     are exact for normal errors and a known ``sigma``, and involve no random draws. So there is no
     binomial ``family`` and no ``kinship``, and asking for either is an error.
+
+    Args:
+        X: the predictors.
+        y: the response.
+        groups: one label per column, or a mapping from label to columns.
+        covariates: columns to adjust for.
+        sigma: the noise level, if known.
+        lam: the penalty, in the units of y.
+        family: "auto" or "gaussian".
+        kinship: must be None.
+
+    Returns:
+        A ``SelectionResult``, with ``selected``, ``to_frame()`` and ``coefficients()``.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> 0 in ea.post_selection(X, y, np.arange(12) // 3).selected
+    True
     """
     settings = {"sigma": sigma, "lam": lam, **versions()}
     response = read_response(y, X)

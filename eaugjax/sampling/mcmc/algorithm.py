@@ -81,6 +81,15 @@ def conditional_kernel(
         kernel: "gradient", or "random_walk" as a baseline.
         step_size: in units of the noise. By default ``0.5 / sqrt(dimension)``.
         inverse_mass_matrix: the covariance of ``state.position``, or its diagonal, if known.
+
+    Returns:
+        A ``ConditionalKernel``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> kernel = ea.conditional_kernel(model, ea.Gaussian(), np.array([4.0, 0, 0, 0]))
+    >>> state = jax.jit(kernel.init)(jax.random.key(0))
+    >>> jax.jit(kernel.to_estimate)(state).beta.shape
+    (4,)
     """
     one_of(kernel, "kernel", ("gradient", "random_walk"))
     if y is None:

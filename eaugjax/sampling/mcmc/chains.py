@@ -143,6 +143,13 @@ def sample_conditional(
         warmup: draws of each chain that tune the kernel and are discarded.
         kernel: "gradient", or "random_walk" as a baseline.
         progress: show a progress bar on long work.
+
+    Returns:
+        ``Chains``, with their diagnostics.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.sample_conditional(model, ea.Gaussian(), np.array([4.0, 0, 0, 0]), 4000).beta.shape
+    (4, 1000, 4)
     """
     y = np.nan if y is None else y
     return _sample(model, law, y, num_draws, seed, num_chains, warmup, kernel, progress)
@@ -162,5 +169,12 @@ def sample_unconditional(
     """Draw from ``law`` across active sets with no solve at all. X needs full column rank.
 
     The arguments are those of ``sample_conditional``.
+
+    Returns:
+        ``Chains``, with their diagnostics.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.sample_unconditional(model, ea.Gaussian(), 4000).beta.shape
+    (4, 1000, 4)
     """
     return _sample(model, law, None, num_draws, seed, num_chains, warmup, kernel, progress)

@@ -59,6 +59,20 @@ def augmented_target(
 
     The conditional density drops to zero where an inactive group would enter, and such walls make
     Hamiltonian samplers diverge. ``walls=False`` gives the same law in coordinates that have none.
+
+    Args:
+        model: the block Lasso.
+        law: a law with a density.
+        y: a response with the wanted active groups.
+        walls: whether the coordinates may have walls.
+
+    Returns:
+        A ``Target``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> target = ea.augmented_target(model, ea.Gaussian(), np.array([4.0, 0, 0, 0]))
+    >>> bool(np.isfinite(target.log_density(target.initial_position)))
+    True
     """
     chart = build_chart(model, law, y)
     if len(chart.equations):

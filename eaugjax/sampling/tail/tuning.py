@@ -221,6 +221,12 @@ def tune_proposal(
 
     Returns:
         A law of the same kind, with ``mean`` set, for ``tail_probability(proposal=...)``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> event = (model, ea.Gaussian(), lambda fit: fit.beta[0], 1.5)
+    >>> tuned = ea.tune_proposal(*event, ea.Gaussian(sigma=2.0), num_draws=20_000)
+    >>> bool(tuned.mean[0] > 4)
+    True
     """
     require_host(law, proposal, threshold, seed)
     runner = Runner(model, progress)
