@@ -164,6 +164,15 @@ def _read_pairs(path: Path, lines: Words, known: Samples) -> Matrix | None:
     return None
 
 
+def _refuse_words(path: Path, lines: Words) -> None:
+    for number, words in lines:
+        for word in words[1:]:
+            if not _NUMBER.fullmatch(word):
+                raise InputError(
+                    f"The kinship {path} has {word!r} on line {number}. Give a number."
+                )
+
+
 def _read_alone(
     path: Path, known: Samples, encoding: str | None, decimal: str | None
 ) -> tuple[Matrix, Samples]:
@@ -174,6 +183,11 @@ def _read_alone(
         return pairs, known
     width = len(lines[-1][1]) if lines else 0
     full = [line for line in lines if len(line[1]) >= width - 1]
+    if (
+        lines
+        and sum("." in word and bool(_NUMBER.fullmatch(word)) for word in full[0][1]) > width / 2
+    ):
+        _refuse_words(path, full)  # its first line holds values, and so is no header
     numeric = all(_NUMBER.fullmatch(word) for _, words in full for word in words[1:])
     if not (width > 1 and numeric and all(len(words) == width for _, words in full)):
         return _read_labelled(path, encoding, decimal)
