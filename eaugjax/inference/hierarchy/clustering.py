@@ -27,9 +27,12 @@ def _by_pairs_of_groups(
     for some in np.array_split(np.arange(len(present)), ceil_div(len(owner), _AT_ONCE)):
         if len(some):
             first = starts[some[0]]
-            squares = (columns[first : ends[some[-1]]] @ columns.T) ** 2
-            by_group = combine.reduceat(squares, starts, axis=1)
-            found[np.ix_(present[some], present)] = combine.reduceat(by_group, starts[some] - first)
+            later = present[some[0] :]
+            squares = (columns[first : ends[some[-1]]] @ columns[first:].T) ** 2
+            by_group = combine.reduceat(squares, starts[some[0] :] - first, axis=1)
+            block = combine.reduceat(by_group, starts[some] - first)
+            found[np.ix_(later, present[some])] = block.T
+            found[np.ix_(present[some], later)] = block
     return (found + found.T) / 2
 
 
