@@ -13,6 +13,7 @@ from eaugjax.inference.calls.study import Correlation, Study
 from eaugjax.inference.data.predictors import Predictors, Rotation
 from eaugjax.inference.debiased.scores import Scores
 from eaugjax.inference.default.fit import Summary
+from eaugjax.inference.default.row_checks import CASES_EACH
 from eaugjax.inference.statistics.logistic import LogisticModel
 from eaugjax.inference.statistics.protocol import Prepared
 from eaugjax.inference.statistics.robust import EmpiricalModel
@@ -62,7 +63,8 @@ def logistic_problem(
         relatives = study.kinship().directions(correlation.kinship)
         relatives = relatives[np.sum(relatives**2, axis=1) > _LEAST_VARIANCE]
     random = relatives
-    if scores.design.classical:
+    rarer = min(np.sum(y == y.max()), np.sum(y != y.max()))
+    if scores.design.classical and rarer >= CASES_EACH * predictors.p:  # or it nears separation
         every_column = _WEAK_PRIOR * predictors.rows**0.5 * model.sigma * predictors.columns
         random = np.vstack([relatives, every_column])
     rows = model.fit(_features(predictors, fit), random)

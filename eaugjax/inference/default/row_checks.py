@@ -22,7 +22,7 @@ from eaugjax.inference.statistics.variances import WeightedModel
 
 NOTABLE = math.log(0.1)  # above this, the normal tail serves any law
 _MOST_WEIGHTED = 256  # columns that are all fitted again for each notable set
-_CASES_EACH = 5  # for each column, which lets a logistic model fit them all with hardly a prior
+CASES_EACH = 5  # for each column, which lets a logistic model fit them all with hardly a prior
 _WEAK_PRIOR = 1.25  # times the rows: a prior SD of about 10 in log odds for one SD of a column
 _DRAWN_RANGE = (1e-4, 0.3)  # p-values of a binary response that are worth drawing
 _NORMAL_ENOUGH = 0.97  # a tail factor above this leaves nothing for draws to correct
@@ -57,7 +57,7 @@ def _can_fit_all(fit: Fit) -> bool:
         return predictors.p <= _MOST_WEIGHTED
     if isinstance(fit.rows, LogisticModel):
         cases = fit.rows.cases.sum()
-        if min(cases, predictors.rows - cases) < _CASES_EACH * scanner.spectrum.rank:
+        if min(cases, predictors.rows - cases) < CASES_EACH * scanner.spectrum.rank:
             return False
     return scanner.spectrum.rank <= FEW_COLUMNS
 
