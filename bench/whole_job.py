@@ -15,13 +15,16 @@ import tempfile
 import threading
 import time
 
+import numpy as np
 import pandas as pd
+from bed_reader import to_bed
 from common import HERE, OUT, Journal, show
 from workloads import data_file
 
 from eaugjax.cli.commands import demo_data
 
 EXAMPLES = HERE.parent / "examples"
+LINKAGE = 0.97  # the correlation of neighbouring SNPs' liabilities
 PATIENCE = 240  # seconds, after which the earlier commit is stopped
 # Public names alone, so that any commit can run it.
 DRAWS = """
@@ -44,6 +47,28 @@ def demo():
     return [OUT / "demo.csv", "--response", "y", "--window", "5"]
 
 
+def genome(people, snps):
+    """A bed file with linked SNPs, of which ten have an effect with a z-score of 10."""
+    stem = OUT / f"genome-{people}-{snps}"
+    if not stem.with_suffix(".txt").exists():
+        rng = np.random.default_rng(0)
+        X = np.empty((people, snps), np.int8, order="F")
+        liability = rng.standard_normal((2, people))
+        for column, cut in enumerate(rng.uniform(0, 1.5, snps)):
+            liability = LINKAGE * liability + (1 - LINKAGE**2) ** 0.5 * rng.standard_normal(
+                (2, people)
+            )
+            X[:, column] = np.sum(liability > cut, axis=0)
+        ids = [f"p{k}" for k in range(people)]
+        places = {"chromosome": ["1"] * snps, "bp_position": 1000 * np.arange(snps) + 1}
+        to_bed(stem.with_suffix(".bed"), X, {"iid": ids, **places})
+        causes = X[:, snps // 20 :: snps // 10]
+        y = np.sum(causes / causes.std(0), axis=1) * 10 / people**0.5 + rng.standard_normal(people)
+        pd.DataFrame({"IID": ids, "y": y}).to_csv(stem.with_suffix(".txt"), index=False)
+    files = [stem.with_suffix(".bed"), "--phenotypes", stem.with_suffix(".txt")]
+    return [*files, "--response", "y", "--window", "20kb", "--tree"]
+
+
 def example(data, *more):
     return [EXAMPLES / data, "--response", "height", "--covariates", "age,sex", *more]
 
@@ -63,6 +88,8 @@ JOBS = {
         "report.html",
     ),
     "demo": demo,
+    "genome": lambda: genome(5000, 20_000),
+    "tall": lambda: genome(20_000, 1874),
     "riboflavin": lambda: public("riboflavin", "y"),
     "hiv": lambda: public("hiv", "log_APV", "--errors", "gaussian"),
     "mice": lambda: public("mice", "HDL", "--covariates", "sex,weight", "--tree"),
