@@ -154,8 +154,7 @@ def _simulation(parser: argparse.ArgumentParser) -> None:
     add(
         "--law",
         choices=("gaussian", "t", "laplace", "logistic"),
-        default="gaussian",
-        help="of the noise",
+        help="of the noise (default: gaussian, or logistic for a binary --response)",
     )
     add("--num-draws", type=int, default=300, metavar="N", help="responses (default: 300)")
     add("--seed", type=int, default=0, metavar="N", help="of the random draws (default: 0)")
@@ -297,8 +296,8 @@ def _settle_responses(parser: argparse.ArgumentParser, arguments: argparse.Names
     names = list(dict.fromkeys(arguments.response or ()))
     arguments.response = None
     several = getattr(arguments, "responses", None)
-    if "responses" in arguments and (several or len(names) > 1 or (names and arguments.cis)):
-        arguments.responses = names + (several or [])
+    if "responses" in arguments and (several or len(names) > 1 or arguments.cis):
+        arguments.responses = names + (several or []) or ["all"]
     elif len(names) > 1:
         parser.error("this command takes one --response")
     elif names:

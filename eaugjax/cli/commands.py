@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eaugjax import plot
-from eaugjax._base.errors import InputError
+from eaugjax._base.errors import InputError, warn
 from eaugjax._base.extras import require
 from eaugjax.cli.many import test_all
 from eaugjax.cli.outputs import show, show_many
@@ -24,6 +24,7 @@ from eaugjax.io.grouping import read_tree
 from eaugjax.io.kinship import kinship_files
 from eaugjax.io.output import check_outputs
 from eaugjax.io.plink import plink_files
+from eaugjax.io.responses import as_value
 from eaugjax.io.sources import Request
 from eaugjax.laws.families import Gaussian, Laplace, StudentT
 from eaugjax.plot.clusters import loci_and_tree
@@ -61,16 +62,6 @@ def _tree(arguments: argparse.Namespace, data: Dataset) -> TreeLike:
     return arguments.tree if path is None else read_tree(path, arguments.encoding, data.groups)
 
 
-def _case(text: str | None, data: Dataset) -> str | float | None:
-    """A response of numbers has a number as its case."""
-    if text is None or any(np.asarray(y).dtype.kind != "f" for y in data.responses.values()):
-        return text
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"--case is {text!r}, but the response holds numbers.") from None
-
-
 def test(arguments: argparse.Namespace) -> None:
     arguments.progress = not arguments.quiet
     if isinstance(arguments.lam, str) and arguments.lam.startswith("active="):
@@ -78,16 +69,19 @@ def test(arguments: argparse.Namespace) -> None:
     options = _fields(Settings, arguments)
     Settings(**options)
     data = _load(arguments)
-    options |= {"scores": arguments.scores, "case": _case(arguments.case, data)}
+    options["scores"] = arguments.scores
+    if arguments.responses is None:
+        options["case"] = as_value(arguments.case, data.y)
     if arguments.tree is not None:
+        data = dataclasses.replace(data, sets=None)  # the tree's leaves are the groups
         options |= {"tree": _tree(arguments, data), "alpha": arguments.alpha}
     elif data.within is None:
         options["sets"] = data.sets
-    elif data.sets is not None:
-        raise InputError("--cis cannot test sets that may overlap. Add --tree, or give --window.")
+    elif data.sets_overlap:
+        raise InputError("--cis cannot test sets that overlap. Add --tree, or give --window.")
     if arguments.responses is not None:
         tests = group_tests if arguments.tree is None else hierarchical_tests
-        show_many(arguments, data, test_all(tests, data, options))
+        show_many(arguments, data, test_all(tests, data, arguments.case, options))
     elif arguments.tree is None:
         flat = group_test(data.X, data.y, data.groups, **options, **data.design)
         style = {"alpha": arguments.alpha, "chromosomes": data.chromosomes}
@@ -114,11 +108,17 @@ def select(arguments: argparse.Namespace) -> None:
 
 def calibrate(arguments: argparse.Namespace) -> None:
     data = _load(arguments)
+    if data.sets_overlap and arguments.tree is None:
+        warn("The sets overlap, so the parts into which they cut each other are checked instead.")
+    law = arguments.law
+    if law is None:
+        is_binary = arguments.response is not None and len(set(data.y)) == 2
+        law = "logistic" if is_binary and arguments.family != "gaussian" else "gaussian"
     names = ("effects", "signal", "num_draws", "seed", "alpha", "errors", "family")
     result = calibration.calibrate(
         data.X,
         data.groups,
-        law=_LAWS[arguments.law]() if arguments.law in _LAWS else arguments.law,
+        law=_LAWS[law]() if law in _LAWS else law,
         tree=_tree(arguments, data),
         progress=not arguments.quiet,
         **{name: getattr(arguments, name) for name in names},

@@ -40,5 +40,5 @@ def check_flags(arguments: argparse.Namespace) -> None:
         raise InputError(f"--plot {arguments.plot} must end in .png, .pdf or .svg.")
     for name in _FOR_ONE_RESPONSE:
         if name in given and "responses" in given:
-            raise InputError(f"--{name} takes one response. Run it with --response NAME.")
+            raise InputError(f"--{name} takes one --response, and no --cis. Leave it out.")
     _warn_of_unused(arguments)

@@ -16,11 +16,12 @@ from eaugjax.cli.summary import are_found, table_for
 from eaugjax.inference.calls.results import LEVEL, MOST_NAMED, GroupTestResult, Results
 from eaugjax.inference.statistics.multiplicity import false_discovery
 from eaugjax.io.dataset import Dataset
+from eaugjax.io.responses import as_value
 from eaugjax.runtime.progress import progress_bar
 
 _MOST_AT_ONCE = 500  # responses whose results are held together
 _SHOWN = ("response", "group", "p_value", "log10_p", "p_fwer", "p_response_fdr", "lead", "effect")
-_ALSO_SHOWN = ("allele", "note")
+_ALSO_SHOWN = ("allele", "case", "note")
 
 
 class Outcome(NamedTuple):
@@ -31,14 +32,27 @@ class Outcome(NamedTuple):
     settings: dict[str, Any]
 
 
-def _batches(data: Dataset) -> Iterator[tuple[np.ndarray, list[str]]]:
-    """Responses that have the same rows, with those rows."""
-    sharing: dict[bytes, list[str]] = {}
-    for name, y in data.responses.items():
-        sharing.setdefault(np.asarray(pd.notna(y)).tobytes(), []).append(name)
-    for rows, names in sharing.items():
+class _Batch(NamedTuple):
+    """Responses that have the same rows. ``case`` is None unless they have the value asked for."""
+
+    rows: np.ndarray
+    case: str | float | None
+    names: list[str]
+
+
+def _batches(data: Dataset, case: str | None) -> Iterator[_Batch]:
+    sharing: dict[tuple[bytes, str | float | None], list[str]] = {}
+    for name, column in data.responses.items():
+        y = np.asarray(column)
+        rows = pd.notna(y)
+        value = as_value(case, y)
+        applies = value is not None and len(set(y[rows])) == 2 and value in set(y[rows])
+        sharing.setdefault((rows.tobytes(), value if applies else None), []).append(name)
+    if case is not None and all(value is None for _, value in sharing):
+        raise InputError(f"--case {case} is not one of the two values of any response.")
+    for (pattern, value), names in sharing.items():
         for start in range(0, len(names), _MOST_AT_ONCE):
-            yield np.frombuffer(rows, bool), names[start : start + _MOST_AT_ONCE]
+            yield _Batch(np.frombuffer(pattern, bool), value, names[start : start + _MOST_AT_ONCE])
 
 
 @dataclasses.dataclass
@@ -54,28 +68,33 @@ class _Run:
     def _places(self) -> dict[str, int]:
         return {name: place for place, name in enumerate(self.data.responses)}
 
-    def _together(self, rows: np.ndarray, names: list[str]) -> Results:
+    def _together(self, batch: _Batch) -> Results:
+        rows, case, names = batch
         data = self.data if rows.all() else self.data.take(rows, names)
-        options = self.options | data.design
+        options = self.options | data.design | {"case": case}
         if options["checkpoint"] is not None:
             first, last = self._places[names[0]], self._places[names[-1]]
             options["checkpoint"] = Path(f"{options['checkpoint']}.{first}-{last}")
         Y = pd.DataFrame({name: np.asarray(data.responses[name]) for name in names}, data.X.index)
         return self.test(data.X, Y, data.groups, within=data.within, **options)
 
-    def results(self, rows: np.ndarray, names: list[str]) -> dict[Any, GroupTestResult]:
+    def results(self, batch: _Batch) -> dict[Any, GroupTestResult]:
         """A batch that is refused is halved, until the responses at fault stand alone."""
+        names = batch.names
         try:
-            return self._together(rows, names)
+            return self._together(batch)
         except InputError as error:
             if len(names) == 1:
                 self.failures[names[0]] = str(error).removeprefix(f"Column {names[0]!r} of Y: ")
                 return {}
         half = len(names) // 2
-        return self.results(rows, names[:half]) | self.results(rows, names[half:])
+        first, second = (batch._replace(names=some) for some in (names[:half], names[half:]))
+        return self.results(first) | self.results(second)
 
 
-def test_all(test: Callable[..., Results], data: Dataset, options: dict[str, Any]) -> Outcome:
+def test_all(
+    test: Callable[..., Results], data: Dataset, case: str | None, options: dict[str, Any]
+) -> Outcome:
     """Each table gains ``p_response_fdr``: Benjamini and Hochberg's adjustment, across the
     responses, of each one's least family-wise p-value.
     """
@@ -83,12 +102,14 @@ def test_all(test: Callable[..., Results], data: Dataset, options: dict[str, Any
     tables: dict[str, pd.DataFrame] = {}
     settings: dict[str, Any] = {}
     with progress_bar(options["progress"], " responses", len(data.responses), "testing") as bar:
-        for rows, names in _batches(data):
-            for name, result in run.results(rows, names).items():
-                tables[name] = table_for(result, data)
+        for batch in _batches(data, case):
+            for name, result in run.results(batch).items():
+                tables[name] = table_for(result, data).assign(
+                    case=str(result.settings.get("case", ""))
+                )
                 settings = settings or result.settings
                 settings = {k: v for k, v in settings.items() if result.settings.get(k) == v}
-            bar.update(len(names))
+            bar.update(len(batch.names))
     if not tables:
         name, why = next(iter(run.failures.items()))
         raise InputError(f"No response can be tested. For {name}: {why}")
@@ -115,7 +136,8 @@ def layout_of(outcome: Outcome, found: pd.DataFrame, data: Dataset) -> Layout:
     alpha = outcome.settings.get("alpha", LEVEL)
     lasting = sum(table["p_response_fdr"].iloc[0] <= LEVEL for table in outcome.tables.values())
     summary = [
-        f"Tested {len(outcome.tables):,} responses. {found['response'].nunique():,} have a finding "
+        f"Tested {len(outcome.tables):,} response(s). "
+        f"{found['response'].nunique():,} have a finding "
         f"at their own family-wise level {alpha:g}, and {lasting:,} are significant at a false "
         f"discovery rate of {LEVEL:g} across the responses."
     ]
@@ -125,6 +147,6 @@ def layout_of(outcome: Outcome, found: pd.DataFrame, data: Dataset) -> Layout:
         summary.append(f"Adjusted for {listing(data.covariate_names, MOST_NAMED)}.")
     columns = [*_SHOWN, *(name for name in _ALSO_SHOWN if name in found and found[name].any())]
     shown = found.sort_values("log10_p", kind="stable")[columns].iloc[:MOST_ROWS]
-    remarks = [f"The strongest {len(shown):,} of {len(found):,} findings. --out has all rows."]
+    remarks = [f"{len(shown):,} of {len(found):,} findings. With --out, a table has every row."]
     settings = [f"{name}={value}" for name, value in outcome.settings.items() if value is not None]
     return Layout(summary, shown, remarks, ", ".join(settings))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from eaugjax._base.display import Table
+from eaugjax._base.errors import listing
 from eaugjax._base.extras import require
 from eaugjax._base.files import replacing
 from eaugjax.cli import many
@@ -71,7 +72,8 @@ def show(arguments: argparse.Namespace, data: Dataset, result: Table, draw: Draw
     try:
         if first and arguments.out and is_report(arguments.out):
             frame = table_for(result, data)
-            title = f"eaugjax: {arguments.response or 'calibration'} in {arguments.data.name}"
+            files = listing(path.name for path in (arguments.data, *arguments.more_data))
+            title = f"eaugjax: {arguments.response or 'calibration'} in {files}"
             pictures = _pictures(result, frame, data, draw)
             write_report(Report(title, layout, pictures, frame, result.settings), arguments.out)
         elif first and arguments.out:

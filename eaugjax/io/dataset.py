@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,8 +37,7 @@ class Dataset:
     """Attributes:
     responses: each may have gaps, but every row has some response.
     failures: why other responses could not be read.
-    places: those of the variants in each group or set, if the data have them.
-    variants: those of the columns of X, likewise.
+    variants: the place of each column of X, if the data have them.
     within: with --cis, each response's columns.
     """
 
@@ -50,7 +50,6 @@ class Dataset:
     kinship: np.ndarray | str | None
     subjects: np.ndarray | None
     covariate_names: list[str]
-    places: dict[str, list[Place]] | None
     variants: dict[str, Place] | None
     within: dict[str, list[str]] | None
 
@@ -59,6 +58,11 @@ class Dataset:
         """The one response."""
         (y,) = self.responses.values()
         return np.asarray(y)
+
+    @property
+    def sets_overlap(self) -> bool:
+        positions = [k for members in (self.sets or {}).values() for k in members]
+        return len(set(positions)) < len(positions)
 
     @property
     def design(self) -> dict[str, Any]:
@@ -76,6 +80,13 @@ class Dataset:
             kinship=kinship[np.ix_(rows, rows)] if isinstance(kinship, np.ndarray) else kinship,
             subjects=None if self.subjects is None else self.subjects[rows],
         )
+
+    @functools.cached_property
+    def places(self) -> dict[str, list[Place]] | None:
+        """Those of the variants in each group or set. A set hides a group of the same name."""
+        if self.variants is None:
+            return None
+        return _places(list(self.variants.values()), self.groups, self.sets)
 
     @property
     def chromosomes(self) -> dict[str, str] | None:
@@ -226,9 +237,13 @@ def _nearby(
             "each response with its chr, start, end and id, and then a column for each sample."
         )
     atlas = Atlas(variants)
+    chromosomes = dict.fromkeys(place.chromosome for place in variants.values())
     within = {name: atlas.within(sources.genes[name], window) for name in responses.values}
     for name in [name for name, near in within.items() if not near]:
-        responses.failures[name] = f"No variant lies within {request.cis} of it."
+        responses.failures[name] = (
+            f"No variant lies within {request.cis} of it, on chromosome "
+            f"{sources.genes[name].chromosome}. The genotypes have {listing(chromosomes)}."
+        )
         del responses.values[name], within[name]
     return within
 
@@ -386,7 +401,6 @@ def load(request: Request) -> Dataset:
         kinship=_kinship(request, sources, rows, X, variants),
         subjects=None if subjects is None else subjects[rows],
         covariate_names=list(covariates),
-        places=_places(variants, groups, sets) if variants else None,
         variants=by_name,
         within=within,
     )

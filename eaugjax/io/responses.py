@@ -1,5 +1,6 @@
 """The responses in a sheet: which they are, and which rows each has."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -96,3 +97,11 @@ def read_responses(request: Request, sources: Sources, names: list[str]) -> Resp
             "which are left out for them."
         )
     return found
+
+
+def as_value(text: str | None, y: np.ndarray) -> str | float | None:
+    """What a flag's text means among these values, which may be numbers."""
+    if text is not None and y.dtype.kind == "f":
+        with contextlib.suppress(ValueError):
+            return float(text)
+    return text

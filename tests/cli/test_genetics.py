@@ -127,6 +127,19 @@ def test_a_finding_has_its_place_allele_and_close_up(capsys):
 def test_a_tree_over_genes_that_overlap():
     frame = run("--response", "up", "--groups", "genes.gtf", "--margin", "48850bp", "--tree")
     assert list(frame.query("smallest")["lead"]) == ["rs4"]
+    spans = frame.set_index("group")[["start", "end"]]
+    assert spans.loc[["A", "A & B", "B"]].values.tolist() == [
+        [1000, 1000],
+        [1100, 50100],
+        [50200, 50200],
+    ]
+
+
+def test_the_case_applies_to_the_responses_that_have_it():
+    status = np.where(Y["up"] > 0.8, "ill", "well")
+    Y.assign(IID=PEOPLE, status=status).to_csv("pheno.csv", index=False)
+    frame = run("--responses", "up,status", "--case", "ill", "--window", "3").dropna(subset="lead")
+    assert list(frame["case"].fillna("")) == ["", "ill"] and (frame["effect"] > 0).all()
 
 
 def test_pgen_with_dosages():
@@ -153,7 +166,7 @@ def test_many_responses_each_with_its_own_rows(capsys):
     least = frame.groupby("response", sort=False)["p_fwer"].min()
     np.testing.assert_allclose(frame["p_response_fdr"][::4], stats.false_discovery_control(least))
     printed = capsys.readouterr()
-    assert "constant is not tested" in printed.err and "Tested 3 responses. 2 have" in printed.out
+    assert "constant is not tested" in printed.err and "Tested 3 response(s). 2 have" in printed.out
 
 
 def test_a_second_response_is_tested_too_and_a_checkpoint_repeats_the_table():
