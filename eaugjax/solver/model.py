@@ -196,7 +196,7 @@ def solve_purely(model: BlockLasso, rows: AnyArray) -> Fit:
     # The derivatives in lam and the weights are to be NaN too.
     spoil = jnp.where(valid, 0, jnp.nan).astype(model.dtype)
     spoil = (spoil * (model.lam + model.weights.sum())).astype(model.dtype)
-    return jax.tree.map(lambda x: x & valid if x.dtype == bool else x + spoil, fit)
+    return jax.tree.map(lambda x: jnp.where(valid, x, False if x.dtype == bool else spoil), fit)
 
 
 def _in_whole_batches(
