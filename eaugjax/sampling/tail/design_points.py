@@ -57,9 +57,12 @@ def _descend(event: Event, z: np.ndarray) -> np.ndarray:
     before = z
     for _ in range(_STEPS):
         gradients = event.gradients(z, event.start, _CG_STEPS)
-        gaps = event.threshold - event.values(z).astype(float)
+        # A step may reach a point that no draw would, where the statistic is rightly NaN.
+        gaps = event.threshold - event.values_and_solutions(z, event.start)[0].astype(float)
         squares = np.sum(gradients**2, axis=1)
-        usable = (squares > 0) & np.isfinite(gaps)
+        usable = (squares > 0) & np.isfinite(squares) & np.isfinite(gaps)
+        gradients = np.where(usable[:, None], gradients, 0)
+        gaps = np.where(usable, gaps, 0)
         lengths = (gaps + np.sum(gradients * z, axis=1)) / np.where(usable, squares, 1)
         # A step may end where the statistic is flat, and is then taken back by half.
         moved = np.where(usable[:, None], gradients * lengths[:, None], (before + z) / 2)

@@ -113,7 +113,12 @@ def test_annealing_takes_over_from_rays_that_lose_most_of_the_event(monkeypatch)
     right = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
     assert right.method == "tempering"
     log_chances = smoothed.log_chances
-    monkeypatch.setattr(smoothed, "log_chances", lambda *given: log_chances(*given) - math.log(8))
+
+    def an_eighth(*given):
+        chances, points = log_chances(*given)
+        return chances - math.log(8), points
+
+    monkeypatch.setattr(smoothed, "log_chances", an_eighth)
     found = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
     assert found.method == "annealing"
     gap = abs(found.log10_p - right.log10_p) * math.log(10)

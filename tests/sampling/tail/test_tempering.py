@@ -6,6 +6,7 @@ from cases import orthogonal
 from scipy import stats
 
 import eaugjax as ea
+from eaugjax.sampling.tail import parts
 
 
 def largest(fit):
@@ -24,7 +25,8 @@ def check(groups, threshold, **options):
 
 
 @pytest.mark.parametrize("threshold", [0.4, 1e-3], ids=["far", "flat up to the threshold"])
-def test_many_runs_show_no_bias(threshold):
+def test_many_runs_show_no_bias(threshold, monkeypatch):
+    monkeypatch.setattr(parts, "_as_union", lambda *_: None)  # which would take this event
     assert check(8, threshold, relative_error=0.05).method == "tempering"
 
 
