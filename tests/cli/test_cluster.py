@@ -51,3 +51,15 @@ def test_no_launcher():
     assert join(None, {}) is None
     with pytest.raises(ea.InputError, match="srun or mpirun"):
         join("slurm", {})
+
+
+def test_more_tasks_than_gpus_take_them_in_turn():
+    env = SLURM | {"SLURM_NTASKS": "4", "SLURM_PROCID": "3", "SLURM_LOCALID": "3"}
+    env |= {"SLURM_STEP_TASKS_PER_NODE": "4", "CUDA_VISIBLE_DEVICES": "0,1"}
+    assert join("slurm", env).local_device_ids == [1]
+
+
+def test_an_ipv6_launcher_and_a_chosen_port():
+    env = MPI | {"OMPI_COMM_WORLD_SIZE": "4", "JAX_COORDINATOR_PORT": "7777"}
+    env["OMPI_MCA_orte_hnp_uri"] = "123.0;tcp6://[2001:db8::1]:5000"
+    assert join("mpi", env).coordinator_address == "[2001:db8::1]:7777"
