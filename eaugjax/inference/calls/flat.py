@@ -171,7 +171,7 @@ def group_test(
     )
     analysis = Analysis(study, response, settings)
     answer_all(study, [analysis], _Flat.of(study, sets))
-    return GroupTestResult(analysis)
+    return GroupTestResult(analysis, analysis.findings)
 
 
 def group_tests(
@@ -202,5 +202,8 @@ def group_tests(
     results: dict[Hashable, GroupTestResult] = {}
     for study, analyses in parts_of(X, responses, groups, within, options):
         answer_all(study, list(analyses.values()), _Flat.of(study, sets))
-        results |= {name: GroupTestResult(analysis) for name, analysis in analyses.items()}
+        results |= {
+            name: GroupTestResult(analysis, analysis.findings)
+            for name, analysis in analyses.items()
+        }
     return Results({name: results[name] for name in responses})

@@ -68,9 +68,9 @@ class GroupTestResult(Table):
         settings: the options and versions needed to repeat the test, with what "auto" chose.
     """
 
-    def __init__(self, analysis: Analysis):
+    def __init__(self, analysis: Analysis, rows: Findings):
         self._analysis = analysis
-        self._findings = analysis.findings
+        self._findings = rows
         self.sigma = analysis.sigma
         self.kinship_share = analysis.kinship_share
         self.scores = analysis.scores

@@ -89,6 +89,10 @@ class _Hierarchy:
     def replay(self, test: DefaultTest, trait: Trait, stored: StoredTests) -> Findings:
         return replay_descent(self._descent_of(test), trait, stored)
 
+    def result(self, analysis: Analysis) -> "HierarchyResult":
+        tree = self.tree(analysis.by_bootstrap)
+        return HierarchyResult(analysis, tree, analysis.findings, self.alpha, self.kind)
+
 
 class HierarchyResult(GroupTestResult):
     """The tests of the groups and their clusters, with family-wise control over them all.
@@ -101,23 +105,22 @@ class HierarchyResult(GroupTestResult):
     The other attributes are those of ``GroupTestResult``.
     """
 
-    def __init__(self, analysis: Analysis, question: _Hierarchy):
-        findings = analysis.findings
-        tree = with_clusters(question.tree(analysis.by_bootstrap), findings.clusters)
-        if findings.clusters:
+    def __init__(self, analysis: Analysis, tree: Tree, nodes: Findings, alpha: float, kind: str):
+        tree = with_clusters(tree, nodes.clusters)
+        if nodes.clusters:
             groups = analysis.predictors.groups
-            added = zip(tree.names[-len(findings.clusters) :], findings.clusters, strict=True)
+            added = zip(tree.names[-len(nodes.clusters) :], nodes.clusters, strict=True)
             sets = {name: groups.columns_of(cluster) for name, cluster in added}
             analysis.scores = analysis.scores.for_sets(analysis.scores.sets | sets)
-        super().__init__(analysis)
+        super().__init__(analysis, nodes)
         self._tree = tree
         if analysis.by_bootstrap:
             tested = all_at_once.testable(analysis.scores.design, tree)
-            self._findings, self._log_fdr = all_at_once.fill_in(tree, tested, findings)
+            self._findings, self._log_fdr = all_at_once.fill_in(tree, tested, nodes)
         else:
-            self._log_fdr = false_discovery(findings.rows.log_p)
-        self.settings = {"tree": question.kind, "alpha": question.alpha, **self.settings}
-        significant = self._findings.rows.log_fwer <= math.log(question.alpha)
+            self._log_fdr = false_discovery(nodes.rows.log_p)
+        self.settings = {"tree": kind, "alpha": alpha, **self.settings}
+        significant = self._findings.rows.log_fwer <= math.log(alpha)
         self._smallest = smallest_of(tree, significant)
 
     def _labels(self, node: int) -> tuple:
@@ -228,7 +231,7 @@ def hierarchical_test(
     question = _Hierarchy(study, tree, alpha)
     analysis = Analysis(study, response, settings)
     answer_all(study, [analysis], question)
-    return HierarchyResult(analysis, question)
+    return question.result(analysis)
 
 
 def hierarchical_tests(
@@ -260,5 +263,5 @@ def hierarchical_tests(
     for study, analyses in parts_of(X, responses, groups, within, options):
         question = _Hierarchy(study, tree, alpha)
         answer_all(study, list(analyses.values()), question)
-        results |= {name: HierarchyResult(own, question) for name, own in analyses.items()}
+        results |= {name: question.result(own) for name, own in analyses.items()}
     return Results({name: results[name] for name in responses})
