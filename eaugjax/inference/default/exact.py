@@ -7,6 +7,7 @@ import numpy as np
 
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
+from eaugjax.inference.default.candidates import ColumnSet
 from eaugjax.inference.default.scanner import Target
 from eaugjax.inference.statistics.least_squares import FTest, LeastSquares, f_test
 from eaugjax.inference.statistics.spectrum import (
@@ -22,6 +23,7 @@ LEAST_SHARE = 0.25  # of the level, wherever least squares has ample degrees of 
 # A textbook regression gets the F test alone. Beyond each of these bounds the share falls off.
 FEW_COLUMNS = 24
 _ROWS_PER_COLUMN = 2.5
+_MOST_CELLS = 2**24  # of the bases of sets that are kept, and of those in use at once
 _MOST_INFLATION = 100  # of a set's variance, by the other columns
 
 
@@ -43,6 +45,7 @@ class ExactTests:
         self.nothing = Subspace(spectrum.columns[:0], 0.0)
         self._own: dict[bytes, Subspace] = {}
         self._whole: dict[bytes, Subspace] = {}
+        self._cells_kept = 0
 
     @functools.cached_property
     def _least_squares(self) -> LeastSquares:
@@ -89,11 +92,32 @@ class ExactTests:
         degrees = self.spectrum.degrees
         if len(columns) >= degrees and not self.ample:
             return self.nothing
-        if columns.tobytes() not in self._whole:
-            basis = column_basis(self.spectrum.columns[columns].T, RANK_CUTOFF)[0].T
-            suits = suits_least_squares(degrees, len(basis))
-            self._whole[columns.tobytes()] = Subspace(basis, 1.0) if suits else self.nothing
-        return self._whole[columns.tobytes()]
+        if columns.tobytes() in self._whole:
+            return self._whole[columns.tobytes()]
+        basis = column_basis(self.spectrum.columns[columns].T, RANK_CUTOFF)[0].T
+        space = Subspace(basis, 1.0) if suits_least_squares(degrees, len(basis)) else self.nothing
+        if self._cells_kept < _MOST_CELLS:
+            self._whole[columns.tobytes()] = space
+            self._cells_kept += space.basis.size
+        return space
+
+    def each_alone(
+        self, targets: list[Target], sets: list[ColumnSet]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log p-values (responses, sets) beside the covariates only, and which sets have one.
+
+        A genome's bases would take several times the memory of X, so only some exist at a time.
+        """
+        cells = np.cumsum([len(found.columns) for found in sets]) * self.spectrum.columns.shape[1]
+        log_p = []
+        shares = []
+        for some in np.split(
+            np.arange(len(sets)), np.flatnonzero(np.diff(cells // _MOST_CELLS)) + 1
+        ):
+            spaces = Subspaces([self.whole(sets[index].columns) for index in some])
+            log_p.append(self.alone(targets, spaces).log_p)
+            shares.append(spaces.shares)
+        return np.hstack(log_p), np.concatenate(shares) > 0
 
     def given_all(self, targets: list[Target], spaces: "Subspaces") -> FTest:
         """Each response's F test of each subspace, beside all columns."""

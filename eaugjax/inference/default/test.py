@@ -164,10 +164,9 @@ class DefaultTest:
         It is the F test, unless the set is too wide for one. Where the background stands for a
         kinship, it is the score test given that.
         """
-        spaces = Subspaces([self.exact.whole(found.columns) for found in sets])
-        log_p = self.exact.alone([fit.search.target for fit in fits], spaces).log_p
+        log_p, has_f_test = self.exact.each_alone([fit.search.target for fit in fits], sets)
         nulls = [Model(fit.model.background * self._as_kinship) for fit in fits]
-        by_scores = [(spaces.shares == 0) | (null.background > 0) for null in nulls]
+        by_scores = [~has_f_test | (null.background > 0) for null in nulls]
         table = SetTable(sets, self.candidates.count) if np.any(by_scores) else None
         self.scanner.run(
             scans_of(f.search.target, [null])
@@ -183,7 +182,9 @@ class DefaultTest:
                         row[index] + row_checks.overstatement(fit, sets[index], null), 0
                     )
                 else:
-                    row[index] = row_checks.marginal_log_p(fit, spaces.spaces[index])
+                    row[index] = row_checks.marginal_log_p(
+                        fit, self.exact.whole(sets[index].columns)
+                    )
         return log_p
 
     def cautions(self, fit: Fit, sets: list[ColumnSet], errors: np.ndarray) -> list[Notes]:
