@@ -20,7 +20,7 @@ whole_job.py --against HEAD demo small"
 if [ -n "${EAUGJAX_DATA:-}" ]; then
     studies+="
 batches.py
-calibration.py --sets 1
+calibration.py --sets 1 --designs block,bardet
 loci.py demo simgwas
 placement.py ghosts --sets 1
 real_tails.py 1 1
