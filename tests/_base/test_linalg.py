@@ -32,7 +32,7 @@ def test_higher_derivatives_survive_a_loop():
     def total(shift, invert, log_det):
         def one(matrix):
             moved = matrix + shift * jnp.eye(3)
-            return jnp.exp(log_det(moved)) * invert(moved)[0, 1]
+            return jnp.exp(log_det(moved)) * invert(moved)[0, 0]
 
         return jax.lax.map(one, jnp.asarray(matrices)).sum() ** 2
 
