@@ -128,6 +128,7 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_full_precision(monkey
     search, _ = search_of(*wide())
     search.scanner.run([search.modes()])
     assert len(texts) == 3
+    assert all("stablehlo.dot_general" in texts[name] for name in ("store_products", "condition"))
     for text in texts.values():
         assert "custom_call" not in text  # so no call back to the host
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
