@@ -26,7 +26,7 @@ from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.notes import Note, Notes
 from eaugjax.inference.statistics.protocol import Answer, Rows, Trait
-from eaugjax.inference.statistics.tails import log_p_of_factor, normal_score
+from eaugjax.inference.statistics.tails import log_p_against_rivals, normal_score
 
 NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need no caution
 _SCANNED_ENTRIES = 2**19  # responses that are fitted together, times the candidates
@@ -151,7 +151,8 @@ class DefaultTest:
             evidence = evidence.overstated(excess)
         averaged = evidence.log_p
         log_factor = evidence.log_factor
-        log_p = shared_level(log_exact, np.minimum(averaged, log_p_of_factor(log_factor)), shares)
+        by_factor = log_p_against_rivals(log_factor, self.predictors.degrees)
+        log_p = shared_level(log_exact, np.minimum(averaged, by_factor), shares)
         log_strict = shared_level(log_exact, np.minimum(averaged, -log_factor), shares)
         with np.errstate(divide="ignore"):
             error[log_p < log_exact - np.log(shares)] = 0  # the drawn test did not decide

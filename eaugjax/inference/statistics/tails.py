@@ -23,6 +23,19 @@ def log_p_of_factor(log_factor: np.ndarray) -> np.ndarray:
     return np.where(log_factor > 0, log_ndtr(-np.sqrt(2 * np.maximum(log_factor, 0))), 0)
 
 
+def log_p_against_rivals(log_factor: np.ndarray, degrees: int) -> np.ndarray:
+    """``log_p_of_factor`` for a null that is itself fitted, and so may lack some effects.
+
+    Student's tail takes the place of the normal one. Markov's bound ``1 / b`` holds in any case.
+    """
+    found = np.zeros(len(log_factor))
+    favoured = log_factor > 0
+    square = 2 * log_factor[favoured]
+    student = log_share_tail(square / (square + degrees), 1, degrees + 1) - np.log(2)
+    found[favoured] = np.minimum(student, -log_factor[favoured])
+    return found
+
+
 def log_share_tail(
     share: np.ndarray, rank: np.ndarray | int, degrees: np.ndarray | float
 ) -> np.ndarray:

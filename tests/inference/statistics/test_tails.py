@@ -7,6 +7,7 @@ from scipy import stats
 from eaugjax.inference.statistics.tails import (
     KNOWN_SCALE,
     log_cauchy_combination,
+    log_p_against_rivals,
     log_p_of_factor,
     log_share_tail,
 )
@@ -45,3 +46,9 @@ def test_the_combination_against_its_definition(p):
 def test_the_combination_of_tiny_p_values_is_their_harmonic_mean():
     found = log_cauchy_combination(np.array([-2000.0, -1.0, -9000.0]), np.array([1.0, 3.0, 0.0]))
     assert found == pytest.approx(-2000 + np.log(4))
+
+
+def test_a_bayes_factor_gets_students_tail_or_markovs_bound():
+    log_factors = np.array([-1.0, 3.0, 8.0, 100.0])
+    expected = [0, *stats.t.logsf([6**0.5, 4], 70), -100]
+    np.testing.assert_allclose(log_p_against_rivals(log_factors, 70), expected)
