@@ -47,8 +47,8 @@ class Traffic:
                 self.sent += len(rows.live)
                 self.sizes.add(len(rows.live))
                 self.live += np.asarray(rows.live).reshape(devices.count, -1).sum(1)
-            elif function.__name__ == "_run_stages":  # has no padding
-                solved = rows.log_weights.size * int(shared.after[1].count)
+            elif function.__name__ == "_propose":  # has no padding
+                solved = rows.log_weights.size
                 self.sent += solved
                 self.live += solved // devices.count
             return call(devices, function, shared, rows)

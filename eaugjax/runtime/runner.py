@@ -52,6 +52,7 @@ class Job(NamedTuple):
 
     ``respond(before, rows)`` returns the responses and anything else to pass on, and ``measure``
     returns what is kept. An ``inflated`` job draws responses far larger than the user's law does.
+    ``finish(context, (solved, kept))`` may take that further, with ``last`` in its context.
     """
 
     respond: Callable[[PyTree, PyTree], tuple[Array, PyTree]]
@@ -59,6 +60,8 @@ class Job(NamedTuple):
     measure: Callable[[Context, Solved], PyTree]
     after: PyTree
     inflated: bool = False
+    finish: Callable[[Context, tuple[Solved, PyTree]], PyTree] | None = None
+    last: PyTree = None
 
 
 class _Batch(NamedTuple):
@@ -166,7 +169,7 @@ class Runner:
             require_agreement(digest((model.X, model.partition.codes)), "the design")
         self._dtype = np.float64 if has_float64() else model.dtype
         self._context = self.place(Context(self.problem, self.penalty, after=None))
-        self._compiled: set[tuple[Callable, Callable]] = set()
+        self._compiled: set[tuple[Callable | None, ...]] = set()
         self._bar = progress_bar(progress, " solves")
 
     def __enter__(self) -> "Runner":
@@ -201,8 +204,8 @@ class Runner:
         with precision(self._dtype):
             return self.devices.split(cast(tree, self.model.dtype))
 
-    def advance(self, kernel: Callable, after: PyTree, rows: PyTree, solves: int) -> PyTree:
-        """Run ``kernel(context, rows)``, which solves for itself. The rows stay on the devices."""
+    def advance(self, kernel: Callable, after: PyTree, rows: PyTree, solves: int = 0) -> PyTree:
+        """Run ``kernel(context, rows)``, which makes so many solves. The rows stay on the devices."""
         with precision(self._dtype):
             rows = self.devices.call(kernel, self._context._replace(after=after), rows)
         self.solves += solves
@@ -243,16 +246,23 @@ class Runner:
             y, passed_on = devices.call(job.respond, job.before, rows)
             inputs = _SolverRows(y, *devices.split((live, own)))
             solution = devices.call(_solve, (self._context, devices.replicate(common)), inputs)
-            bad = ~(devices.gather(solution.kkt_residual) <= self.problem.tolerance)
+            solved = Solved(solution, y, passed_on, inputs.live)
+            # Failures are rare, so one transfer brings both the check and the results.
+            residuals, kept = devices.gather((solution.kkt_residual, self._measure(job, solved)))
+            bad = ~(residuals <= self.problem.tolerance)
             if bad.any():
                 factor = batch.factor if own.factor is None else own.factor
                 solution, bad = self._mend(job, y, self.penalty * factor, solution, bad)
-            solved = Solved(solution, y, passed_on, inputs.live)
-            kept = devices.call(job.measure, self._context._replace(after=job.after), solved)
-            kept = devices.gather(kept)
+                kept = devices.gather(self._measure(job, solved._replace(solution=solution)))
         if not live.all():
             kept = jax.tree.map(lambda x: x[live], kept)
         return _Done(kept, solution, bad[live])
+
+    def _measure(self, job: Job, solved: Solved) -> PyTree:
+        kept = self.devices.call(job.measure, self._context._replace(after=job.after), solved)
+        if job.finish is None:
+            return kept
+        return self.devices.call(job.finish, self._context._replace(after=job.last), (solved, kept))
 
     def _mend(
         self, job: Job, y: Array, penalty: np.ndarray, solution: Solution, bad: np.ndarray
@@ -270,7 +280,7 @@ class Runner:
 
     def _in_order(self, job: Job, batches: Iterable[_Batch]) -> Iterator[_Done]:
         batches = iter(batches)
-        kernels = job.respond, job.measure
+        kernels = job.respond, job.measure, job.finish
         if kernels not in self._compiled:  # alone, or each thread would compile it
             for batch in batches:
                 yield self._run_batch(job, batch)

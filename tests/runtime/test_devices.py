@@ -84,10 +84,15 @@ def test_every_kernel_that_runs_lowers_for_cuda(monkeypatch):
     ea.group_test(
         X, y, groups, sets={"set": [6, 7, 8]}, statistic="wald", num_draws=100, relative_error=0.3
     )
-    assert len(kernels) >= 7 and tempering._run_stages in kernels
+    assert len(kernels) >= 7 and tempering._propose in kernels
     for function, arguments in kernels.items():
         # The adjoint of a gather is a scatter. It runs once a gradient, outside the solver's loop.
-        has_gradient = function.__name__ in ("_with_gradient", "_run_stages")
+        has_gradient = function.__name__ in (
+            "_slopes",
+            "value_and_slopes",
+            "_back_to_normals",
+            "_accept",
+        )
         assert_ready_for_cuda(function, *arguments, scatter=has_gradient)
 
 

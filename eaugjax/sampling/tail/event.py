@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, dot, in_float64, precision
@@ -64,8 +64,7 @@ class _FromNormals(eqx.Module):
         return jax.vmap(self.law.response_from_normal)(normals)
 
 
-class _Slope(NamedTuple):
-    statistic: Callable
+class _Backwards(NamedTuple):
     source: _FromNormals
     steps: int  # of conjugate gradients
 
@@ -78,25 +77,52 @@ def _with_solution(context: Context, solved: Solved) -> tuple[Array, Array]:
     return measure(context, solved), solved.solution.coefficients
 
 
-def _gradient(context: Context, solution: Solution, z: Array) -> Array:
-    problem, penalty, slope = context
+def value_and_slopes(context: Context, solution: Solution) -> tuple[Array, Solution]:
+    """The statistic, and its derivatives in each part of the solution.
 
-    def total(z: Array) -> Array:
-        moving = differentiable(problem, slope.source(z), penalty, solution, slope.steps)
-        return slope.statistic(problem, penalty, moving).astype(z.dtype).sum()
+    The chain rule goes on in other kernels, so a new statistic compiles no part of the solver.
+    """
+    problem, penalty, statistic = context
+    dtype = solution.coefficients.dtype
+    value, back = jax.vjp(lambda found: statistic(problem, penalty, found).astype(dtype), solution)
+    return value, back(jnp.ones_like(value))[0]
 
-    return jax.grad(total)(z)
+
+def _in_live_pieces(
+    function: Callable, slots: int, live: Array, like: PyTree, rows: PyTree
+) -> PyTree:
+    """``function(rows)``, which is shaped ``like`` this. Pieces that only pad the batch give 0."""
+
+    def of_piece(piece: tuple) -> PyTree:
+        live, like, rows = piece
+        return lax.cond(live[0], function, lambda _: jax.tree.map(jnp.zeros_like, like), rows)
+
+    size = math.gcd(len(live), max(slots, _GRADIENT_ROWS))
+    pieces = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (live, like, rows))
+    return jax.tree.map(lambda x: x.reshape(len(live), *x.shape[2:]), lax.map(of_piece, pieces))
 
 
-def _with_gradient(context: Context, solved: Solved) -> Array:
-    def of_piece(piece: Solved) -> Array:
-        gradient = functools.partial(_gradient, context, piece.solution)
-        return lax.cond(piece.live[0], gradient, jnp.zeros_like, piece.passed_on)
+def _slopes(context: Context, solved: Solved) -> Solution:
+    def slopes(solution: Solution) -> Solution:
+        return value_and_slopes(context, solution)[1]
 
-    count = len(solved.live)
-    size = math.gcd(count, max(context.problem.plan.slots, _GRADIENT_ROWS))
-    pieces = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), solved)
-    return lax.map(of_piece, pieces).reshape(solved.passed_on.shape)
+    found = solved.solution
+    return _in_live_pieces(slopes, context.problem.plan.slots, solved.live, found, found)
+
+
+def _back_to_normals(context: Context, measured: tuple[Solved, Solution]) -> Array:
+    problem, penalty, (source, steps) = context
+    solved, slopes = measured
+
+    def gradient(rows: tuple[Array, Solution, Solution]) -> Array:
+        z, found, slopes = rows
+        back = jax.vjp(lambda z: differentiable(problem, source(z), penalty, found, steps), z)[1]
+        return back(slopes)[0]
+
+    z = solved.passed_on
+    return _in_live_pieces(
+        gradient, problem.plan.slots, solved.live, z, (z, solved.solution, slopes)
+    )
 
 
 class Event:
@@ -227,11 +253,12 @@ class Event:
                 kkt_residual=one,
                 work=one,
             )
-            slope = _Slope(self.statistic, self.source, steps=1)
             context = runner.place(Context(runner.problem, runner.penalty, None))
             z = jnp.zeros((1, self.dimension), one.dtype)
             try:
-                eqx.filter_eval_shape(_gradient, context._replace(after=slope), solution, z)
+                context = context._replace(after=self.statistic)
+                eqx.filter_eval_shape(value_and_slopes, context, solution)
+                jax.eval_shape(jax.grad(lambda z: self.source(z).sum()), z)
             except (ValueError, NotImplementedError) as error:
                 if not any(words in str(error) for words in _NO_DERIVATIVE):
                     raise
@@ -245,6 +272,7 @@ class Event:
         """
         if self.no_derivative is not None:
             return np.zeros_like(z)
-        slope = _Slope(self.statistic, self.source, steps)
-        found = self.runner.map(self._job(_with_gradient, slope), z, start)
+        job = self._job(_slopes, self.statistic)
+        job = job._replace(finish=_back_to_normals, last=_Backwards(self.source, steps))
+        found = self.runner.map(job, z, start)
         return np.where(np.isfinite(found).all(1, keepdims=True), found, 0).astype(float)

@@ -68,12 +68,16 @@ class _Look(NamedTuple):
     entry: float  # the usual one
     spread: float  # of the depths
     blind: float  # the share of the proposals that fell off a cliff
+    accepted: float  # the mean chance of their acceptance
     flat: bool  # most rays give no guess at this position
 
 
 def _look(tempering: Tempering, cloud: Cloud) -> _Look:
     gather = tempering.event.runner.devices.gather
-    entries, depths, blind = gather((cloud.probe.entry, cloud.probe.depth, cloud.blind))
+    probe = cloud.probe
+    entries, depths, blind, chances = gather(
+        (probe.entry, probe.depth, cloud.blind, cloud.accepted)
+    )
     guessed = entries < _NO_GUESS * tempering.position
     flat = guessed.mean() <= _LEAST_GUESSED
     if not flat:
@@ -81,7 +85,8 @@ def _look(tempering: Tempering, cloud: Cloud) -> _Look:
         depths = depths[guessed]
     low, high = np.quantile(depths, _SPREAD_QUANTILES)
     spread = max(float(high - low) / _NORMAL_SPREAD, _LEAST_SPREAD)
-    return _Look(float(np.median(entries)), spread, float(blind.mean()), bool(flat))
+    accepted = float(np.nan_to_num(chances).mean())
+    return _Look(float(np.median(entries)), spread, float(blind.mean()), accepted, bool(flat))
 
 
 class _Placing:
@@ -113,8 +118,8 @@ def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pac
     angle = _FIRST_ANGLE
     stages = []
     entries = []
+    look = _look(tempering, cloud)
     while True:
-        look = _look(tempering, cloud)
         stages.append((power, look.spread, angle))
         entries.append(look.entry)
         wanted = placing.wanted(tempering, look, power)
@@ -130,9 +135,10 @@ def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pac
             cloud = tempering.advance(cloud, np.array([power]), np.zeros(1))
             if limited != ratio:  # the spread came from guesses that were too far off
                 del stages[-1], entries[-1]
+                look = _look(tempering, cloud)
                 continue
 
         power = min(power + min(_STRIDE * angle, _LONGEST_STRIDE) / look.spread / slowness, 1.0)
         cloud = tempering.advance(cloud, np.array([power]), np.array([angle]))
-        accepted = np.nan_to_num(event.runner.devices.gather(cloud.accepted)).mean()
-        angle = float(np.clip(angle * math.exp(accepted - _ACCEPTANCE), *_ANGLE_RANGE))
+        look = _look(tempering, cloud)
+        angle = float(np.clip(angle * math.exp(look.accepted - _ACCEPTANCE), *_ANGLE_RANGE))

@@ -1,4 +1,4 @@
-"""The compiled loop of sequential Monte Carlo over rays.
+"""The kernels of sequential Monte Carlo over rays.
 
 ``rays.py`` defines a ray and a position on it. A position's depth is ``-log P(s > position)``.
 
@@ -6,6 +6,9 @@ Each ray is solved at one fixed position, and a Newton step from there guesses w
 event. Rays are drawn towards the normal law times ``exp(-power * depth)`` of that guess, as the
 power rises from 0 to 1. A stage reweighs, resamples, and makes one step of Hamiltonian Monte Carlo
 with a persistent momentum (Horowitz 1991). The normal part of the flow is an exact rotation.
+
+A stage is three kernels, which the device runs without waiting for the host. Only the middle one
+holds the statistic, so the others are compiled once for a model.
 """
 
 from collections.abc import Callable
@@ -14,23 +17,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from eaugjax._base.integers import round_up
 from eaugjax._base.precision import AnyArray
 from eaugjax._base.streams import as_key, derive
 from eaugjax.runtime.runner import Context
-from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.event import Event, value_and_slopes
 from eaugjax.sampling.tail.rays import Depths, Rays
 from eaugjax.solver.implicit import differentiable
+from eaugjax.solver.problem import Solution
 from eaugjax.solver.rounds import solve_batch
 
 PARTICLES = 16  # in each run
 SOLVES_A_STEP = 2  # a solve from a warm start, and a gradient, which costs less than another
 _CPU_RUNS = 4  # side by side, which fills the solver's slots
 _ACCELERATOR_RUNS = 24
-_STAGES_A_CALL = 64  # at most; a call can be neither interrupted nor shown on the progress bar
 _GRADIENT_STEPS = 6  # of conjugate gradients; a rough gradient costs acceptance, and no bias
 _NEWTON_RANGE = (0.125, 32.0)  # of a guess, as multiples of the position that was solved
 _CLIFF = 30.0  # a guess so much deeper than the position tells of a statistic that is flat there
@@ -44,19 +46,17 @@ class Landscape(NamedTuple):
     """What defines the depth of a ray."""
 
     respond: Callable[[Array], Array]  # from normals to responses
-    statistic: Callable
     threshold: Array
     rays: Rays
     position: Array  # at which every ray is solved
     table: Depths
 
 
-class _Stages(NamedTuple):
-    """Only the first ``count`` are run. An angle of 0 only evaluates the rays afresh."""
+class _Stage(NamedTuple):
+    """An angle of 0 only evaluates the rays afresh."""
 
-    powers: AnyArray
-    angles: AnyArray
-    count: AnyArray
+    power: AnyArray
+    angle: AnyArray
 
 
 class Probe(NamedTuple):
@@ -108,24 +108,26 @@ def _first_cloud(keys: np.ndarray, dimension: int, start: np.ndarray) -> Cloud:
     )
 
 
-def _probe(context: Context, land: Landscape, x: Array, start: Array) -> tuple[Probe, Array]:
-    """Solve each ray at the position, and guess its entry. Also returns which solves failed.
+def _responses(land: Landscape, x: Array, position: Array) -> Array:
+    return land.respond(land.rays.point(x, position)).astype(x.dtype)
+
+
+def _probe(
+    context: Context, x: Array, found: Solution, value: Array, slopes: Solution
+) -> tuple[Probe, Array]:
+    """Guess each ray's entry from its solve at the position. Also returns which solves failed.
 
     With T the statistic and s the position, the guess is ``s + (threshold - T) / (dT/ds)``.
     """
-    problem, penalty, _ = context
+    problem, penalty, (land, _) = context
     position = jnp.broadcast_to(land.position, len(x))
-    z, back_to_ray = jax.vjp(land.rays.point, x, position)
-    y, back_to_normals = jax.vjp(lambda z: land.respond(z).astype(x.dtype), z)
-    found = solve_batch(problem, y, penalty[None], start)
 
-    def statistic(y: Array) -> Array:
-        moving = differentiable(problem, y, penalty, found, _GRADIENT_STEPS)
-        return land.statistic(problem, penalty, moving).astype(x.dtype)
+    def solution(x: Array, position: Array) -> Solution:
+        y = _responses(land, x, position)
+        return differentiable(problem, y, penalty, found, _GRADIENT_STEPS)
 
-    value, back_to_y = jax.vjp(statistic, y)
     # The chain rule, back to dT/dx across the rays and dT/ds along them.
-    across, slope = back_to_ray(*back_to_normals(*back_to_y(jnp.ones_like(value))))
+    across, slope = jax.vjp(solution, x, position)[1](slopes)
     gap = land.threshold - value
     newton = position + jnp.where(slope > 0, gap / slope, jnp.where(gap <= 0, -jnp.inf, jnp.inf))
     entry = jnp.clip(jnp.nan_to_num(newton, nan=jnp.inf), *(k * position for k in _NEWTON_RANGE))
@@ -174,37 +176,56 @@ def _noise(words: Array, like: Array) -> _Noise:
     )
 
 
-def _stage(context: Context, land: Landscape, cloud: Cloud, power: Array, angle: Array) -> Cloud:
-    """Reweigh to the new power, resample, and move."""
+class _Flight(NamedTuple):
+    """A step of Hamiltonian Monte Carlo that lacks its second half kick."""
+
+    cloud: Cloud  # where it began, with the refreshed momentum
+    noise: _Noise
+    kick: Array
+    x: Array
+    arrived: Array  # the momentum there
+    heating: Array  # what the first half kick added to the energy
+    found: Solution  # at x, with the runs and their particles along one axis
+
+
+def _propose(context: Context, cloud: Cloud) -> _Flight:
+    """Reweigh to the new power and resample. Then refresh, give half a kick, rotate and solve."""
+    problem, penalty, (land, (power, angle)) = context
     noise = jax.vmap(_noise)(cloud.key, cloud.x)
     log_weights = cloud.log_weights - (power - cloud.power)[:, None] * cloud.probe.depth
     cloud = jax.vmap(_resample)(cloud._replace(log_weights=log_weights), noise.offset)
-    return _move(context, land, cloud, noise, power, angle)
 
-
-def _move(
-    context: Context, land: Landscape, cloud: Cloud, noise: _Noise, power: Array, angle: Array
-) -> Cloud:
-    """One step of Hamiltonian Monte Carlo: refresh, half a kick, a rotation, half a kick.
-
-    The rotation keeps ``|x|^2 + |momentum|^2``, so the energy changes only by ``power * depth`` and
-    by what the two kicks add. A rejected particle reverses its momentum.
-    """
-    old = cloud.probe
     turn = (angle * noise.jitter)[..., None]
     kick = power * jnp.tan(turn / 2)  # exact for a constant force
     kept = jnp.exp(-_FRICTION * angle)
     momentum = kept * cloud.momentum + jnp.sqrt(1 - kept**2) * noise.normal
-    launched = momentum + kick * old.force
+    launched = momentum + kick * cloud.probe.force
     x = jnp.cos(turn) * cloud.x + jnp.sin(turn) * launched
     arrived = jnp.cos(turn) * launched - jnp.sin(turn) * cloud.x
-    rows = (part.reshape(-1, part.shape[-1]) for part in (x, old.coefficients))
+    heating = jnp.sum(launched**2 - momentum**2, axis=-1) / 2
+
+    rays, start = (part.reshape(-1, part.shape[-1]) for part in (x, cloud.probe.coefficients))
+    y = _responses(land, rays, jnp.broadcast_to(land.position, len(rays)))
+    found = solve_batch(problem, y, penalty[None], start)
+    return _Flight(cloud._replace(momentum=momentum), noise, kick, x, arrived, heating, found)
+
+
+def _accept(context: Context, measured: tuple[_Flight, Array, Solution]) -> Cloud:
+    """The second half kick, and Metropolis's rule. A rejected particle reverses its momentum.
+
+    The rotation keeps ``|x|^2 + |momentum|^2``, so the energy changes only by ``power * depth`` and
+    by what the two kicks add.
+    """
+    land, (power, angle) = context.after
+    (cloud, noise, kick, x, arrived, heating, found), value, slopes = measured
+    old = cloud.probe
     new, failed = jax.tree.map(
-        lambda leaf: leaf.reshape(*x.shape[:2], *leaf.shape[1:]), _probe(context, land, *rows)
+        lambda leaf: leaf.reshape(*x.shape[:2], *leaf.shape[1:]),
+        _probe(context, x.reshape(-1, x.shape[-1]), found, value, slopes),
     )
     final = arrived + kick * new.force
 
-    heating = jnp.sum(launched**2 - momentum**2 + final**2 - arrived**2, axis=-1) / 2
+    heating += jnp.sum(final**2 - arrived**2, axis=-1) / 2
     log_ratio = power * (old.depth - new.depth) - heating
     accepted = (angle == 0) | (noise.log_uniform < log_ratio)
     off_a_cliff = (new.depth > _CLIFF) | (new.entry >= _NEWTON_RANGE[1] * land.position)
@@ -214,7 +235,7 @@ def _move(
 
     return Cloud(
         x=choose(x, cloud.x),
-        momentum=choose(final, -momentum),
+        momentum=choose(final, -cloud.momentum),
         probe=jax.tree.map(choose, new, old),
         log_weights=cloud.log_weights,
         power=jnp.full_like(cloud.power, power),
@@ -223,16 +244,6 @@ def _move(
         blind=off_a_cliff.astype(x.dtype).mean(1),
         failures=cloud.failures + failed.sum(1).astype(x.dtype),
     )
-
-
-def _run_stages(context: Context, cloud: Cloud) -> Cloud:
-    """The kernel. ``context.after`` holds the landscape and the stages."""
-    land, stages = context.after
-
-    def stage(index: Array, cloud: Cloud) -> Cloud:
-        return _stage(context, land, cloud, stages.powers[index], stages.angles[index])
-
-    return lax.fori_loop(0, stages.count, stage, cloud)
 
 
 class Tempering:
@@ -249,7 +260,7 @@ class Tempering:
         # Depths count from the position's own, so that float32 keeps their differences.
         shifted = Depths(self.table.positions, self.table.depths - self.table.at(position))
         numbers = runner.place((np.asarray(event.threshold), rays, np.asarray(position), shifted))
-        self._landscape = Landscape(event.source, event.statistic, *numbers)
+        self._landscape = Landscape(event.source, *numbers)
 
     def start(self, *labels: int, first_run: int = 0) -> Cloud:
         """New runs, whose first stage must have an angle of 0."""
@@ -260,14 +271,10 @@ class Tempering:
 
     def advance(self, cloud: Cloud, powers: np.ndarray, angles: np.ndarray) -> Cloud:
         runner = self.event.runner
-        for first in range(0, len(powers), _STAGES_A_CALL):
-            count = min(len(powers) - first, _STAGES_A_CALL)
-            stages = _Stages(
-                powers=np.resize(powers[first:], _STAGES_A_CALL),
-                angles=np.resize(angles[first:], _STAGES_A_CALL),
-                count=np.asarray(count, np.int32),
-            )
-            after = self._landscape, runner.place(stages)
-            solves = SOLVES_A_STEP * PARTICLES * self.runs * count
-            cloud = runner.advance(_run_stages, after, cloud, solves)
+        solves = SOLVES_A_STEP * PARTICLES * self.runs
+        for stage in np.column_stack([powers, angles]).astype(runner.model.dtype):
+            after = self._landscape, _Stage(*stage)
+            flight = runner.advance(_propose, after, cloud, solves)
+            measured = runner.advance(value_and_slopes, self.event.statistic, flight.found)
+            cloud = runner.advance(_accept, after, (flight, *measured))
         return cloud
