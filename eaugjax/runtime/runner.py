@@ -2,9 +2,9 @@
 
 import collections
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,9 @@ _LEAST_ROWS = 128  # of a batch on a smaller design
 _USUAL = 0.5  # share of the first batch that must select a group for it to start the others
 _SIZE_STEPS = (2, 3)  # an accelerator's batches are these times a power of 2, so two thirds live
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 
 class Context(NamedTuple):
     """What all batches of a job share."""
@@ -52,7 +55,8 @@ class Job(NamedTuple):
 
     ``respond(before, rows)`` returns the responses and anything else to pass on, and ``measure``
     returns what is kept. An ``inflated`` job draws responses far larger than the user's law does.
-    ``finish(context, (solved, kept))`` may take that further, with ``last`` in its context.
+    Each of the pairs in ``then`` takes that further, as ``kernel(context, (solved, kept))`` with
+    its second part in the context.
     """
 
     respond: Callable[[PyTree, PyTree], tuple[Array, PyTree]]
@@ -60,8 +64,7 @@ class Job(NamedTuple):
     measure: Callable[[Context, Solved], PyTree]
     after: PyTree
     inflated: bool = False
-    finish: Callable[[Context, tuple[Solved, PyTree]], PyTree] | None = None
-    last: PyTree = None
+    then: tuple[tuple[Callable[[Context, tuple[Solved, PyTree]], PyTree], PyTree], ...] = ()
 
 
 class _Batch(NamedTuple):
@@ -70,6 +73,27 @@ class _Batch(NamedTuple):
     rows: PyTree
     start: np.ndarray
     factor: np.ndarray
+
+
+class Padding(NamedTuple):
+    """For each row of a batch: which of the caller's rows it copies, and whether it counts."""
+
+    source: np.ndarray
+    live: np.ndarray
+
+
+class Slot(NamedTuple):
+    """A batch of work that stays on the devices.
+
+    Attributes:
+        careful: whether each solve waits for its check, and is mended if it failed.
+        checks: for each solve so far, its live rows and those that failed.
+    """
+
+    number: int
+    live: Array
+    careful: bool
+    checks: list[tuple[AnyArray, AnyArray]]
 
 
 class _Done(NamedTuple):
@@ -117,6 +141,14 @@ def _solve(shared: tuple[Context, _Guess], rows: _SolverRows) -> Solution:
     return solve_batch(
         context.problem, rows.y.astype(dtype), penalty, start.astype(dtype), rows.live
     )
+
+
+def _for_each_row(start: Array, live: Array) -> Array:
+    return jnp.broadcast_to(start, (len(live), start.shape[1]))
+
+
+def _unconverged(tolerance: Array, residuals: Array) -> Array:
+    return ~(residuals <= tolerance)
 
 
 def _usual(_: None, b: Float[Array, "batch packed"]) -> Float[Array, "1 packed"]:
@@ -169,7 +201,8 @@ class Runner:
             require_agreement(digest((model.X, model.partition.codes)), "the design")
         self._dtype = np.float64 if has_float64() else model.dtype
         self._context = self.place(Context(self.problem, self.penalty, after=None))
-        self._compiled: set[tuple[Callable | None, ...]] = set()
+        self._plain = _Guess(None, self.place(np.ones((1, 1))))
+        self._compiled: set[Hashable] = set()
         self._bar = progress_bar(progress, " solves")
 
     def __enter__(self) -> "Runner":
@@ -204,13 +237,17 @@ class Runner:
         with precision(self._dtype):
             return self.devices.split(cast(tree, self.model.dtype))
 
-    def advance(self, kernel: Callable, after: PyTree, rows: PyTree, solves: int = 0) -> PyTree:
-        """Run ``kernel(context, rows)``, which makes so many solves. The rows stay on the devices."""
+    def call(self, kernel: Callable, shared: PyTree, rows: PyTree) -> PyTree:
+        """Run ``kernel(shared, rows)``. Its result stays on the devices."""
         with precision(self._dtype):
-            rows = self.devices.call(kernel, self._context._replace(after=after), rows)
-        self.solves += solves
-        self._bar.update(solves)
-        return rows
+            return self.devices.call(kernel, shared, rows)
+
+    def advance(self, kernel: Callable, after: PyTree, rows: PyTree, solves: int = 0) -> PyTree:
+        """Likewise for ``kernel(context, rows)``, which makes so many solves."""
+        if solves:
+            self.solves += solves
+            self._bar.update(solves)
+        return self.call(kernel, self._context._replace(after=after), rows)
 
     def job(self, respond: Callable, before: PyTree, measure: Callable, after: PyTree) -> Job:
         return Job(respond, self.place(before), measure, self.place(after))
@@ -224,15 +261,41 @@ class Runner:
         sizes = [step << shift for step in _SIZE_STEPS for shift in range(plan.batch.bit_length())]
         return min(size for size in [*sizes, plan.batch] if size >= needed)
 
-    def _run_batch(self, job: Job, batch: _Batch) -> _Done:
-        """At most ``size`` rows, on any thread. They are dealt to the devices in equal runs."""
-        devices = self.devices
-        count = len(jax.tree.leaves(batch.rows)[0])
+    def _padding(self, count: int) -> Padding:
+        """At most ``size`` rows are dealt to the devices in equal runs."""
         each = self._rows_on_each_device(count)
-        edges = np.arange(devices.count + 1) * count // devices.count
+        edges = np.arange(self.devices.count + 1) * count // self.devices.count
         source = (edges[:-1, None] + np.arange(each)).ravel()
-        live = source < np.repeat(edges[1:], each)
-        source = np.minimum(source, count - 1)
+        return Padding(np.minimum(source, count - 1), source < np.repeat(edges[1:], each))
+
+    def _step(self, count: int) -> int:
+        """The rows in each batch of so many."""
+        if self.problem.plan.accelerator:
+            return self.size
+        # Two batches at least, so that a second core has work; the cut ignores the core count.
+        large = self.problem.columns.size > _LARGE_DESIGN
+        least = self.problem.plan.slots if large else _LEAST_ROWS
+        return min(self.size, ceil_div(count, 2 * least) * least * self.devices.count)
+
+    def batches(self, count: int) -> list[Padding]:
+        step = self._step(count)
+        found = []
+        for first in range(0, count, step):
+            source, live = self._padding(min(step, count - first))
+            found.append(Padding(first + source, live))
+        return found
+
+    def _solve_rows(
+        self, job: Job, rows: PyTree, live: Array, common: _Guess, own: _Guess
+    ) -> Solved:
+        y, passed_on = self.call(job.respond, job.before, rows)
+        solution = self.call(_solve, (self._context, common), _SolverRows(y, live, own))
+        return Solved(solution, y, passed_on, live)
+
+    def _run_batch(self, job: Job, batch: _Batch, warm: bool = False) -> _Done:
+        """On any thread. If ``warm``, a common start is copied to each row, to share a kernel."""
+        devices = self.devices
+        source, live = self._padding(len(jax.tree.leaves(batch.rows)[0]))
 
         def spread(x: np.ndarray) -> np.ndarray:
             return x if live.all() else x[source]
@@ -240,29 +303,71 @@ class Runner:
         with precision(self._dtype):
             batch = cast(batch, self.model.dtype)
             guess = batch.start, batch.factor
-            common = _Guess(*(x if len(x) == 1 else None for x in guess))
+            common = devices.replicate(_Guess(*(x if len(x) == 1 else None for x in guess)))
             own = _Guess(*(None if len(x) == 1 else spread(x) for x in guess))
-            rows = devices.split(jax.tree.map(spread, batch.rows))
-            y, passed_on = devices.call(job.respond, job.before, rows)
-            inputs = _SolverRows(y, *devices.split((live, own)))
-            solution = devices.call(_solve, (self._context, devices.replicate(common)), inputs)
-            solved = Solved(solution, y, passed_on, inputs.live)
+            factor = batch.factor if own.factor is None else own.factor
+            rows, alive, own = devices.split((jax.tree.map(spread, batch.rows), live, own))
+            if warm and own.start is None:
+                own = own._replace(start=self.call(_for_each_row, common.start, alive))
+                common = common._replace(start=None)
+            solved = self._solve_rows(job, rows, alive, common, own)
+            solution = solved.solution
             # Failures are rare, so one transfer brings both the check and the results.
             residuals, kept = devices.gather((solution.kkt_residual, self._measure(job, solved)))
             bad = ~(residuals <= self.problem.tolerance)
             if bad.any():
-                factor = batch.factor if own.factor is None else own.factor
-                solution, bad = self._mend(job, y, self.penalty * factor, solution, bad)
+                solution, bad = self._mend(job, solved.y, self.penalty * factor, solution, bad)
                 kept = devices.gather(self._measure(job, solved._replace(solution=solution)))
         if not live.all():
             kept = jax.tree.map(lambda x: x[live], kept)
         return _Done(kept, solution, bad[live])
 
+    def solve_in(self, slot: Slot, job: Job, rows: PyTree, start: AnyArray, live: Array) -> PyTree:
+        """Run a job on rows that are on the devices, and leave what it keeps there.
+
+        A ``start`` on the host is one for all rows.
+        """
+        with precision(self._dtype):
+            if isinstance(start, np.ndarray):
+                start = self.call(_for_each_row, self.place(start), live)
+            solved = self._solve_rows(job, rows, live, self._plain, _Guess(start, None))
+            residuals = solved.solution.kkt_residual
+            if slot.careful:
+                bad = ~(self.devices.gather(residuals) <= self.problem.tolerance)
+                if bad.any():
+                    solution, bad = self._mend(job, solved.y, self.penalty, solved.solution, bad)
+                    solved = solved._replace(solution=solution)
+                bad = self.devices.split(bad)
+            else:
+                bad = self.call(_unconverged, self._context.problem.tolerance, residuals)
+            slot.checks.append((live, bad))
+            return self._measure(job, solved)
+
+    def on_devices(
+        self, work: Callable[[Slot], tuple[PyTree, PyTree]], batches: list[Padding]
+    ) -> tuple[list[PyTree], list[PyTree]]:
+        """For each batch, what ``work`` leaves on the devices, and what it tells the host.
+
+        An accelerator is waited for only at the end. Work with a failed solve is then done again.
+        """
+
+        def attempt(number: int, careful: bool) -> tuple[PyTree, PyTree, np.ndarray]:
+            slot = Slot(number, self.place_rows(batches[number].live), careful, checks=[])
+            left, told = work(slot)
+            told, checks = self.devices.gather((told, slot.checks))
+            bad = np.concatenate([bad[live] for live, bad in checks])
+            return attempt(number, True) if bad.any() and not careful else (left, told, bad)
+
+        first = functools.partial(attempt, careful=not self.problem.plan.accelerator)
+        left, told, bad = zip(*self._in_order(None, first, range(len(batches))), strict=True)
+        self._count(np.concatenate(bad))
+        return list(left), list(told)
+
     def _measure(self, job: Job, solved: Solved) -> PyTree:
-        kept = self.devices.call(job.measure, self._context._replace(after=job.after), solved)
-        if job.finish is None:
-            return kept
-        return self.devices.call(job.finish, self._context._replace(after=job.last), (solved, kept))
+        kept = self.advance(job.measure, job.after, solved)
+        for kernel, after in job.then:
+            kept = self.advance(kernel, after, (solved, kept))
+        return kept
 
     def _mend(
         self, job: Job, y: Array, penalty: np.ndarray, solution: Solution, bad: np.ndarray
@@ -278,28 +383,34 @@ class Runner:
             bad &= ~lost_to_rounding(self._exact, responses, penalty, found)
         return self.devices.split(found), bad
 
-    def _in_order(self, job: Job, batches: Iterable[_Batch]) -> Iterator[_Done]:
-        batches = iter(batches)
-        kernels = job.respond, job.measure, job.finish
-        if kernels not in self._compiled:  # alone, or each thread would compile it
-            for batch in batches:
-                yield self._run_batch(job, batch)
+    def _in_order(
+        self, kernels: Hashable, run: Callable[[Item], Result], items: Iterable[Item]
+    ) -> Iterator[Result]:
+        """``run`` each item, on several threads once its ``kernels`` are compiled."""
+        items = iter(items)
+        if kernels not in self._compiled:  # alone, or each thread would compile them
+            for item in items:
+                yield run(item)
                 self._compiled.add(kernels)
                 break
         if self.devices.threads == 1:
-            yield from (self._run_batch(job, batch) for batch in batches)
+            yield from map(run, items)
             return
         pool = ThreadPoolExecutor(self.devices.threads)
-        waiting = collections.deque[Future[_Done]]()
+        waiting = collections.deque[Future[Result]]()
         try:
-            for batch in batches:
-                waiting.append(pool.submit(self._run_batch, job, batch))
+            for item in items:
+                waiting.append(pool.submit(run, item))
                 if len(waiting) > 2 * self.devices.threads:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def _run_batches(self, job: Job, batches: Iterable[_Batch], warm: bool) -> Iterator[_Done]:
+        kernels = job.respond, job.measure, *(kernel for kernel, _ in job.then)
+        return self._in_order(kernels, functools.partial(self._run_batch, job, warm=warm), batches)
 
     def _count(self, bad: np.ndarray) -> None:
         self.solves += len(bad)
@@ -323,18 +434,13 @@ class Runner:
             start=self.no_start if start is None else start,
             factor=np.ones((1, 1)) if factor is None else factor,
         )
-        step = self.size
-        if not self.problem.plan.accelerator:
-            # Two batches at least, so that a second core has work; the cut ignores the core count.
-            large = self.problem.columns.size > _LARGE_DESIGN
-            least = self.problem.plan.slots if large else _LEAST_ROWS
-            step = min(step, ceil_div(count, 2 * least) * least * self.devices.count)
+        step = self._step(count)
 
         def piece(first: int) -> _Batch:
             return jax.tree.map(lambda x: x[first : first + step] if len(x) == count else x, whole)
 
         parts = []
-        for done in self._in_order(job, map(piece, range(0, count, step))):
+        for done in self._run_batches(job, map(piece, range(0, count, step)), warm=True):
             parts.append(done.kept)
             self._count(done.failed)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
@@ -368,7 +474,7 @@ class Runner:
             is_first = progress.done == 0
             firsts = range(progress.done, 1 if is_first else total, self.size)
             batches = map(functools.partial(self._indices, total, progress.start), firsts)
-            for done in self._in_order(job, batches):
+            for done in self._run_batches(job, batches, warm=False):
                 wanted = min(len(done.failed), total - progress.done)
                 kept = jax.tree.map(lambda x, wanted=wanted: x[:wanted], done.kept)
                 state = update(state, kept, progress.done)

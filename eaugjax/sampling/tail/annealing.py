@@ -119,10 +119,9 @@ def _next_level(event: Event, cloud: Particles) -> float | None:
 
 def _next_factor(cloud: Particles, kept: float) -> float:
     """The lowest variance at which this share of the particles stays effective."""
-    squares = cloud.squares()
 
     def surplus(log_factor: float) -> float:
-        weights = cloud.log_weights(cloud.level, math.exp(log_factor), squares)
+        weights = cloud.log_weights(cloud.level, math.exp(log_factor))
         return effective_size(weights) - kept * np.isfinite(weights).sum()
 
     if surplus(0) >= 0:
@@ -151,7 +150,7 @@ def _adapt(event: Event, cloud: Particles, kernel: _Kernel, floor: int) -> Pilot
     while (cloud.level, cloud.factor) != goal and stalls < _MOST_STALLS:
         climbing = cloud.level < event.threshold
         rounds = kernel.climbing_rounds if climbing else 1
-        if event.left - floor < rounds * kernel.moves * kernel.most_solves * len(cloud.z):
+        if event.left - floor < rounds * kernel.moves * kernel.most_solves * cloud.count:
             break
         level = _next_level(event, cloud) if climbing else event.threshold
         stalls = stalls + 1 if level is None else 0
@@ -165,7 +164,7 @@ def _adapt(event: Event, cloud: Particles, kernel: _Kernel, floor: int) -> Pilot
     done = (cloud.level, cloud.factor) == goal
     log_p = cloud.log_p[0]
     if not done:  # bound the probability by that of the level reached
-        log_p += logsumexp(cloud.log_weights(cloud.level, 1.0)) - math.log(len(cloud.z))
+        log_p += logsumexp(cloud.log_weights(cloud.level, 1.0)) - math.log(cloud.count)
     schedule = np.reshape(stages, (-1, len(Stage._fields)))
     return Pilot(factor, schedule, done, min(log_p, 0.0) if stages else 0.0)
 
@@ -241,7 +240,7 @@ class Annealing:
     def move(self, cloud: Particles, stage: Stage) -> bool:
         """One round of moves, if the budget allows. Skipping one costs precision only."""
         kernel = self._kernel
-        affordable = self._event.left >= kernel.moves * kernel.most_solves * len(cloud.z)
+        affordable = self._event.left >= kernel.moves * kernel.most_solves * cloud.count
         if affordable:
             kernel.move(cloud, stage.angles, kernel.moves)
         return affordable

@@ -13,6 +13,7 @@ from scipy import stats
 
 from eaugjax._base.linalg import column_basis, svd
 from eaugjax._base.streams import TailStream
+from eaugjax.sampling.tail.cuts import Nearest, stacked
 from eaugjax.sampling.tail.directions import unit_rows
 from eaugjax.sampling.tail.event import Event
 
@@ -44,30 +45,36 @@ def _lengths(point: np.ndarray, basis: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.linalg.norm(z @ basis, axis=1)
 
 
-def is_nearest(regions: Regions, index: int, z: np.ndarray) -> np.ndarray:
-    """Whether each row of z has come farthest on the way to this region."""
-    each = zip(*regions, strict=True)
-    progress = [_lengths(point, basis, z) / np.linalg.norm(point) for point, basis in each]
-    return np.argmax(progress, axis=0) == index
+def nearest(regions: Regions, index: int) -> Nearest:
+    """The cut that gives this region its part of the event."""
+    radii = np.linalg.norm(regions.points, axis=1)
+    has_side = np.array([basis.shape[1] == 1 for basis in regions.bases])
+    sides = np.array(regions.points) * (has_side / radii)[:, None]
+    return Nearest(stacked(regions.bases), sides, radii, np.asarray(index, np.int32))
 
 
-def _descend(event: Event, z: np.ndarray) -> np.ndarray:
-    """The design points that Rackwitz and Fiessler's (1978) steps reach from the rows of z."""
+def _descend(event: Event, z: np.ndarray, limit: float) -> np.ndarray:
+    """The design points that Rackwitz and Fiessler's (1978) steps reach from the rows of z.
+
+    No step goes beyond the radius ``limit``, since solves far out are slow and tell nothing.
+    """
     arrived = [z[:0]]
     before = z
     for _ in range(_STEPS):
         gradients = event.gradients(z, event.start, _CG_STEPS)
         # A step may reach a point that no draw would, where the statistic is rightly NaN.
-        gaps = event.threshold - event.values_and_solutions(z, event.start)[0].astype(float)
+        gaps = event.threshold - event.unchecked_values(z).astype(float)
         squares = np.sum(gradients**2, axis=1)
         usable = (squares > 0) & np.isfinite(squares) & np.isfinite(gaps)
         gradients = np.where(usable[:, None], gradients, 0)
         gaps = np.where(usable, gaps, 0)
         lengths = (gaps + np.sum(gradients * z, axis=1)) / np.where(usable, squares, 1)
+        radii = np.abs(lengths) * np.sqrt(np.where(usable, squares, 0))
+        lengths *= limit / np.maximum(radii, limit)
         # A step may end where the statistic is flat, and is then taken back by half.
         moved = np.where(usable[:, None], gradients * lengths[:, None], (before + z) / 2)
         still = np.linalg.norm(moved - z, axis=1) <= _ARRIVED * np.linalg.norm(z, axis=1)
-        arrived.append(moved[still & usable])
+        arrived.append(moved[still & usable & (radii < limit)])
         before = np.where(usable[:, None], z, before)[~still]
         z = moved[~still]
         if len(z) == 0:
@@ -103,8 +110,9 @@ def find_regions(event: Event, factor: float) -> Regions:
     no_union = Regions([], [])
     found = Regions([], [])
     starts = factor**0.5 * rng.standard_normal((_STARTS, event.dimension))
+    limit = _FARTHEST * np.linalg.norm(starts, axis=1).max()
     while True:
-        points = _descend(event, starts)
+        points = _descend(event, starts, limit)
         known = len(found.points)
         for point in points[np.argsort(np.linalg.norm(points, axis=1))]:
             if found.points and np.linalg.norm(point) > _FARTHEST * np.linalg.norm(found.points[0]):

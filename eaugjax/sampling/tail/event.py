@@ -20,8 +20,9 @@ from eaugjax.geometry.space import design_basis
 from eaugjax.laws.families import Gaussian
 from eaugjax.laws.law import Law
 from eaugjax.runtime.checkpoint import Record
-from eaugjax.runtime.runner import Context, Job, Runner, Solved
+from eaugjax.runtime.runner import Context, Job, Runner, Slot, Solved
 from eaugjax.sampling.statistic import measure
+from eaugjax.sampling.tail.cuts import Cut
 from eaugjax.solver.implicit import differentiable
 from eaugjax.solver.problem import Solution
 
@@ -37,11 +38,14 @@ _NO_DERIVATIVE = (
     "Transpose rule (for reverse-mode differentiation)",
 )
 
-_Counts = Callable[[np.ndarray], np.ndarray]  # which rows of normals belong to a part
+
+def least_reaching(threshold: float, dtype: np.dtype) -> float:
+    """A value that misses the threshold by rounding alone counts as a tie."""
+    return threshold - 2 * float(np.finfo(dtype).eps) * abs(threshold)
 
 
 def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
-    """``values >= threshold``, counting a value that misses by rounding alone as a tie."""
+    """``values >= threshold``, with ties."""
     if values.dtype.kind != "f":
         return values >= threshold
     if np.isnan(values).any():
@@ -49,8 +53,7 @@ def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
             "The statistic returned NaN for some draws. Check it for 0 / 0, "
             "as when no group is active."
         )
-    rounding = 2 * float(np.finfo(values.dtype).eps) * abs(threshold)
-    return values.astype(float) >= threshold - rounding
+    return values.astype(float) >= least_reaching(threshold, values.dtype)
 
 
 class _FromNormals(eqx.Module):
@@ -74,7 +77,25 @@ def _respond(source: _FromNormals, z: Array) -> tuple[Array, Array]:
 
 
 def _with_solution(context: Context, solved: Solved) -> tuple[Array, Array]:
-    return measure(context, solved), solved.solution.coefficients
+    b = solved.solution.coefficients
+    return measure(context, solved).astype(b.dtype), b
+
+
+def _apply_cut(context: Context, measured: tuple[Solved, Array]) -> Array:
+    """A NaN stays, so that it is refused."""
+    solved, values = measured
+    counts = context.after(solved.passed_on) | jnp.isnan(values)
+    return jnp.where(counts, values, np.float32(_FAR_BELOW))
+
+
+def _apply_cut_to_first(context: Context, measured: tuple[Solved, tuple]) -> tuple[Array, Array]:
+    solved, (values, b) = measured
+    return _apply_cut(context, (solved, values)), b
+
+
+def _with_normals(_: Context, measured: tuple[Solved, Array]) -> tuple[Array, Array]:
+    solved, values = measured
+    return values, solved.passed_on
 
 
 def value_and_slopes(context: Context, solution: Solution) -> tuple[Array, Solution]:
@@ -95,7 +116,7 @@ def _in_live_pieces(
 
     def of_piece(piece: tuple) -> PyTree:
         live, like, rows = piece
-        return lax.cond(live[0], function, lambda _: jax.tree.map(jnp.zeros_like, like), rows)
+        return lax.cond(live.any(), function, lambda _: jax.tree.map(jnp.zeros_like, like), rows)
 
     size = math.gcd(len(live), max(slots, _GRADIENT_ROWS))
     pieces = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (live, like, rows))
@@ -117,7 +138,8 @@ def _back_to_normals(context: Context, measured: tuple[Solved, Solution]) -> Arr
     def gradient(rows: tuple[Array, Solution, Solution]) -> Array:
         z, found, slopes = rows
         back = jax.vjp(lambda z: differentiable(problem, source(z), penalty, found, steps), z)[1]
-        return back(slopes)[0]
+        (moved,) = back(slopes)
+        return jnp.where(jnp.isfinite(moved).all(1, keepdims=True), moved, 0)
 
     z = solved.passed_on
     return _in_live_pieces(
@@ -173,7 +195,7 @@ class Event:
             elif columns.shape[1]:
                 self.basis = columns
                 self.dimension = columns.shape[1]
-        self._cuts: tuple[_Counts, ...] = ()
+        self._cuts: tuple[Cut, ...] = ()
         self.source = runner.place(_FromNormals(law, self.basis))
 
     @property
@@ -191,22 +213,17 @@ class Event:
         """Likewise."""
         return self.runner.checkpoint.version < 3
 
-    def part(self, counts: _Counts | None, name: str, key: np.ndarray, budget: int) -> "Event":
+    def part(self, counts: Cut | None, name: str, key: np.ndarray, budget: int) -> "Event":
         """The part of the event whose normals ``counts`` accepts, with a budget of its own."""
         part = copy.copy(self)
         vars(part).update(
-            _cuts=self._cuts if counts is None else (*self._cuts, counts),
+            _cuts=self._cuts if counts is None else (*self._cuts, self.runner.place(counts)),
             _last_solve=self.runner.solves + budget,
             name=f"{self.name}/{name}",
             key=key,
             budget=budget,
         )
         return part
-
-    def _masked(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-        for counts in self._cuts:
-            values = np.where(counts(z), values, np.float32(_FAR_BELOW))
-        return values
 
     def random(self, *labels: int) -> np.random.Generator:
         return np.random.default_rng(derive(self.key, *labels))
@@ -215,13 +232,30 @@ class Event:
         """A stage of the checkpoint."""
         return self.runner.once(f"{self.name}/{stage}", kind, compute)
 
-    def _job(self, kept: Callable, after: object) -> Job:
-        return Job(_respond, self.source, kept, after, inflated=True)
+    def _job(self, kept: Callable, apply_cut: Callable) -> Job:
+        cuts = tuple((apply_cut, cut) for cut in self._cuts)
+        return Job(_respond, self.source, kept, self.statistic, inflated=True, then=cuts)
+
+    def unchecked_values(self, z: np.ndarray) -> np.ndarray:
+        return self.runner.map(self._job(measure, _apply_cut), z, self.start)
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        values = self.runner.map(self._job(measure, self.statistic), z, self.start)
+        values = self.unchecked_values(z)
         self.holds(values)  # which refuses a NaN
-        return self._masked(z, values)
+        return values
+
+    def values_of_made(
+        self, respond: Callable, before: PyTree, rows: PyTree
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Of the normals that ``respond((source, before), rows)`` makes on the devices.
+
+        Those come back too, if the event ``keeps_draws``.
+        """
+        job = self._job(measure, _apply_cut)._replace(respond=respond, before=(self.source, before))
+        if not self.keeps_draws:
+            return self.runner.map(job, rows, self.start), None
+        job = job._replace(then=(*job.then, (_with_normals, None)))
+        return self.runner.map(job, rows, self.start)
 
     def responses(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Those that the rows of z make. Noise beyond the ``basis`` is drawn afresh."""
@@ -230,12 +264,13 @@ class Event:
             z = beyond + (z - beyond @ self.basis) @ self.basis.T
         return in_float64(_FromNormals.__call__, _FromNormals(self.law, None), z)
 
-    def values_and_solutions(
-        self, z: np.ndarray, start: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The statistic, and the solutions for use as the next ``start``."""
-        values, solutions = self.runner.map(self._job(_with_solution, self.statistic), z, start)
-        return self._masked(z, values), solutions
+    def solve_in(
+        self, slot: Slot, z: Array, start: Array | None, live: Array
+    ) -> tuple[Array, Array]:
+        """On the devices: the statistic, and the solutions for use as the next ``start``."""
+        first = self.runner.no_start if self.start is None else self.start
+        job = self._job(_with_solution, _apply_cut_to_first)
+        return self.runner.solve_in(slot, job, z, first if start is None else start, live)
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         return reaches(values, self.threshold)
@@ -272,7 +307,12 @@ class Event:
         """
         if self.no_derivative is not None:
             return np.zeros_like(z)
-        job = self._job(_slopes, self.statistic)
-        job = job._replace(finish=_back_to_normals, last=_Backwards(self.source, steps))
-        found = self.runner.map(job, z, start)
-        return np.where(np.isfinite(found).all(1, keepdims=True), found, 0).astype(float)
+        return self.runner.map(self._gradient_job(steps), z, start).astype(float)
+
+    def gradients_in(self, slot: Slot, z: Array, start: Array, live: Array, steps: int) -> Array:
+        """Likewise on the devices, for a statistic that has a derivative."""
+        return self.runner.solve_in(slot, self._gradient_job(steps), z, start, live)
+
+    def _gradient_job(self, steps: int) -> Job:
+        then = ((_back_to_normals, _Backwards(self.source, steps)),)
+        return Job(_respond, self.source, _slopes, self.statistic, inflated=True, then=then)

@@ -1,22 +1,38 @@
 """Particles inside a tail event: reweighting, resampling and Markov moves.
 
-Their law is normal, with the variance multiplied by ``factor`` within a basis, or everywhere. A
-move follows that law's exact Hamiltonian flow, so it is accepted whenever it ends in the event.
-Without gradients that is a preconditioned Crank-Nicolson step. With them, a particle that leaves
-the event bounces back off its boundary and keeps its momentum, which carries it much further along
-the thin shell that a far tail is.
+They stay on the devices, and the host sees only each one's statistic and length. Without gradients
+a move is a preconditioned Crank-Nicolson step. With them, a particle that leaves the event bounces
+back off its boundary and keeps its momentum, which carries it much further along the thin shell
+that a far tail is.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 from scipy.special import logsumexp
 
-from eaugjax.sampling.tail.directions import inflate, unit_rows
-from eaugjax.sampling.tail.event import Event, reaches
+from eaugjax.runtime.runner import Slot
+from eaugjax.sampling.tail import moves
+from eaugjax.sampling.tail.cuts import padded
+from eaugjax.sampling.tail.event import Event, least_reaching, reaches
+from eaugjax.sampling.tail.moves import Flow, Moving, Points
 
 _ROUGH_STEPS = 5  # a bounce is valid off any mirror that depends on the point alone
-_JITTER = (0.3, 1.3)  # of each particle's step, so that none is caught in a cycle
+
+
+class _Moved(NamedTuple):
+    """One batch after some steps. Each of them adds an array to the lists."""
+
+    points: Points
+    accepted: list[Array]
+    values: list[Array]  # of all that was proposed
+
+
+_Steps = Callable[[Slot, Array, Points | None], _Moved]  # takes the rows' indices too
 
 
 class Particles:
@@ -35,92 +51,139 @@ class Particles:
         self.rng = rng
         self.factor = factor
         self.level = -math.inf
-        self.basis = None if basis is None else basis.astype(event.runner.model.dtype)
+        self.count = runs * size
         self.log_p = np.zeros(runs)
-        self.z = self._normal(runs * size, factor)
-        self.values, self.b = event.values_and_solutions(self.z, event.start)
-
-    def _normal(self, count: int, factor: float) -> np.ndarray:
-        z = self.rng.standard_normal(
-            (count, self.event.dimension), dtype=self.event.runner.model.dtype
+        self._runner = event.runner
+        self._directions = event.dimension if basis is None else basis.shape[1]
+        self._basis = self._runner.place(
+            padded(np.zeros((event.dimension, 1)) if basis is None else basis)
         )
-        return inflate(z, self.basis, factor)
+        self._batches = self._runner.batches(self.count)
+        self._live = np.concatenate([batch.live for batch in self._batches])
+        self._indices = [
+            self._runner.place_rows(batch.source.astype(np.uint32)) for batch in self._batches
+        ]
+        self._points: list = [None] * len(self._batches)
+        self._run(functools.partial(self._first_points, self._flow()))
 
-    def squares(self) -> tuple[np.ndarray, int]:
-        """Each particle's squared length in the inflated directions, and their number."""
-        within = self.z if self.basis is None else self.z @ self.basis
-        return np.einsum("ij,ij->i", within, within, dtype=float), within.shape[1]
+    @property
+    def z(self) -> np.ndarray:
+        """The particles, brought to the host."""
+        parts = self._runner.devices.gather([points.z for points in self._points])
+        return np.concatenate(parts)[self._live]
 
-    def log_weights(self, level: float, factor: float, squares: tuple | None = None) -> np.ndarray:
-        square, count = self.squares() if squares is None else squares
-        # The log-ratio of the two normal densities.
-        change = (1 / self.factor - 1 / factor) / 2 * square + count / 2 * math.log(
-            self.factor / factor
+    def _flow(self, within: float = 0, outside: float = 0, jittered: bool = False) -> Flow:
+        dtype = self._runner.model.dtype
+        return Flow(
+            basis=self._basis,
+            factor=dtype.type(self.factor),
+            bar=dtype.type(least_reaching(self.level, dtype)),
+            key=self.rng.integers(2**32, size=2, dtype=np.uint32),
+            angle_within=dtype.type(within),
+            angle_outside=dtype.type(outside),
+            jittered=np.bool_(jittered),
         )
+
+    def _run(self, steps: _Steps) -> np.ndarray:
+        """Apply the steps to every batch. Returns the share of the particles that each moved."""
+        runner = self._runner
+        flow = self._flow()
+
+        def work(slot: Slot) -> tuple[Points, tuple]:
+            moved = steps(slot, self._indices[slot.number], self._points[slot.number])
+            squares = runner.call(moves.squared_lengths, flow, moved.points.z)
+            return moved.points, (moved.points.values, squares, moved.accepted, moved.values)
+
+        self._points, told = runner.on_devices(work, self._batches)
+        values, squares, accepted, proposed = (
+            np.concatenate(parts, axis=-1)[..., self._live] for parts in zip(*told, strict=True)
+        )
+        self.event.holds(proposed)  # which refuses a NaN
+        self.values = values
+        self._squares = squares.astype(float)
+        return accepted.mean(1)
+
+    def _first_points(self, flow: Flow, slot: Slot, indices: Array, _: Points | None) -> _Moved:
+        z = self._runner.call(moves.random_motion, flow, indices).momentum
+        points = Points(z, *self.event.solve_in(slot, z, None, slot.live))
+        return _Moved(points, [slot.live], [points.values])
+
+    def log_weights(self, level: float, factor: float) -> np.ndarray:
+        """The log-ratio of the two normal densities, for the particles that reach the level."""
+        change = (1 / self.factor - 1 / factor) / 2 * self._squares
+        change += self._directions / 2 * math.log(self.factor / factor)
         return np.where(reaches(self.values, level), change, -np.inf)
 
     def advance(self, level: float, factor: float) -> None:
         """Reweigh to the next stage, and resample systematically within each run."""
         log_weights = self.log_weights(level, factor).reshape(len(self.log_p), -1)
         size = log_weights.shape[1]
-        picks = np.arange(len(self.z)).reshape(-1, size)
+        picks = np.arange(self.count).reshape(-1, size)
         self.log_p = self.log_p + logsumexp(log_weights, axis=1) - math.log(size)
         for run in np.flatnonzero(np.isfinite(self.log_p)):
             edges = np.cumsum(np.exp(log_weights[run] - log_weights[run].max()))
             points = (np.arange(size) + self.rng.random()) / size * edges[-1]
             picks[run] = run * size + np.minimum(np.searchsorted(edges, points), size - 1)
-        self.z, self.values, self.b = (x[picks.ravel()] for x in (self.z, self.values, self.b))
+        chosen = picks.ravel()
+        places = np.flatnonzero(self._live).astype(np.int32)[chosen]
+        runner = self._runner
+        self._points = [
+            runner.call(moves.take, self._points, runner.place_rows(places[batch.source]))
+            for batch in self._batches
+        ]
+        self.values = self.values[chosen]
+        self._squares = self._squares[chosen]
         self.level = float(level)
         self.factor = float(factor)
 
-    def _accept(self, z: np.ndarray, values: np.ndarray, b: np.ndarray) -> np.ndarray:
-        stays = reaches(values, self.level)
-        self.z[stays], self.values[stays], self.b[stays] = z[stays], values[stays], b[stays]
-        return stays
+    def _fly(self, flow: Flow, slot: Slot, start: Moving, live: Array) -> Moving:
+        z, motion = self._runner.call(moves.fly, flow, (start.points.z, start.motion))
+        return Moving(Points(z, *self.event.solve_in(slot, z, start.points.b, live)), motion)
 
     def diffuse(self, angles: np.ndarray, count: int) -> np.ndarray:
         """Crank-Nicolson steps, in the basis and outside it by turns. Returns acceptance rates."""
-        rates: list[list[float]] = [[], []]
-        split = self.basis is not None and self.basis.shape[1] < self.event.dimension
-        for turn in range(count):
-            part = turn % 2 if split else 0
-            cos, sin = math.cos(angles[part]), math.sin(angles[part])
-            step = (cos - 1) * self.z + sin * self._normal(len(self.z), self.factor)
-            if split:
-                within = step @ self.basis @ self.basis.T  # type: ignore[union-attr]
-                step = step - within if part else within
-            z = self.z + step
-            rates[part].append(self._accept(z, *self.event.values_and_solutions(z, self.b)).mean())
-        return np.array([np.mean(rate if rate else rates[0]) for rate in rates])
+        call = self._runner.call
+        split = self._directions < self.event.dimension
+        flows = [
+            self._flow(outside=angles[1]) if split and turn % 2 else self._flow(within=angles[0])
+            for turn in range(count)
+        ]
+
+        def steps(slot: Slot, indices: Array, points: Points | None) -> _Moved:
+            assert points is not None
+            moved = _Moved(points, [], [])
+            for flow in flows:
+                old = Moving(points, call(moves.random_motion, flow, indices))
+                new = self._fly(flow, slot, old, slot.live)
+                (points, _), inside = call(moves.accept, flow, (new, old))
+                moved = _Moved(
+                    points, [*moved.accepted, inside], [*moved.values, new.points.values]
+                )
+            return moved
+
+        rates = self._run(steps)
+        return np.array([rates[::2].mean(), rates[1::2].mean()] if split else [rates.mean()] * 2)
 
     def bounce(self, angles: np.ndarray, count: int) -> np.ndarray:
         """Steps of a discrete bouncy particle sampler. Returns the acceptance rate."""
-        angle = (angles[0] * self.rng.uniform(*_JITTER, (len(self.z), 1))).astype(self.z.dtype)
-        cos, sin = np.cos(angle), np.sin(angle)
-        rates = []
-        momentum = self._normal(len(self.z), self.factor)
-        for _ in range(count):
-            z = cos * self.z + sin * momentum
-            ahead = cos * momentum - sin * self.z
-            values, b = self.event.values_and_solutions(z, self.b)
-            out = np.flatnonzero(~reaches(values, self.level))
-            if len(out):
-                # Reflect in the coordinates in which the law is standard.
-                normal = unit_rows(
-                    inflate(
-                        self.event.gradients(z[out], b[out], _ROUGH_STEPS), self.basis, self.factor
-                    )
-                )
-                speed = np.sum(
-                    normal * inflate(ahead[out], self.basis, 1 / self.factor), axis=1, keepdims=True
-                )
-                back = ahead[out] - 2 * speed * inflate(normal, self.basis, self.factor)
-                z[out], ahead[out] = (
-                    cos[out] * z[out] + sin[out] * back,
-                    cos[out] * back - sin[out] * z[out],
-                )
-                values[out], b[out] = self.event.values_and_solutions(z[out], b[out])
-            stays = self._accept(z, values, b)
-            momentum = np.where(stays[:, None], ahead, -momentum)
-            rates.append(stays.mean())
-        return np.full(2, np.mean(rates))
+        call = self._runner.call
+        flow = self._flow(angles[0], angles[0], jittered=True)
+
+        def steps(slot: Slot, indices: Array, points: Points | None) -> _Moved:
+            assert points is not None
+            old = Moving(points, call(moves.random_motion, flow, indices))
+            moved = _Moved(points, [], [])
+            for _ in range(count):
+                new = self._fly(flow, slot, old, slot.live)
+                out = call(moves.have_left, flow, (new.points.values, slot.live))
+                z, first_values, b = new.points
+                gradients = self.event.gradients_in(slot, z, b, out, _ROUGH_STEPS)
+                turned = call(moves.reflect, flow, (new.motion, gradients))
+                back = self._fly(flow, slot, new._replace(motion=turned), out)
+                new = call(moves.choose, None, (out, back, new))
+                old, inside = call(moves.accept, flow, (new, old))
+                values = [*moved.values, first_values, new.points.values]
+                moved = _Moved(old.points, [*moved.accepted, inside], values)
+            return moved
+
+        return np.full(2, self._run(steps).mean())

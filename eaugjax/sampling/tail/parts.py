@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from eaugjax._base.precision import in_float64
 from eaugjax._base.streams import TailStream, derive
 from eaugjax.sampling.tail import annealing, design_points
+from eaugjax.sampling.tail.cuts import MostSurprising, Short, padded, stacked
 from eaugjax.sampling.tail.estimate import Estimate, joined, log_sum
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import sample_until
@@ -35,27 +37,32 @@ class _Deflation(NamedTuple):
     factor: float  # the largest that makes the short part common, or 1 if none does
 
 
-def _is_short(event: Event, basis: np.ndarray | None, z: np.ndarray) -> np.ndarray:
+def _short(event: Event, basis: np.ndarray | None, wanted: bool = True) -> Short:
     """Judged beyond the columns of X, if sigma comes from there.
 
     Noise that is long in the event's basis is not short, so that a region which rests on a ratio to
     sigma lies whole in the long part.
     """
-    squares = np.sum(np.square(z, dtype=float), axis=1)
-    if event.columns is None:
-        return squares < stats.chi2.ppf(_SHORT, event.dimension)
-    squares -= np.sum((z @ event.columns) ** 2, axis=1)
-    short = squares < stats.chi2.ppf(_SHORT, event.dimension - event.columns.shape[1])
-    if basis is not None and basis.size:
-        short &= np.sum((z @ basis) ** 2, axis=1) < stats.chi2.isf(_SHORT, basis.shape[1])
-    return short
+    nothing = np.zeros((event.dimension, 0))
+    columns = nothing if event.columns is None else event.columns
+    if event.columns is None or basis is None or basis.size == 0:
+        basis = nothing
+    return Short(
+        columns=padded(columns),
+        basis=padded(basis),
+        most_beyond=np.asarray(stats.chi2.ppf(_SHORT, event.dimension - columns.shape[1])),
+        most_within=np.asarray(stats.chi2.isf(_SHORT, basis.shape[1]) if basis.size else np.inf),
+        wanted=np.asarray(wanted),
+    )
 
 
 def _deflate(event: Event) -> _Deflation:
     factors = np.repeat(_FACTORS, _DRAWS)
     z = event.random(TailStream.DEFLATION, 0).standard_normal((len(factors), event.dimension))
     z *= np.sqrt(factors)[:, None]
-    hits = event.holds(event.values(z)) & _is_short(event, None, z)
+    hits = event.holds(event.values(z))
+    if hits.any():
+        hits &= in_float64(Short.__call__, _short(event, None), z)
     common = _FACTORS[hits.reshape(-1, _DRAWS).mean(1) >= _COMMON]
     return _Deflation(common[0] if len(common) else 1.0)
 
@@ -75,15 +82,6 @@ def _sum(*parts: Estimate) -> Estimate:
     return largest._replace(
         log_p=log_p, relative_error=error, effective_draws=effective, draws=draws
     )
-
-
-def _is_in_region(bases: list[np.ndarray], index: int, z: np.ndarray) -> np.ndarray:
-    """Whether the noise is most surprising in this region's basis, by Chernoff's bound."""
-    surprises = []
-    for basis in bases:
-        stretch = np.maximum(np.mean((z @ basis) ** 2, axis=1), 1)
-        surprises.append(basis.shape[1] * (stretch - 1 - np.log(stretch)))
-    return np.argmax(surprises, axis=0) == index
 
 
 def _survey_of(event: Event, aim: float, exploration: Exploration) -> Survey:
@@ -110,7 +108,7 @@ def _as_union(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
     parts = []
     for index, (point, basis) in enumerate(zip(*regions, strict=True)):
         part = event.part(
-            functools.partial(design_points.is_nearest, regions, index),
+            design_points.nearest(regions, index),
             f"point{index}",
             derive(event.key, TailStream.DESIGN_POINTS, index),
             event.left // (len(regions.points) - index),
@@ -140,11 +138,11 @@ def by_region(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
             reached.append(region)
     if len(reached) < 2:
         return estimate(survey)
-    bases = [region.basis for region in reached]
+    bases = stacked([region.basis for region in reached])
     parts = []
     for index, region in enumerate(reached):
         part = event.part(
-            functools.partial(_is_in_region, bases, index),
+            MostSurprising(bases, np.asarray(index, np.int32)),
             f"region{index}",
             derive(event.key, TailStream.REGION, index),
             event.left // (len(reached) - index),
@@ -162,8 +160,10 @@ def by_length(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
     if factor == 1:
         return None
     explored = event.once("loud", Exploration, functools.partial(explore, event, _LOUD))
-    is_short = functools.partial(_is_short, event, explored.basis)
-    long_part = event.part(lambda z: ~is_short(z), "long", event.key, event.left // 2)
+    is_short = _short(event, explored.basis)
+    long_part = event.part(
+        _short(event, explored.basis, wanted=False), "long", event.key, event.left // 2
+    )
     loud = _survey_of(long_part, survey.aim, explored)
     if explored.ratio and (loud.focus is None or not loud.focus.reached):
         return None

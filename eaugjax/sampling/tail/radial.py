@@ -8,15 +8,21 @@ hits carry large weights, the efficiency falls, and the method stands down.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy import stats
 from scipy.special import digamma, gammaln, logsumexp, polygamma
 
 from eaugjax._base.linalg import svd
-from eaugjax._base.streams import TailStream
+from eaugjax._base.precision import AnyArray, dot
+from eaugjax._base.streams import TailStream, as_key
 from eaugjax.sampling.tail import annealing
+from eaugjax.sampling.tail.cuts import padded
 from eaugjax.sampling.tail.estimate import Estimate, TailDraws, WeightSums, effective_size, gathered
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import growth
@@ -64,12 +70,42 @@ class Shape(NamedTuple):
     efficiency: float
 
 
-class _Hits(NamedTuple):
-    """The draws that fall in the event."""
+class Drawn(NamedTuple):
+    """``z`` is None unless the event keeps its draws."""
 
     logs: np.ndarray  # of their squared lengths
     log_weights: np.ndarray
-    z: np.ndarray
+    values: np.ndarray
+    z: np.ndarray | None
+
+
+class _Space(NamedTuple):
+    """The first two parts of the space, of which the second may be empty. The third is the rest."""
+
+    basis: AnyArray
+    others: AnyArray
+    one_side: AnyArray
+    key: AnyArray
+
+
+def _with_lengths(
+    shared: tuple[Callable, _Space], rows: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Responses and their normals, whose directions are uniform and whose lengths are given."""
+    source, space = shared
+    indices, lengths = rows
+
+    def normals(index: Array) -> Array:
+        key = jax.random.fold_in(as_key(space.key), index)
+        return jax.random.normal(key, space.basis.shape[:1], lengths.dtype)
+
+    z = jax.vmap(normals)(indices)
+    z = jnp.where(space.one_side & (dot(z, space.basis[:, :1]) < 0), -z, z)
+    within, beside = (dot(dot(z, basis), basis.T) for basis in (space.basis, space.others))
+    parts = jnp.stack([within, beside, z - within - beside], axis=1)
+    sizes = jnp.linalg.norm(parts, axis=2)
+    z = jnp.sum(parts * (lengths / jnp.where(sizes > 0, sizes, 1))[:, :, None], axis=1)
+    return source(z), z
 
 
 class Lengths:
@@ -79,50 +115,58 @@ class Lengths:
         self, event: Event, basis: np.ndarray, columns: np.ndarray | None, one_side: bool = False
     ):
         self.event = event
-        self._one_side = one_side and basis.shape[1] == 1
-        self._bases = [basis]
+        others = basis[:, :0]
         if columns is not None and columns.shape[1] > basis.shape[1]:
             others = svd(columns - basis @ (basis.T @ columns))[0]
-            self._bases.append(others[:, : columns.shape[1] - basis.shape[1]])
-        sizes = [part.shape[1] for part in self._bases]
-        sizes.append(event.dimension - sum(sizes))
-        self._half = np.array([size for size in sizes if size]) / 2
+            others = others[:, : columns.shape[1] - basis.shape[1]]
+        sizes = np.array([basis.shape[1], others.shape[1], 0])
+        sizes[-1] = event.dimension - sizes.sum()
+        self._one_side = one_side and basis.shape[1] == 1
+        self._space = event.runner.place(
+            _Space(padded(basis), padded(others), np.asarray(self._one_side), key=None)
+        )
+        self._present = sizes > 0
+        self._half = sizes[self._present] / 2
         self._typical = digamma(self._half) + np.log(2)  # the mean log of a chi-squared
 
-    def _propose(
-        self, shape: Shape, size: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Log squared lengths from the mixture, and their log-density."""
+    def _components(self, shape: Shape) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = [(shape.centre, shape.spread), (shape.centre, _WIDE_FACTOR * shape.spread)]
         for shift in np.outer(_SCOUTS, self._typical - shape.centre):
             spread = shape.spread + _SCOUT_SPREAD * np.outer(shift, shift)
             parts.append((shape.centre + shift, spread))
-        laws = [stats.multivariate_t(*part, df=_DEGREES) for part in parts]
-        each = np.array([law.rvs(size, rng).reshape(size, -1) for law in laws])
-        logs = each[rng.choice(len(laws), size, p=_SHARES), np.arange(size)]
-        densities = [law.logpdf(logs).reshape(size) for law in laws]
-        return logs, logsumexp(densities, axis=0, b=_SHARES[:, None])
+        return parts
 
-    def draw(self, shape: Shape, size: int, rng: np.random.Generator) -> _Hits:
+    def _propose(
+        self, shapes: list[Shape], size: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Log squared lengths from the mixture of all the shapes' laws, and their log-density."""
+        parts = [part for shape in shapes for part in self._components(shape)]
+        laws = [stats.multivariate_t(*part, df=_DEGREES) for part in parts]
+        shares = np.tile(_SHARES, len(shapes)) / len(shapes)
+        each = zip(laws, rng.multinomial(size, shares), strict=True)
+        logs = np.vstack([law.rvs(count, rng).reshape(count, -1) for law, count in each if count])
+        logs = rng.permutation(logs)
+        densities = [law.logpdf(logs).reshape(size) for law in laws]
+        return logs, logsumexp(densities, axis=0, b=shares[:, None])
+
+    def draw(self, shapes: list[Shape], size: int, rng: np.random.Generator) -> Drawn:
+        """The host draws the few lengths, and the devices make the noise."""
         half = self._half
-        logs, proposal = self._propose(shape, size, rng)
+        logs, proposal = self._propose(shapes, size, rng)
         squares = np.exp(np.clip(logs, *_LOG_RANGE))
         # The density of the log of a chi-squared variable with 2 * half degrees of freedom.
         target = (half * (logs - np.log(2)) - squares / 2 - gammaln(half)).sum(1)
-
-        z = rng.standard_normal((size, self.event.dimension))
         if self._one_side:
-            z *= np.sign(z @ self._bases[0])
             target -= np.log(2)
-        parts = [z @ basis @ basis.T for basis in self._bases]
-        parts = [*parts, z - sum(parts)][: len(half)]
-        cap = _FITTED_CAP * np.exp(shape.centre) + _TYPICAL_CAP * (half + 1)
-        lengths = np.sqrt(np.minimum(squares, cap))
-        z = np.zeros_like(z)
-        for k, part in enumerate(parts):
-            z += part * (lengths[:, [k]] / np.linalg.norm(part, axis=1, keepdims=True))
-        inside = self.event.holds(self.event.values(z))
-        return _Hits(logs[inside], (target - proposal)[inside], z[inside])
+        longest = np.max([shape.centre for shape in shapes], axis=0)
+        cap = _FITTED_CAP * np.exp(longest) + _TYPICAL_CAP * (half + 1)
+        lengths = np.zeros((size, len(self._present)))
+        lengths[:, self._present] = np.sqrt(np.minimum(squares, cap))
+        space = self._space._replace(key=rng.integers(2**32, size=2, dtype=np.uint32))
+        rows = np.arange(size, dtype=np.uint32), lengths
+        return Drawn(
+            logs, target - proposal, *self.event.values_of_made(_with_lengths, space, rows)
+        )
 
     def _first_shape(self, factor: float, ratio: bool) -> Shape:
         half = self._half
@@ -138,7 +182,10 @@ class Lengths:
         rng = self.event.random(TailStream.LENGTHS_FIT)
         settled: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(min(allowance // size, _FIT_STEPS)):
-            logs, log_weights, _ = self.draw(shape, size, rng)
+            drawn = self.draw([shape], size, rng)
+            inside = self.event.holds(drawn.values)
+            logs = drawn.logs[inside]
+            log_weights = drawn.log_weights[inside]
             if len(logs) < _LEAST_HITS:
                 return shape._replace(efficiency=0.0)
             wanted = min(len(logs) / 2, max(_LEAST_EFFECTIVE, _EFFECTIVE_SHARE * size))
@@ -199,10 +246,12 @@ class RadialSampling:
 
     def _draw(self, turn: int, size: int) -> WeightSums:
         rng = self._event.random(TailStream.LENGTHS, turn)
-        hits = self._lengths.draw(self._shape, size, rng)
-        if self._event.keeps_draws:
-            self._draws = gathered(self._draws, TailDraws.independent(hits.z, hits.log_weights))
-        return self._sums.plus(hits.log_weights, size)
+        drawn = self._lengths.draw([self._shape], size, rng)
+        inside = self._event.holds(drawn.values)
+        log_weights = drawn.log_weights[inside]
+        if drawn.z is not None:
+            self._draws = gathered(self._draws, TailDraws.independent(drawn.z[inside], log_weights))
+        return self._sums.plus(log_weights, size)
 
 
 def prepare(survey: Survey) -> RadialSampling | None:

@@ -85,15 +85,15 @@ def _draw_tail(event: Event) -> _Tail:
     alive = np.isfinite(cloud.log_p)
     if not alive.any():
         raise failure
-    kept = [cloud.z.copy()]
+    kept = [cloud.z]
     last = method.pilot.stages[-1]
-    while event.left >= len(cloud.z):
+    while event.left >= cloud.count:
         # A Metropolis move to the mirror image: many statistics are even, and no step gets there.
-        inside = event.holds(event.values(-cloud.z))
-        kept.append(np.where(inside[:, None], -cloud.z, cloud.z))
+        z = kept[-1]
+        kept.append(np.where(event.holds(event.values(-z))[:, None], -z, z))
         if not method.move(cloud, last):
             break
-        kept.append(cloud.z.copy())
+        kept.append(cloud.z)
     by_run = np.stack(kept, axis=1).reshape(len(alive), -1, event.dimension)[alive]
     held = int(_HELD_OUT * len(by_run))
     rng = event.random(TailStream.TUNING, 0)
