@@ -134,8 +134,10 @@ def find_regions(event: Event, factor: float) -> Regions:
         starts *= np.linalg.norm(found.points, axis=1).max()
         mirrored = [-2 * point for point, basis in zip(*found, strict=True) if basis.shape[1] == 1]
         starts = np.vstack([starts, *mirrored])
+    if len(found.points) < 2:
+        return no_union
     chances = np.array([_log_chance(*region) for region in zip(*found, strict=True)])
-    kept = np.flatnonzero(chances >= chances.max(initial=-np.inf) + math.log(_NEGLIGIBLE))
+    kept = np.flatnonzero(chances >= chances.max() + math.log(_NEGLIGIBLE))
     return Regions([found.points[k] for k in kept], [found.bases[k] for k in kept])
 
 

@@ -120,6 +120,8 @@ def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pac
     entries = []
     look = _look(tempering, cloud)
     while True:
+        if tempering.position > _NO_GUESS * position:  # most rays never enter, as with one side
+            return Pace(position, powers=np.zeros(1), spreads=np.ones(1), angles=np.ones(1))
         stages.append((power, look.spread, angle))
         entries.append(look.entry)
         wanted = placing.wanted(tempering, look, power)
