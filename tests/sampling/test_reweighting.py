@@ -76,21 +76,51 @@ def test_sensitivities_on_an_orthogonal_design(threshold, options):
 
 
 def test_sensitivities_with_more_columns_than_rows_against_differences():
-    def log_p(lam, sigma, **options):
-        model, law = ea.BlockLasso(design(8), GROUPS, lam), ea.Gaussian(sigma=sigma)
-        return ea.tail_probability(model, law, first, 0.05, **options)
+    def log_p(lam, sigma, weight, shift, **options):
+        X = design(8)
+        X[0, 0] += shift
+        model = ea.BlockLasso(X, GROUPS, lam, weights=[weight, *[3**0.5] * 3])
+        return ea.tail_probability(model, ea.Gaussian(sigma=sigma), first, 0.05, **options)
 
-    tail = log_p(0.3, 1.0, sensitivity=True, relative_error=0.02)
-    assert np.isnan(tail.sensitivity.X).all() and np.isnan(tail.sensitivity.weights).all()
+    at = np.array([0.3, 1, 3**0.5, 0])
+    tail = log_p(*at, sensitivity=True, relative_error=0.02)
     found, error = tail.sensitivity, tail.sensitivity_error
     for slope, own, step in [
-        (found.lam, error.lam, np.array([0.03, 0])),
-        (found.law.sigma, error.law.sigma, np.array([0, 0.05])),
+        (found.lam, error.lam, np.array([0.03, 0, 0, 0])),
+        (found.law.sigma, error.law.sigma, np.array([0, 0.05, 0, 0])),
+        (found.weights[0], error.weights[0], np.array([0, 0, 0.1, 0])),
+        (found.X[0, 0], error.X[0, 0], np.array([0, 0, 0, 0.3])),
     ]:
-        high, low = (log_p(*([0.3, 1] + side * step), relative_error=0.01) for side in (1, -1))
+        high, low = (log_p(*(at + side * step), relative_error=0.01) for side in (1, -1))
         width = 2 * step.sum()
         other = np.hypot(high.relative_error, low.relative_error) / width
         assert_within(slope, np.hypot(own, other), np.log(high.p_value / low.p_value) / width)
+
+
+WIDE = ea.BlockLasso(2 * np.eye(4, 6), range(6), lam=0.5)  # ORTHOGONAL, and two columns of zeros
+
+
+@pytest.mark.parametrize("threshold", [1.66, 3.7])
+def test_the_boundary_gives_the_closed_form(threshold):
+    law = ea.Gaussian(beta=np.eye(6)[0])
+    tail = ea.tail_probability(WIDE, law, first, threshold, sensitivity=True)
+    z = 2 * threshold - 1
+    hazard = np.exp(stats.norm.logpdf(z) - stats.norm.logsf(z))
+    found, error = tail.sensitivity, tail.sensitivity_error
+    assert_within(found.weights[:4], error.weights[:4], [-hazard, 0, 0, 0])
+    assert_within(found.X[0, 0], error.X[0, 0], -hazard * (threshold - 1.5))
+    assert error.weights[0] < 0.2 * hazard
+
+
+@pytest.mark.parametrize(
+    "jump", [lambda fit: fit.active[1], lambda fit: fit.beta[1] != 0], ids=["active", "non-zero"]
+)
+def test_the_boundary_gives_nan_for_a_statistic_with_jumps(jump):
+    def statistic(fit):
+        return fit.beta[0] + jump(fit)
+
+    found = ea.tail_probability(WIDE, ea.Gaussian(), statistic, 1.3, sensitivity=True).sensitivity
+    assert np.isnan(found.weights).all() and np.isnan(found.X).all() and np.isfinite(found.lam)
 
 
 def test_what_cannot_be_had_is_refused(tmp_path):

@@ -21,14 +21,14 @@ from eaugjax.sampling.tail.adaptive import adapt
 from eaugjax.sampling.tail.estimate import Estimate, TailDraws, gathered
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.proposal import average, heaviest_tail, weigh
-from eaugjax.sampling.tail.sensitivity import Sensitivity, sensitivities
+from eaugjax.sampling.tail.sensitivity import Sensitivity, Tail, sensitivities
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso, with_lam
 
 DEFAULT_ERROR = 0.1
 DEFAULT_BUDGET = 1_000_000
 _DEFAULT_DRAWS = 100_000  # from a given proposal
-_MOST_UNCONVERGED = 0.01  # share of the solves, for a result to be reliable
+MOST_UNCONVERGED = 0.01  # share of the solves, for a result to be reliable
 _LEAST_EFFECTIVE = 100  # draws behind a given proposal's estimate; fewer hide their own error
 _HEAVIEST_TAIL = 0.7  # Pareto k of its weights, beyond which no practical sample is enough
 
@@ -272,10 +272,11 @@ def tail_probability(
             found = average(sums, self_normalised)
             gradient = "not needed"
             message = _doubt(found, heaviest_tail(sums, self_normalised))
-        slopes = sensitivities(runner, law, draws, rng) if sensitivity else (None, None)
+        tail = Tail(law, statistic, threshold)
+        slopes = sensitivities(runner, tail, draws, rng) if sensitivity else (None, None)
     if message:
         warn(message)
-    elif runner.unconverged > _MOST_UNCONVERGED * runner.solves:
+    elif runner.unconverged > MOST_UNCONVERGED * runner.solves:
         message = f"{runner.unconverged:,} solves did not converge. Raise the model's max_steps."
     result = TailResult.of(found, threshold, runner.solves, message)
     return dataclasses.replace(

@@ -1,5 +1,7 @@
 """The derivatives of a tail's log-probability: the mean, over the tail, of those of the density."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,17 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from eaugjax._base.precision import cast, precision, to_host
+from eaugjax._base.precision import cast, precision
 from eaugjax.geometry.space import design_basis
 from eaugjax.laws.law import Law, bind
 from eaugjax.runtime.runner import Context, Job, Runner, Solved, as_given
 from eaugjax.sampling.reweighting import log_densities
+from eaugjax.sampling.tail.boundary import (
+    boundary_mean,
+    boundary_weights,
+    controlled,
+    has_jumps,
+    noise_score,
+)
 from eaugjax.sampling.tail.estimate import TailDraws
+from eaugjax.sampling.tail.event import why_no_derivative
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
 _BATCHES = 32  # of independent draws or runs, whose spread gives the error
 _DRAWS_EACH = 64
+_PROBED_EVERY = 8  # draws, for jumps of the statistic
 
 
 class Sensitivity(NamedTuple):
@@ -81,12 +92,59 @@ def _scores(model: BlockLasso, moving: tuple, y: np.ndarray, fit: Fit) -> list[P
     return [(lam, jnp.nan * weights, jnp.nan * X, law) for lam, weights, X, law in found]
 
 
+@eqx.filter_jit
+def _score_at_fixed_y(law: Law, X: Array, y: Array) -> Array:
+    """In X, with which the law's mean moves."""
+
+    def mean_log_density(X: Array) -> Array:
+        return jax.vmap(lambda y: bind(law, X).response_log_density(y, None))(y).mean()
+
+    return jax.grad(mean_log_density)(X)
+
+
+class Tail(NamedTuple):
+    """The event ``statistic(fit) >= threshold`` under a law that is not yet bound to X."""
+
+    law: Law
+    statistic: Callable
+    threshold: float
+
+
+def _from_the_boundary(
+    model: BlockLasso, tail: Tail, y: np.ndarray, fit: Fit, scores: tuple, shares: np.ndarray
+) -> tuple:
+    """Each batch's ``scores``, with the boundary's in place of those that the density lacks."""
+    lam, _, _, in_law = scores
+    bound = bind(tail.law, model.X)
+    own, law, unbound, y = cast((model, bound, tail.law, y), model.dtype)
+    values = np.asarray(jax.vmap(jax.vmap(tail.statistic))(fit), float)
+    overshoot = np.asarray(shares @ values.mean(1) - tail.threshold, model.dtype)
+    some = jax.tree.map(lambda x: x[:, ::_PROBED_EVERY].reshape(-1, *x.shape[2:]), fit)
+    if not overshoot > 0 or has_jumps(tail.statistic, some, overshoot):
+        return scores
+    kernels = boundary_weights(values - tail.threshold, float(overshoot)).astype(model.dtype)
+    slopes_of = functools.partial(boundary_mean, own, law, tail.statistic)
+    if why_no_derivative(lambda: slopes_of(y[0], kernels[0])):
+        return scores
+    slopes = _stacked(list(map(slopes_of, y, kernels)))
+    gaps = np.column_stack(
+        [slopes.noise - [noise_score(law, rows) for rows in y], slopes.lam - lam]
+    )
+    slopes = controlled(slopes, gaps[:, : 1 + np.isfinite(lam).all()], shares)
+    in_X = slopes.X + _stacked([_score_at_fixed_y(unbound, own.X, rows) for rows in y])
+    return np.where(np.isfinite(lam), lam, slopes.lam), slopes.weights, in_X, in_law
+
+
+def _stacked(batches: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *each: np.array(each, float), *batches)
+
+
 def sensitivities(
-    runner: Runner, law: Law, draws: TailDraws | None, rng: np.random.Generator
+    runner: Runner, tail: Tail, draws: TailDraws | None, rng: np.random.Generator
 ) -> tuple[Sensitivity, Sensitivity]:
     """The derivatives and their errors, from responses in the tail. With none, all are NaN."""
     model = runner.model
-    law = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, law)
+    law = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, tail.law)
     moving = cast((model.lam, model.weights, model.X, law), np.float64)
     if draws is None or len(np.unique(draws.units[np.isfinite(draws.log_weights)])) < 2:
         nothing = Sensitivity(
@@ -98,14 +156,17 @@ def sensitivities(
     fit = runner.map(Job(as_given, None, _fit, None), y.reshape(rows.size, -1))
     fit = jax.tree.map(lambda x: x.reshape(*rows.shape, *x.shape[1:]), fit)
     with precision(np.float64):
-        scores = to_host(_scores(model, moving, *cast((y, fit), np.float64)))
+        scores = _stacked(_scores(model, moving, *cast((y, fit), np.float64)))
+    if np.isnan(scores[1]).all():
+        with precision(model.dtype):
+            scores = _from_the_boundary(model, tail._replace(law=law), y, fit, scores, shares)
 
-    def mean(*each: np.ndarray) -> np.ndarray:
+    def mean(each: np.ndarray) -> np.ndarray:
         return np.tensordot(shares, each, 1)[()]
 
-    def error(*each: np.ndarray) -> np.ndarray:
+    def error(each: np.ndarray) -> np.ndarray:
         """That of a ratio of sums, by the delta method."""
-        squares = np.tensordot(shares**2, (np.array(each) - mean(*each)) ** 2, 1)
+        squares = np.tensordot(shares**2, (each - mean(each)) ** 2, 1)
         return np.sqrt(squares / (1 - shares @ shares))[()]
 
-    return Sensitivity(*jax.tree.map(mean, *scores)), Sensitivity(*jax.tree.map(error, *scores))
+    return Sensitivity(*jax.tree.map(mean, scores)), Sensitivity(*jax.tree.map(error, scores))
