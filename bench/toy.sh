@@ -20,6 +20,7 @@ whole_job.py --against HEAD demo small"
 if [ -n "${EAUGJAX_DATA:-}" ]; then
     studies+="
 batches.py
+many_tails.py --seeds 1 curves
 calibration.py --sets 1 --designs block,bardet
 loci.py demo simgwas
 placement.py ghosts --sets 1

@@ -50,6 +50,7 @@ class TailStream(enum.IntEnum):
     DESIGN_POINTS = 20
     SENSITIVITY = 21
     SHARED = 22
+    LOWER = 23
 
 
 def key_data(seed: Seed) -> np.ndarray:

@@ -34,9 +34,17 @@ def _by_first_that_suits(survey: Survey) -> Estimate:
     for prepare in METHODS:
         method = prepare(survey)
         found = None if method is None else sample_until(method, survey.aim)
-        if found is not None:
-            return found
+        if method is not None and found is not None:
+            return found._replace(lower=method.lower_tails(survey.aim))
     raise AssertionError("The last method must give an estimate.")
+
+
+def _allowing_for_the_stop(found: Estimate, target: float) -> Estimate:
+    if found.lower is not None:
+        found = found._replace(lower=[_allowing_for_the_stop(own, target) for own in found.lower])
+    if found.relative_error >= target:
+        return found
+    return found._replace(relative_error=min(_STOPPING_ALLOWANCE * found.relative_error, target))
 
 
 def adapt(event: Event, target: float, known: KnownDirections | None = None) -> Adapted:
@@ -50,7 +58,6 @@ def adapt(event: Event, target: float, known: KnownDirections | None = None) -> 
         found = sample_until(common, survey.aim)
     if found is None:
         found = parts.by_region(survey, _by_first_that_suits)
-    if found.relative_error < target and not event.in_format_1:
-        error = min(_STOPPING_ALLOWANCE * found.relative_error, target)
-        found = found._replace(relative_error=error)
+    if not event.in_format_1:
+        found = _allowing_for_the_stop(found, target)
     return Adapted(found, survey.gradient)

@@ -218,6 +218,9 @@ class Annealing:
             return self.first_estimate()
         return pooled(logs, self._sizes, "annealing")._replace(draws=self._draws)
 
+    def lower_tails(self, aim: float) -> None:
+        return None
+
     def _runs(self, turn: int, size: int) -> _Runs:
         cloud = self.run(turn, size)
         if self._event.keeps_draws:

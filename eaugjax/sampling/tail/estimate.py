@@ -76,7 +76,8 @@ def gathered(earlier: TailDraws | None, new: TailDraws) -> TailDraws | None:
 class Estimate(NamedTuple):
     """A probability with its Monte Carlo error. An infinite error marks a mere bound.
 
-    ``draws`` are normals in the event, if it ``keeps_draws``.
+    ``draws`` are normals in the event, if it ``keeps_draws``. ``lower`` has the estimates at the
+    event's lower thresholds, if it was one region and its method can give them.
     """
 
     log_p: float
@@ -85,6 +86,7 @@ class Estimate(NamedTuple):
     method: str
     log_weights: np.ndarray
     draws: TailDraws | None = None
+    lower: "list[Estimate] | None" = None
 
 
 class WeightSums(NamedTuple):

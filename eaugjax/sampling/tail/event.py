@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -54,6 +54,17 @@ def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
             "as when no group is active."
         )
     return values.astype(float) >= least_reaching(threshold, values.dtype)
+
+
+def why_no_derivative(differentiate: Callable[[], object]) -> str | None:
+    """JAX's reason, if the call fails for want of a derivative."""
+    try:
+        differentiate()
+    except (ValueError, NotImplementedError) as error:
+        if not any(words in str(error) for words in _NO_DERIVATIVE):
+            raise
+        return str(error).splitlines()[0]
+    return None
 
 
 class _FromNormals(eqx.Module):
@@ -156,6 +167,7 @@ class Event:
         columns: the columns of X, if the fit also depends on the length of the noise beyond them.
         start: a first guess at every solution.
         keeps_draws: whether estimates are to bring their draws. Checkpoints do not hold those.
+        lower: further thresholds, in rising order, for which the same draws are to serve.
     """
 
     def __init__(
@@ -171,7 +183,9 @@ class Event:
         uses_residual: bool = False,
         start: np.ndarray | None = None,
         keeps_draws: bool = False,
+        lower: Sequence[float] = (),
     ):
+        self.lower = lower
         self.keeps_draws = keeps_draws
         self.runner = runner
         self.law = law
@@ -221,6 +235,7 @@ class Event:
             _last_solve=self.runner.solves + budget,
             name=f"{self.name}/{name}",
             key=key,
+            lower=(),
             budget=budget,
         )
         return part
@@ -290,15 +305,13 @@ class Event:
             )
             context = runner.place(Context(runner.problem, runner.penalty, None))
             z = jnp.zeros((1, self.dimension), one.dtype)
-            try:
-                context = context._replace(after=self.statistic)
+            context = context._replace(after=self.statistic)
+
+            def trace() -> None:
                 eqx.filter_eval_shape(value_and_slopes, context, solution)
                 jax.eval_shape(jax.grad(lambda z: self.source(z).sum()), z)
-            except (ValueError, NotImplementedError) as error:
-                if not any(words in str(error) for words in _NO_DERIVATIVE):
-                    raise
-                return str(error).splitlines()[0]
-        return None
+
+            return why_no_derivative(trace)
 
     def gradients(self, z: np.ndarray, start: np.ndarray | None, steps: int) -> np.ndarray:
         """Rough gradients, from so many conjugate-gradient steps.

@@ -1,5 +1,7 @@
 """``tail_probabilities``: many statistics and thresholds of one model."""
 
+import dataclasses
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -18,9 +20,16 @@ from eaugjax.laws.law import Law, bind
 from eaugjax.runtime.runner import Runner, require_host
 from eaugjax.sampling.draws import Source, draw_responses
 from eaugjax.sampling.statistic import OfFit, measure, output_of
-from eaugjax.sampling.tail.estimate import WeightSums
-from eaugjax.sampling.tail.event import reaches
-from eaugjax.sampling.tail.probability import DEFAULT_ERROR, TailResult, tail_probability
+from eaugjax.sampling.tail.adaptive import Adapted, adapt
+from eaugjax.sampling.tail.estimate import Estimate, WeightSums
+from eaugjax.sampling.tail.event import Event, reaches
+from eaugjax.sampling.tail.probability import (
+    DEFAULT_BUDGET,
+    DEFAULT_ERROR,
+    MOST_UNCONVERGED,
+    TailResult,
+    tail_probability,
+)
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
@@ -28,6 +37,8 @@ _FIRST_LOOK = 2048
 _LEAST_HITS = 8  # in that look, for its estimate of the cost to be of use
 _COST_ALONE = 100  # solves times the squared error, about what a rare event takes by itself
 _MARGIN = 1.5  # on the draws that an event is expected to need
+_LEAST_CURVE = 4  # thresholds, since a curve costs about as much as three alone
+_AGREEMENT = 3  # standard errors
 _SHARED_OPTIONS = {"seed", "relative_error", "progress"}  # with any other, each is estimated alone
 
 
@@ -41,7 +52,11 @@ class _Entry(eqx.Module):
         return jnp.ravel(self.statistic(fit))[self.position]
 
 
-def _by_shared_draws(
+def _aim(options: dict[str, Any]) -> float:
+    return probability(options.get("relative_error", DEFAULT_ERROR), "relative_error")
+
+
+def _by_bootstrap(
     model: BlockLasso,
     law: Law,
     statistic: Callable,
@@ -53,8 +68,7 @@ def _by_shared_draws(
 
     A first look chooses them and the number of draws, and the estimates come from new draws.
     """
-    aim = options.get("relative_error")
-    aim = DEFAULT_ERROR if aim is None else probability(aim, "relative_error")
+    aim = _aim(options)
     key = key_data(options.get("seed", 0))
     with Runner(model, options.get("progress", True)) as runner:
 
@@ -84,6 +98,78 @@ def _by_shared_draws(
     return results
 
 
+def _as_curve(
+    model: BlockLasso, law: Law, entry: _Entry, thresholds: list[float], options: dict[str, Any]
+) -> dict[float, TailResult]:
+    """Those of these rising thresholds that the draws for the farthest one can serve.
+
+    Those draws could miss a region that matters only at lower thresholds. So the middle threshold
+    is estimated alone too, and must be a single region with the same probability.
+    """
+    aim = _aim(options)
+    key = key_data(options.get("seed", 0))
+    middle = (len(thresholds) - 1) // 2
+    with Runner(model, options.get("progress", True)) as runner:
+        runner.announce("tail probabilities")
+
+        def estimate(index: int, lower: list[float]) -> Adapted:
+            event = Event(
+                runner,
+                bind(law, model.X),
+                OfFit(entry),
+                thresholds[index],
+                key=derive(key, TailStream.LOWER, index),
+                budget=DEFAULT_BUDGET,
+                name="tail",
+                lower=lower,
+            )
+            return adapt(event, aim)
+
+        farthest, gradient = estimate(len(thresholds) - 1, thresholds[:-1])
+        found = {thresholds[-1]: farthest}
+        if farthest.lower is not None:
+            alone = estimate(middle, []).estimate
+            if _confirms(alone, farthest.lower[middle]):
+                found |= dict(zip(thresholds, farthest.lower, strict=False))
+            found[thresholds[middle]] = alone
+    if runner.unconverged > MOST_UNCONVERGED * runner.solves:
+        return {}
+    return {
+        threshold: dataclasses.replace(
+            TailResult.of(own, threshold, runner.solves), gradient=gradient
+        )
+        for threshold, own in found.items()
+        if own.relative_error <= aim
+    }
+
+
+def _confirms(alone: Estimate, shared: Estimate) -> bool:
+    error = math.hypot(alone.relative_error, shared.relative_error)
+    in_parts = alone.lower is None and alone.method != "bootstrap"
+    return not in_parts and abs(alone.log_p - shared.log_p) <= _AGREEMENT * error < math.inf
+
+
+def _by_sharing(
+    model: BlockLasso,
+    law: Law,
+    statistic: Callable,
+    positions: np.ndarray,
+    thresholds: np.ndarray,
+    options: dict[str, Any],
+) -> dict[int, TailResult]:
+    """The events that shared draws resolve, by their index."""
+    results = {}
+    levels = np.unique(thresholds).tolist()
+    if not positions.any() and len(levels) >= _LEAST_CURVE:
+        curve = _as_curve(model, law, _Entry(statistic, np.zeros((), np.int32)), levels, options)
+        results = {k: curve[level] for k, level in enumerate(thresholds.tolist()) if level in curve}
+    rest = [index for index in range(len(positions)) if index not in results]
+    if len(rest) > 1:
+        common = _by_bootstrap(model, law, statistic, positions[rest], thresholds[rest], options)
+        results |= {rest[index]: result for index, result in common.items()}
+    return results
+
+
 def tail_probabilities(
     model: BlockLasso,
     law: Law,
@@ -93,8 +179,9 @@ def tail_probabilities(
 ) -> list[TailResult]:
     """``tail_probability`` for many statistics or thresholds at once.
 
-    All share their compiled code. Common events share one bootstrap too, whose solves each of their
-    results counts. Each rare event is then estimated alone, from the same seed.
+    All share their compiled code. The thresholds of one statistic share the draws of the farthest,
+    unless the event has several regions. Other common events share one bootstrap, and the rest are
+    estimated alone. Results that share draws have correlated errors, and each counts all solves.
 
     Args:
         model: the block Lasso to solve.
@@ -126,8 +213,8 @@ def tail_probabilities(
     positions, thresholds = np.broadcast_arrays(np.arange(shape.size), np.atleast_1d(thresholds))
     options = {name: value for name, value in options.items() if value is not None}
     results = {}
-    if len(positions) > 1 and set(options) <= _SHARED_OPTIONS:
-        results = _by_shared_draws(model, law, statistic, positions, thresholds, options)
+    if set(options) <= _SHARED_OPTIONS:
+        results = _by_sharing(model, law, statistic, positions, thresholds, options)
     stem = options.pop("checkpoint", None)
     for index, (position, threshold) in enumerate(zip(positions, thresholds, strict=True)):
         if index not in results:

@@ -22,6 +22,9 @@ class TailMethod(Protocol):
     def extend(self, turn: int, size: int) -> Estimate | None:
         """Sample more, and estimate from all turns so far. None hands over to the next method."""
 
+    def lower_tails(self, aim: float) -> list[Estimate] | None:
+        """Once sampling has ended: estimates at the event's lower thresholds, if it has a way."""
+
 
 def sample_until(method: TailMethod, aim: float) -> Estimate | None:
     """Sample until the relative error is at most ``aim``; with an aim of 0, to the budget's end."""

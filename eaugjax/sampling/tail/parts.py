@@ -80,7 +80,7 @@ def _sum(*parts: Estimate) -> Estimate:
         if part.draws is not None:
             draws = joined(draws, part.draws.adding_up_to(part.log_p))
     return largest._replace(
-        log_p=log_p, relative_error=error, effective_draws=effective, draws=draws
+        log_p=log_p, relative_error=error, effective_draws=effective, draws=draws, lower=None
     )
 
 
@@ -103,7 +103,7 @@ def _as_union(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
         return None
     search = functools.partial(design_points.find_regions, event, explored.factor)
     regions = event.once("design points", design_points.Regions, search)
-    if len(regions.points) < 2:
+    if not regions.points:
         return None
     parts = []
     for index, (point, basis) in enumerate(zip(*regions, strict=True)):

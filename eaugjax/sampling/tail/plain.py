@@ -50,6 +50,9 @@ class PlainBootstrap:
         self._sums = self._event.once(stage, WeightSums, functools.partial(self._draw, size))
         return self._sums.average("bootstrap")._replace(draws=self._draws)
 
+    def lower_tails(self, aim: float) -> None:
+        return None
+
     def _draw(self, size: int) -> WeightSums:
         event = self._event
         if event.keeps_draws and event.dimension:

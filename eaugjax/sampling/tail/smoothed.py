@@ -106,6 +106,9 @@ class Smoothed:
         widening = 1 + _FEW_RUNS / len(self._logs)
         return found._replace(relative_error=widening * found.relative_error, draws=self._draws)
 
+    def lower_tails(self, aim: float) -> None:
+        """The rays that suit one threshold weigh too unevenly at another."""
+
     def _lengthen(self, logs: np.ndarray) -> bool:
         """Begin again with more stages, if the runs vary too much and the budget allows it."""
         # A run that died out says nothing of the skew, so it counts as one that is merely low.

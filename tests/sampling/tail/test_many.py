@@ -52,3 +52,28 @@ def test_a_batch_of_complete_null_tests():
         assert many.threshold == pytest.approx(alone.threshold, rel=1e-3)
         error = np.hypot(many.relative_error, alone.relative_error)
         assert abs(np.log(many.p_value / alone.p_value)) <= 4 * error
+
+
+def ball(fit):
+    return 24**0.5 * fit.block_norms[13] + 1
+
+
+def test_a_curve_shares_the_draws_of_its_farthest_threshold():
+    truths = np.geomspace(1e-1, 1e-20, 20)
+    thresholds = stats.chi.isf(truths, 10)
+    tails = ea.tail_probabilities(MODEL, LAW, ball, thresholds)
+    for tail, truth in zip(tails, truths, strict=True):
+        assert_near(tail, truth)
+    assert len({tail.num_solves for tail in tails}) == 1
+
+
+def test_a_curve_keeps_a_region_that_matters_only_at_its_lower_thresholds():
+    def either(fit):
+        return jnp.maximum(ball(fit), noise(fit)[0] / 2 + 6)
+
+    thresholds = np.array([8.0, 9.0, 10.0, 16.0])
+    truths = stats.chi.sf(thresholds, 10) + stats.norm.sf(2 * thresholds - 12)
+    for tail, truth in zip(
+        ea.tail_probabilities(MODEL, LAW, either, thresholds), truths, strict=True
+    ):
+        assert_near(tail, truth)
