@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eaugjax._base.errors import InputError, listing, warn
+from eaugjax._base.errors import InputError, warn
 from eaugjax.io.cells import Cells, Column, as_days, is_id
 
 Columns = dict[str, Column]
@@ -40,53 +40,6 @@ def read_columns(cells: Cells, names: list[str], factors: set[str], chosen: set[
         else:
             columns[name] = values
     return columns
-
-
-def settle_missing(
-    columns: Columns, needed: dict[str, np.ndarray], lines: np.ndarray, policy: str
-) -> tuple[Columns, np.ndarray]:
-    """The columns without gaps, and which rows stay.
-
-    ``needed`` holds the covariates, which cannot be dropped, with the lines of their own files.
-    """
-    gaps = {
-        name: gap for name, values in columns.items() if (gap := np.asarray(pd.isna(values))).any()
-    }
-    keep = np.ones(len(lines), bool)
-    count = sum(int(gap.sum()) for gap in gaps.values())
-    if empty := [
-        name
-        for name, gap in gaps.items()
-        if gap.all() and (policy != "drop-columns" or name in needed)
-    ]:
-        raise InputError(
-            f"Column(s) {listing(map(repr, empty))} have no values. Leave them out with --ignore."
-        )
-    if gaps and (policy == "error" or (policy == "drop-columns" and set(needed) & set(gaps))):
-        cells = listing(
-            f"{name!r} on line {line}"
-            for name, gap in list(gaps.items())[:5]
-            for line in needed.get(name, lines)[gap][:2]
-        )
-        raise InputError(
-            f"{count:,} cell(s) in {len(gaps):,} column(s) are missing: "
-            f"{cells}. Fill them in, or give "
-            "--missing drop-rows, --missing drop-columns (predictors only) or --missing impute."
-        )
-    if gaps and policy == "drop-columns":
-        warn(f"{len(gaps):,} column(s) with missing cells are left out: {listing(gaps)}.")
-        return {name: values for name, values in columns.items() if name not in gaps}, keep
-    if gaps and policy == "drop-rows":
-        keep = ~np.any(list(gaps.values()), axis=0)
-        warn(f"{np.sum(~keep):,} row(s) with missing cells are left out.")
-    elif gaps:
-        warn(f"{count:,} missing cell(s) are filled with their column's mean or commonest level.")
-        for name, gap in gaps.items():
-            values = pd.Series(columns[name])
-            columns[name][gap] = values.mode()[0] if values.dtype == "category" else values.mean()
-    if keep.all():
-        return columns, keep
-    return {name: values[keep] for name, values in columns.items()}, keep
 
 
 class Expanded(NamedTuple):

@@ -9,10 +9,23 @@ import numpy as np
 import pandas as pd
 
 from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.inference.data.streamed import PRODUCT_CELLS
+from eaugjax.inference.data.table import CompactTable, runs
 from eaugjax.io.cells import Cells, Column
-from eaugjax.io.columns import Columns, expand, read_columns, settle_missing
+from eaugjax.io.columns import Columns, Expanded, expand, read_columns
+from eaugjax.io.genotypes import Calls
 from eaugjax.io.grouping import read_map, read_pairs, windows
 from eaugjax.io.kinship import read_kinship
+from eaugjax.io.missing import (
+    Gaps,
+    Kept,
+    apply_policy,
+    gaps_in,
+    gaps_in_calls,
+    settled,
+    settled_calls,
+    uncalled,
+)
 from eaugjax.io.plink import Place, are_autosomal, without_missing_codes
 from eaugjax.io.ranges import Atlas, base_pairs
 from eaugjax.io.responses import Responses, read_responses, response_names
@@ -41,7 +54,7 @@ class Dataset:
     within: with --cis, each response's columns.
     """
 
-    X: pd.DataFrame
+    X: pd.DataFrame | CompactTable
     responses: dict[str, Column]
     failures: dict[str, str]
     groups: list[str]
@@ -69,13 +82,15 @@ class Dataset:
         """The tests' arguments that have a value for each row, besides X and y."""
         return {"covariates": self.covariates, "kinship": self.kinship, "subjects": self.subjects}
 
-    def take(self, rows: np.ndarray, names: list[str]) -> "Dataset":
-        """These rows of these responses."""
+    def take(self, rows: np.ndarray) -> "Dataset":
+        """These rows of the design, with no responses."""
         kinship = self.kinship
         return dataclasses.replace(
             self,
-            X=self.X[rows],
-            responses={name: self.responses[name][rows] for name in names},
+            X=self.X[rows]
+            if isinstance(self.X, pd.DataFrame)
+            else self.X.take(rows=np.flatnonzero(rows)),
+            responses={},
             covariates=None if self.covariates is None else self.covariates[rows],
             kinship=kinship[np.ix_(rows, rows)] if isinstance(kinship, np.ndarray) else kinship,
             subjects=None if self.subjects is None else self.subjects[rows],
@@ -183,28 +198,12 @@ def _read_subjects(request: Request, sources: Sources) -> tuple[str | None, np.n
     return name, labels
 
 
-def _with_calls_filled(columns: Columns) -> Columns:
-    """PLINK's own rule for a missing call, which array data always have."""
-    gaps = {name: gap for name, values in columns.items() if (gap := np.isnan(values)).any()}
-    uncalled = {name for name, gap in gaps.items() if gap.all()}
-    if uncalled:
-        warn(
-            f"{len(uncalled):,} variant(s) have no calls and are left out: "
-            f"{listing(sorted(uncalled))}."
-        )
-    filled = {name: gap for name, gap in gaps.items() if name not in uncalled}
-    for name, gap in filled.items():
-        columns[name][gap] = np.nanmean(columns[name])
-    if filled:
-        warn(
-            f"{sum(map(np.count_nonzero, filled.values())):,} missing call(s) in {len(filled):,} "
-            "variant(s) are filled with their variant's mean. --missing gives other choices."
-        )
-    return {name: values for name, values in columns.items() if name not in uncalled}
-
-
 def _kinship(
-    request: Request, sources: Sources, rows: np.ndarray, X: pd.DataFrame, variants: list[Place]
+    request: Request,
+    sources: Sources,
+    rows: np.ndarray,
+    X: pd.DataFrame | CompactTable,
+    variants: list[Place],
 ) -> np.ndarray | str | None:
     """An estimate leaves out the sex chromosomes, which would make the sexes look like families."""
     if request.kinship_file is not None and sources.samples is not None:
@@ -219,9 +218,15 @@ def _kinship(
             f"--kinship estimate leaves out the sex chromosomes, and {autosomal.sum():,} variants "
             "are too few. Give a kinship from the whole genome, or leave it out."
         )
-    columns = X.to_numpy()[:, autosomal]
-    columns = (columns - columns.mean(0)) / np.where(np.ptp(columns, axis=0) > 0, columns.std(0), 1)
-    return columns @ columns.T / columns.shape[1]
+    table = CompactTable.of(X)
+    chosen = np.flatnonzero(autosomal)
+    total = np.zeros((len(rows), len(rows)))
+    for some in runs(len(chosen), len(rows), PRODUCT_CELLS):
+        block = table.block(chosen[some])
+        block -= block.mean(1, keepdims=True)
+        block /= np.where(np.ptp(block, axis=1) > 0, block.std(1), 1)[:, None]
+        total += block.T @ block
+    return total / len(chosen)
 
 
 def _nearby(
@@ -325,16 +330,35 @@ def _places(
     return places
 
 
-def _require_groups(request: Request, columns: Columns, grouping: _Grouping) -> None:
+def _require_groups(request: Request, names: list[str], grouping: _Grouping) -> None:
     if grouping.map is None or request.ungrouped != "error":
         return
-    lost = [name for name in columns if name not in grouping.map]
+    lost = [name for name in names if name not in grouping.map]
     if lost:
         raise InputError(
             f"{request.groups} puts {len(lost):,} column(s) in no group: "
             f"{listing(map(repr, lost))}. Add them, "
             "or give --ungrouped drop to leave them out or --ungrouped single to test each alone."
         )
+
+
+def _settle_gaps(
+    request: Request,
+    sources: Sources,
+    gaps: Gaps,
+    adjusted: Columns,
+    covariates: dict[str, _Covariate],
+    rows: np.ndarray,
+) -> Kept:
+    """From the ``gaps`` of the predictors and the values of the covariates, in these rows."""
+    lost: set[str] = set()
+    if request.missing is None and sources.from_plink:
+        lost = uncalled(gaps, int(rows.sum()))
+        gaps = {}
+    lines = {name: sheet.lines[rows] for name, (sheet, _) in covariates.items()}
+    gaps = gaps | gaps_in(adjusted)
+    kept = apply_policy(gaps, lines, sources.predictors.lines[rows], request.missing or "error")
+    return kept._replace(dropped=kept.dropped | lost)
 
 
 def load(request: Request) -> Dataset:
@@ -355,37 +379,45 @@ def load(request: Request) -> Dataset:
         )
 
     responses = read_responses(request, sources, names)
-    gaps = [np.asarray(pd.isna(y)) for y in responses.values.values()]
-    rows = ~np.all(gaps, axis=0) if gaps else np.ones(len(sources.predictors.lines), bool)
+    lacking = [np.asarray(pd.isna(y)) for y in responses.values.values()]
+    rows = ~np.all(lacking, axis=0) if lacking else np.ones(len(sources.predictors.lines), bool)
     cells = {id(sheet): Cells(sheet, request.decimal) for sheet in sheets}
     names = _predictor_names(request, sources, taken, listed)
-    columns = read_columns(cells[id(sources.predictors)], names, factors, listed)
-    _require_groups(request, columns, grouping)
-    if not rows.all():
-        columns = {name: values[rows] for name, values in columns.items()}
-    if request.missing is None and sources.from_plink:
-        columns = _with_calls_filled(columns)
+    calls = sources.predictors.columns
+    table = None
+    columns: Columns = {}
+    if isinstance(calls, Calls) and factors.isdisjoint(names):  # genotypes stay compact
+        positions = np.array([calls.position[name] for name in names], int)
+        table = calls.table.take(positions, np.flatnonzero(rows))
+    else:
+        columns = read_columns(cells[id(sources.predictors)], names, factors, listed)
+        names = list(columns)
+        if not rows.all():
+            columns = {name: values[rows] for name, values in columns.items()}
+    _require_groups(request, names, grouping)
+    adjusted = {}
     for name, (sheet, column) in covariates.items():
         values = read_columns(cells[id(sheet)], [column], factors, {column})[column][rows]
-        columns[name] = without_missing_codes(column, values) if sources.from_plink else values
-    lines = {name: sheet.lines[rows] for name, (sheet, _) in covariates.items()}
-    policy = request.missing or "error"
-    columns, keep = settle_missing(columns, lines, sources.predictors.lines[rows], policy)
-    rows = np.flatnonzero(rows)[keep]
+        adjusted[name] = without_missing_codes(column, values) if sources.from_plink else values
+    gaps = gaps_in(columns) if table is None else gaps_in_calls(table)
+    kept = _settle_gaps(request, sources, gaps, adjusted, covariates, rows)
+    rows = np.flatnonzero(rows)[kept.rows]
+    names = [name for name in names if name not in kept.dropped]
+    if not names or len(rows) == 0:
+        raise InputError(f"{request.data} has no {'rows' if names else 'predictors'} left to test.")
 
-    extra = expand({name: columns.pop(name) for name in covariates})
-    if not columns or len(rows) == 0:
-        raise InputError(
-            f"{request.data} has no {'rows' if columns else 'predictors'} left to test."
-        )
-    label_of = dict(
-        zip(columns, _group_labels(request, sources, list(columns), grouping), strict=True)
-    )
-    expanded = expand(columns)
+    extra = expand(settled(adjusted, kept))
+    ids = _repeated_ids(request, sources, rows)
+    X: pd.DataFrame | CompactTable
+    if table is None:
+        expanded = expand(settled(columns, kept))
+        X = pd.DataFrame(np.array(expanded.arrays).T, ids, expanded.names, copy=False)
+    else:
+        expanded = Expanded([], names, names)
+        X = settled_calls(table, kept)
+    label_of = dict(zip(names, _group_labels(request, sources, names, grouping), strict=True))
     sets = None if grouping.sets is None else _set_positions(grouping.sets, expanded.sources)
     groups = [label_of[name] for name in expanded.sources]
-    ids = _repeated_ids(request, sources, rows)
-    X = pd.DataFrame(np.array(expanded.arrays).T, ids, expanded.names, copy=False)
     variants = [] if sources.places is None else [sources.places[name] for name in expanded.sources]
     by_name = dict(zip(expanded.names, variants, strict=True)) if variants else None
     within = _nearby(request, sources, by_name, responses)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax._base.extras import require
+from eaugjax.inference.data.table import MISSING_CALL, CompactTable, aligned, are_missing, runs
 from eaugjax.io.formats import read_lines
 from eaugjax.io.limits import check_size
 from eaugjax.io.plink import Place
@@ -19,6 +21,7 @@ from eaugjax.io.tables import Sheet, tidy
 _BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 _FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
 _MISSING_DOSAGE = -9
+_READ_CELLS = 2**23
 
 
 def _fields(
@@ -76,32 +79,62 @@ class _FileSet(NamedTuple):
             calls, Samples(sample_file, people["IID"], people.get("FID")), variants["ID"], places
         )
 
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        """(variants, rows): the counts or dosages of each variant's ``allele``, NaN if missing."""
+    def blocks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Runs (variants, rows) of the counts of each variant's ``allele``, or of its dosages."""
+        read = self._read_pgen if self.calls.suffix == ".pgen" else self._read_bed
         try:
-            return self._read_pgen(rows) if self.calls.suffix == ".pgen" else self._read_bed(rows)
+            yield from read(rows, runs(len(self.places), len(self.samples.ids), _READ_CELLS))
         except (ValueError, OSError, IndexError, RuntimeError) as error:
             raise InputError(
                 f"{self.calls} and its files of variants and samples are damaged or do not belong "
                 f"together ({error})."
             ) from None
 
-    def _read_bed(self, rows: np.ndarray) -> np.ndarray:
+    def _read_bed(self, rows: np.ndarray, parts: Iterator[slice]) -> Iterator[np.ndarray]:
         bed_reader = require("bed_reader", "Reading PLINK files", "bed-reader")
         counts = {"iid_count": len(self.samples.ids), "sid_count": len(self.places)}
         with bed_reader.open_bed(self.calls, **counts) as bed:
-            return bed.read(np.s_[rows, :], dtype="float32").T
+            for some in parts:
+                yield bed.read(np.s_[rows, some], dtype="int8").T
 
-    def _read_pgen(self, rows: np.ndarray) -> np.ndarray:
+    def _read_pgen(self, rows: np.ndarray, parts: Iterator[slice]) -> Iterator[np.ndarray]:
         pgenlib = require("pgenlib", "Reading PLINK 2's pgen files")
-        dosages = np.empty((len(self.places), len(rows)), np.float32)
-        everyone = np.empty(len(self.samples.ids), np.float32)
-        with pgenlib.PgenReader(bytes(self.calls), len(everyone), len(dosages)) as reader:
-            for variant, row in enumerate(dosages):
-                reader.read_dosages(variant, everyone)
-                row[:] = everyone[rows]
-        dosages[dosages == _MISSING_DOSAGE] = np.nan
-        return dosages
+        people = len(self.samples.ids)
+        with pgenlib.PgenReader(bytes(self.calls), people, len(self.places)) as reader:
+            for some in parts:
+                dosages = np.empty((some.stop - some.start, people), np.float32)
+                for variant, everyone in enumerate(dosages, some.start):
+                    reader.read_dosages(variant, everyone)
+                dosages = dosages[:, rows]
+                missing = dosages == _MISSING_DOSAGE
+                if (dosages == dosages.round()).all():
+                    yield np.where(missing, MISSING_CALL, dosages).astype(np.int8)
+                else:
+                    yield np.where(missing, np.nan, dosages)
+
+
+def _as_dosages(calls: np.ndarray) -> np.ndarray:
+    return np.where(are_missing(calls), np.float32(np.nan), calls)
+
+
+class Calls(Mapping[str, np.ndarray]):
+    """A table of genotypes, as a sheet's columns. Each is made float64 when it is asked for."""
+
+    def __init__(self, values: np.ndarray, names: list[str]):
+        self.table = CompactTable(values, names, fills=np.full(len(names), np.nan))
+        self.position = {name: index for index, name in enumerate(names)}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.table.block(np.array([self.position[name]]))[0]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.position
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.position)
+
+    def __len__(self) -> int:
+        return len(self.position)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,10 +169,20 @@ class Genotypes:
 
     def read(self, chosen: np.ndarray) -> Sheet:
         path = self.sets[0].calls
-        check_size(len(chosen), len(self.places), path)
-        each = zip(self.sets, self.rows, strict=True)
-        calls = (variant for own, rows in each for variant in own.read(rows[chosen]))
-        columns = dict(zip(self.places, calls, strict=True))
+        check_size(1, len(self.places), path)
+        values = aligned((len(self.places), len(chosen)), np.int8)
+        first = 0
+        for own, rows in zip(self.sets, self.rows, strict=True):
+            for block in own.blocks(rows[chosen]):
+                if block.dtype != np.int8 and values.dtype == np.int8:
+                    calls = values
+                    values = aligned(calls.shape, np.float32)
+                    for some in runs(first, len(chosen)):
+                        values[some] = _as_dosages(calls[some])
+                same = block.dtype == values.dtype
+                values[first : first + len(block)] = block if same else _as_dosages(block)
+                first += len(block)
+        columns = Calls(values, list(self.places))
         return Sheet(path, columns, lines=chosen + 1, aliases=self.aliases)
 
 

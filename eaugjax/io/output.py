@@ -46,9 +46,13 @@ def _as_text(value: object) -> object:
     return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
-def _for_spreadsheets(frame: pd.DataFrame) -> pd.DataFrame:
-    texts = frame.select_dtypes(exclude=["number", "bool"])
-    return frame.assign(**{name: frame[name].astype(object).map(_as_text) for name in texts})
+def for_spreadsheets(frame: pd.DataFrame) -> pd.DataFrame:
+    """Only the columns that need it are changed."""
+    changed = {}
+    for name in frame.select_dtypes(exclude=["number", "bool"]):
+        if any(isinstance(cell, str) and _as_text(cell) != cell for cell in set(frame[name])):
+            changed[name] = frame[name].astype(object).map(_as_text)
+    return frame.assign(**changed)
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
@@ -81,17 +85,6 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
                 f'<!doctype html>\n<meta charset="utf-8">\n{table}\n', encoding="utf-8"
             )
         else:
-            _for_spreadsheets(frame).to_csv(
+            for_spreadsheets(frame).to_csv(
                 draft, index=False, sep="\t" if ".tsv" in endings else ","
             )
-
-
-def write_in_parts(frames: Iterable[pd.DataFrame], path: Path) -> None:
-    """Tables with the same columns, as one. CSV and TSV hold only one of them in memory."""
-    if path.suffix.lower() not in (".csv", ".tsv"):
-        write_table(pd.concat(frames, ignore_index=True), path)
-        return
-    separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        for part, frame in enumerate(frames):
-            _for_spreadsheets(frame).to_csv(file, index=False, sep=separator, header=part == 0)

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,7 +60,7 @@ class Sheet:
     """
 
     path: Path
-    columns: dict[str, np.ndarray]
+    columns: Mapping[str, np.ndarray]
     lines: np.ndarray
     delimiter: str = ""
     row_names: np.ndarray | None = None
@@ -133,12 +133,13 @@ def as_text(values: np.ndarray) -> list[str]:
 def named(
     path: Path, header: list[str], columns: list[np.ndarray], lines: np.ndarray, delimiter: str
 ) -> Sheet:
-    sheet = Sheet(path, {}, lines, delimiter)
+    by_name: dict[str, np.ndarray] = {}
+    sheet = Sheet(path, by_name, lines, delimiter)
     for position, (name, values) in enumerate(zip(map(tidy, header), columns, strict=True), 1):
         if name in sheet.columns:
             raise InputError(f"{path} has two columns named {name!r}. Rename one.")
         if name and name != "Unnamed: 0":
-            sheet.columns[name] = values
+            by_name[name] = values
         elif any(map(tidy, values)):
             if sheet.columns or sheet.row_names is not None or len(set(values)) < len(values):
                 raise InputError(

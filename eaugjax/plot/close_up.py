@@ -6,6 +6,7 @@ from scipy import stats
 
 from eaugjax._base.extras import require
 from eaugjax._base.text import printable
+from eaugjax.inference.data.table import CompactTable
 from eaugjax.plot.style import Figure
 
 _MOST_COLUMNS = 120
@@ -20,7 +21,7 @@ def _shown(inside: np.ndarray, lead: int) -> np.ndarray:
 
 
 def close_up(
-    X: pd.DataFrame,
+    X: CompactTable,
     y: np.ndarray,
     covariates: pd.DataFrame | None,
     inside: np.ndarray,
@@ -30,10 +31,10 @@ def close_up(
     """``inside`` marks the finding's columns. The evidence is that of least squares on each column
     alone, beside the covariates.
     """
-    shown = _shown(inside, X.columns.get_loc(lead))
-    names = X.columns[shown]
+    shown = _shown(inside, X.columns.index(lead))
+    names = pd.Index(X.columns)[shown]
     base = np.column_stack([np.ones(len(y)), *([] if covariates is None else [covariates])])
-    values = np.column_stack([X.iloc[:, shown], y])
+    values = np.column_stack([X.block(shown).T, y])
     fit, _, rank, _ = np.linalg.lstsq(base, values, rcond=None)
     values = values - base @ fit
     values /= np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)

@@ -11,7 +11,7 @@ import json
 import os
 import time
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -51,6 +51,14 @@ def digest(value: object) -> str:
             total.update(array.data)
         else:
             total.update(getattr(leaf, "__qualname__", repr(leaf)).encode())
+    return total.hexdigest()[:32]
+
+
+def digest_in_blocks(shape: tuple[int, ...], blocks: Iterable[np.ndarray]) -> str:
+    """The ``digest`` of an array of this shape, from runs of its rows."""
+    total = hashlib.sha256(repr(shape).encode())
+    for block in blocks:
+        total.update(np.ascontiguousarray(block, dtype="<f8").data)
     return total.hexdigest()[:32]
 
 
@@ -155,6 +163,9 @@ class Checkpoint:
         for key, array in arrays.items():
             stage, field = key.rsplit(":", 1)
             self._stages.setdefault(stage, {})[field] = array
+
+    def fields(self, stage: str) -> Fields | None:
+        return self._stages.get(stage)
 
     def get(self, stage: str, kind: type[Record]) -> Record | None:
         fields = self._stages.get(stage)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from eaugjax._base.errors import InputError
-from eaugjax._base.memory import require_memory
+from eaugjax._base.memory import host_memory, require_memory
 from eaugjax._base.precision import to_host
 
 _ROWS = PartitionSpec("draws")
@@ -28,6 +28,15 @@ def _cores() -> int:
     return 1 if count is None else count
 
 
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+def memory_of(device: jax.Device) -> float:
+    """In bytes. A CPU has the machine's."""
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
 def require_agreement(fingerprint: str, what: str) -> None:
     """Raise unless every process has the same hexadecimal fingerprint."""
     if jax.process_count() > 1:
@@ -36,6 +45,14 @@ def require_agreement(fingerprint: str, what: str) -> None:
         )
         if (every != every[:1]).any():
             raise InputError(f"The processes disagree about {what}. All must see the same one.")
+
+
+def exchange(message: bytes) -> list[bytes]:
+    """Each process's message, in their order."""
+    lengths = multihost_utils.process_allgather(np.int32(len(message)))
+    room = 1 << int(lengths.max()).bit_length()  # few sizes, so few compilations
+    every = multihost_utils.process_allgather(np.frombuffer(message.ljust(room), np.uint8))
+    return [own[:length].tobytes() for own, length in zip(every, lengths, strict=True)]
 
 
 @functools.cache
@@ -64,12 +81,11 @@ class Devices:
         devices = jax.devices()
         self.count = len(devices)
         self.mesh = Mesh(np.array(devices), ("draws",)) if self.count > 1 else None
-        most = _MOST_CPU_THREADS if devices[0].platform == "cpu" else _ACCELERATOR_THREADS
+        most = _ACCELERATOR_THREADS if is_accelerator(devices[0]) else _MOST_CPU_THREADS
         self.threads = min(_cores(), most) if self.mesh is None else 1
 
     def require_room(self, size: float, what: str) -> None:
-        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-        require_memory(size * self.threads, what, limit=limit)
+        require_memory(size * self.threads, what, limit=memory_of(jax.local_devices()[0]))
 
     def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         def put(leaf: PyTree) -> PyTree:

@@ -87,6 +87,8 @@ class Groups:
     @classmethod
     def parse(cls, groups: GroupsLike, p: int, names: Sequence | None = None) -> "Groups":
         """Read one label per column, or a mapping from label to columns."""
+        if isinstance(groups, Groups):
+            return groups
         if isinstance(groups, Mapping):
             return cls._from_mapping(column_sets(groups, p, names, "groups"), p, names)
         if traced(groups):

@@ -206,7 +206,7 @@ class Analysis:
         draws = min(effort_for(self.linear.scores, self.settings).num_draws, KEPT_DRAWS)
         draws = min(draws, _REGION_ENTRIES // len(scores.sets))
         settings = dataclasses.replace(self.linear_settings, refine=False, num_draws=draws)
-        return run_tests(scores, self.linear.y, settings, Checkpoint())
+        return run_tests(scores, [Trait(self.linear.y, settings, Checkpoint())])[0]
 
     @functools.cached_property
     def regions(self) -> Outcome:

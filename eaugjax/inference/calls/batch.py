@@ -1,23 +1,37 @@
 """Answering one question for many responses: choose each one's test, and run them in batches."""
 
 import collections
-from collections.abc import Callable, Hashable
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import TypeVar
 
+import jax
 import numpy as np
 
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, warn
+from eaugjax._base.integers import ceil_div, round_up
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.design_checks import in_how_many, separation_warning
 from eaugjax.inference.calls.findings import Findings, Question
+from eaugjax.inference.calls.sharing import Task, run_tasks
 from eaugjax.inference.calls.study import Study
+from eaugjax.inference.calls.within import Part
 from eaugjax.inference.data.response import Response, read_response
+from eaugjax.inference.debiased.bootstrap import Outcome
 from eaugjax.inference.debiased.test import DebiasedTest
-from eaugjax.inference.default.test import NOTABLE, DefaultTest
+from eaugjax.inference.default.test import NOTABLE, DefaultTest, responses_at_once
 from eaugjax.inference.statistics.multiplicity import step_down
-from eaugjax.inference.statistics.protocol import Trait
+from eaugjax.inference.statistics.protocol import Answer, Trait
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.groups import column_names
+
+_DEBIASED_AT_ONCE = 16  # responses
+_LEAST_SHARE = 8  # responses for each device, before the devices wait for each other
+
+Asked = TypeVar("Asked", bound=Question)
 
 
 def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Hashable, Response]:
@@ -41,13 +55,26 @@ def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Ha
     return responses
 
 
-def _by_bootstrap(analysis: Analysis, default: DefaultTest) -> Findings:
+def _debiased_answers(analyses: list[Analysis]) -> Iterator[tuple[Analysis, Answer[Outcome]]]:
+    """Neighbours with the same scores share their batches, unless each has a checkpoint."""
+
+    def sharing(own: Analysis) -> object:
+        return own.linear.scores if own.stored.checkpoint.path is None else own
+
+    for _, neighbours in itertools.groupby(analyses, sharing):
+        while some := list(itertools.islice(neighbours, _DEBIASED_AT_ONCE)):
+            first = some[0]
+            traits = [
+                Trait(own.linear.y, own.linear_settings, own.stored.checkpoint) for own in some
+            ]
+            with first.stored.checkpoint:
+                answers = DebiasedTest(first.linear.scores, first.stored.always_draw).answer(traits)
+            yield from zip(some, answers, strict=True)
+
+
+def _with_checks(analysis: Analysis, answer: Answer[Outcome], default: DefaultTest) -> Findings:
     """The de-biased test, with the default test's marginal p-values and its law of the errors."""
     stored = analysis.stored
-    linear = analysis.linear
-    with stored.checkpoint:
-        trait = Trait(linear.y, analysis.linear_settings, stored.checkpoint)
-        (answer,) = DebiasedTest(linear.scores, stored.always_draw).answer([trait])
     analysis.outcome = answer.fitted
     rows = answer.rows
     (fit,) = default.fit([analysis.trait])
@@ -66,53 +93,99 @@ def _by_bootstrap(analysis: Analysis, default: DefaultTest) -> Findings:
     return Findings(rows, log_marginal, np.ones(len(sets), bool), default.summary(fit), sizes)
 
 
-def _run_default(
-    test: DefaultTest, analyses: list[Analysis], question: Question, done: Callable[[int], object]
-) -> None:
-    fresh = []
-    for analysis in analyses:
-        if analysis.stored.has_old_tests:
-            analysis.finish(question.replay(test, analysis.trait, analysis.stored))
-            done(1)
-        else:
-            fresh.append(analysis)
-    for first in range(0, len(fresh), test.responses_at_once):
-        some = fresh[first : first + test.responses_at_once]
-        answers = question.ask(test, [analysis.trait for analysis in some])
-        for analysis, findings in zip(some, answers, strict=True):
-            analysis.stored.keep(findings)
-            analysis.finish(findings)
-        done(len(some))
+class _DefaultTests:
+    """One default test for each device, made when it is first needed."""
+
+    def __init__(self, make: Callable[[], DefaultTest], question: Question):
+        self._make = make
+        self._question = question
+        self._made: dict[jax.Device, DefaultTest] = {}
+        self._lock = threading.Lock()  # so that the design is factorised only once
+
+    def ask(self, analyses: list[Analysis], device: jax.Device) -> list[Findings]:
+        with self._lock:
+            if device not in self._made:
+                self._made[device] = self._make()
+        return self._question.ask(self._made[device], [own.trait for own in analyses])
 
 
-def answer_all(study: Study, analyses: list[Analysis], question: Question) -> None:
-    """Give each analysis its findings. Those with the same test and whitener run together."""
-    kinds = {analysis.by_bootstrap for analysis in analyses}
+def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Iterator[Task]:
+    """The default test's work, in even shares. All other analyses are finished on the way."""
+    study, analyses = part
+    kinds = {analysis.by_bootstrap for analysis in analyses.values()}
     scores = {kind: study.scores.for_sets(question.sets(kind)) for kind in kinds}
     together = collections.defaultdict(list)
-    for analysis in analyses:
+    for analysis in analyses.values():
         analysis.begin(scores[analysis.by_bootstrap], question)
         findings = analysis.stored.findings()
         if findings is not None:
             analysis.finish(findings)
+            done(1)
             continue
         if not analysis.by_bootstrap:
             analysis.stored.start_again_if_old()
-        together[analysis.by_bootstrap, study.shared(analysis.correlation)].append(analysis)
+        replayed = analysis.stored.has_old_tests
+        together[analysis.by_bootstrap, replayed, study.shared(analysis.correlation)].append(
+            analysis
+        )
 
-    total = sum(map(len, together.values()))
-    wanted = total > 1 and analyses[0].settings.progress
-    with progress_bar(wanted, " responses", total, "testing") as bar:
-        for (by_bootstrap, correlation), some in together.items():
-            if not by_bootstrap:
-                test = study.default_test(question.first_sets(), correlation, total)
-                _run_default(test, some, question, bar.update)
-                continue
-            test = study.default_test(list(scores[True].sets.values()), correlation, total)
+    for (by_bootstrap, replayed, correlation), some in together.items():
+        sets = list(scores[True].sets.values()) if by_bootstrap else question.first_sets()
+        make = functools.partial(study.default_test, sets, correlation, len(analyses))
+        if by_bootstrap:
+            test = make()
+            for analysis, answer in _debiased_answers(some):
+                analysis.finish(_with_checks(analysis, answer, test))
+                done(1)
+        elif replayed:
+            test = make()
             for analysis in some:
-                analysis.finish(_by_bootstrap(analysis, test))
-                bar.update()
-    _warn_of_the_design(study, analyses)
+                analysis.finish(question.replay(test, analysis.trait, analysis.stored))
+                done(1)
+        else:
+            tests = _DefaultTests(make, question)
+            count = ceil_div(len(some), responses_at_once(study.predictors))
+            count = min(round_up(count, jax.device_count()), len(some))
+            for share in np.array_split(np.arange(len(some)), count):
+                own = [some[index] for index in share]
+                yield Task(own, functools.partial(tests.ask, own))
+
+
+def answer_all(
+    parts: Iterable[Part], ask: Callable[[Part], Asked], responses: int, progress: bool
+) -> Iterator[tuple[Part, Asked]]:
+    """Give each analysis its findings, and yield each part once it has them all."""
+    waiting: list[Task] = []
+    begun: list[tuple[Part, Asked]] = []
+    devices = jax.device_count()
+    least = 1 if devices == 1 else _LEAST_SHARE * devices
+
+    with progress_bar(progress and responses > 1, " responses", responses, "testing") as bar:
+
+        def run() -> Iterator[tuple[Part, Asked]]:
+            for task, answers in zip(waiting, run_tasks(waiting), strict=True):
+                for analysis, findings in zip(task.analyses, answers, strict=True):
+                    analysis.stored.keep(findings)
+                    analysis.finish(findings)
+                bar.update(len(answers))
+            waiting.clear()
+            while begun:
+                part, question = begun.pop(0)
+                _warn_of_the_design(part.study, list(part.analyses.values()))
+                yield part, question
+
+        for part in parts:
+            question = ask(part)
+            for task in _tasks(part, question, bar.update):
+                waiting.append(task)
+                if len(waiting) % devices == 0 and sum(len(t.analyses) for t in waiting) >= least:
+                    yield from run()
+            begun.append((part, question))
+        yield from run()
+
+
+def answer_one(study: Study, analysis: Analysis, question: Question) -> None:
+    list(answer_all([Part(study, {None: analysis})], lambda _: question, 1, progress=False))
 
 
 def _warn_of_the_design(study: Study, analyses: list[Analysis]) -> None:

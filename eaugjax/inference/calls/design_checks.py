@@ -12,9 +12,12 @@ from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import listing, warn
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
+from eaugjax.inference.data.streamed import PRODUCT_CELLS
+from eaugjax.inference.data.table import CompactTable, runs
 from eaugjax.inference.default.fit import Summary
 from eaugjax.inference.statistics.logistic import LogisticModel
 from eaugjax.inference.statistics.spectrum import suits_least_squares
+from eaugjax.solver.groups import Groups
 
 _LEVEL = 0.01  # of the test that the residuals of repeats are correlated
 _BATCH_LEVEL = 0.05  # of the test that more responses show it than chance would give
@@ -23,8 +26,13 @@ _BEYOND_CHANCE = 10  # times the pairs of equal rows that independent groups of 
 _FIRST_COLUMNS = 512  # rows that differ in these need not be compared further
 
 
-def _equal_rows(matrix: np.ndarray) -> np.ndarray:
-    return pd.factorize(np.array([hash(row.tobytes()) for row in matrix + 0.0]))[0]
+def _equal_rows(table: CompactTable, columns: np.ndarray) -> np.ndarray:
+    """A number for each row, shared by those that agree in these columns."""
+    hashes = [0] * table.shape[0]
+    for some in runs(len(columns), len(hashes), PRODUCT_CELLS):
+        rows = np.ascontiguousarray(table.values[columns[some]].T) + 0  # which has no -0.0
+        hashes = [hash((old, row.tobytes())) for old, row in zip(hashes, rows, strict=True)]
+    return pd.factorize(np.array(hashes))[0]
 
 
 def _share_of_pairs(codes: np.ndarray) -> float:
@@ -32,21 +40,23 @@ def _share_of_pairs(codes: np.ndarray) -> float:
     return float(counts @ (counts - 1) / (len(codes) * (len(codes) - 1)))
 
 
-def repeats_in(X: TableLike, predictors: Predictors) -> np.ndarray | None:
+def repeats_in(X: TableLike, table: CompactTable, groups: Groups) -> np.ndarray | None:
     """A number for each row, shared by rows with the same id, or else by equal rows of X.
 
     None if there are no repeats, or no more than a few factors give by chance.
     """
     if isinstance(X, pd.DataFrame) and X.index.has_duplicates:
         return pd.factorize(X.index, use_na_sentinel=False)[0]
-    matrix = X.toarray() if hasattr(X, "toarray") else np.asarray(X)
-    if _share_of_pairs(_equal_rows(matrix[:, :_FIRST_COLUMNS].astype(float))) == 0:
+    columns = np.arange(table.shape[1])
+    if _share_of_pairs(_equal_rows(table, columns[:_FIRST_COLUMNS])) == 0:
         return None
-    codes = _equal_rows(matrix.astype(float))
+    codes = _equal_rows(table, columns)
     seen = _share_of_pairs(codes)
+    if seen == 0:
+        return None
     by_chance = float(_BEYOND_CHANCE)
-    for members in predictors.groups.members:
-        by_chance *= _share_of_pairs(_equal_rows(matrix[:, members].astype(float)))
+    for members in groups.members:
+        by_chance *= _share_of_pairs(_equal_rows(table, members))
         if by_chance < seen:
             return codes
     return None

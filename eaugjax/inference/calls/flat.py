@@ -11,7 +11,7 @@ from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError
 from eaugjax._base.streams import Seed
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.batch import answer_all, read_responses
+from eaugjax.inference.calls.batch import answer_all, answer_one, read_responses
 from eaugjax.inference.calls.findings import Findings, StoredTests
 from eaugjax.inference.calls.results import GroupTestResult, Results
 from eaugjax.inference.calls.study import Study
@@ -170,7 +170,7 @@ def group_test(
         subjects=subjects,
     )
     analysis = Analysis(study, response, settings)
-    answer_all(study, [analysis], _Flat.of(study, sets))
+    answer_one(study, analysis, _Flat.of(study, sets))
     return GroupTestResult(analysis, analysis.findings)
 
 
@@ -200,10 +200,17 @@ def group_tests(
     if sets is not None and within is not None:
         raise InputError("Give sets or within, not both.")
     results: dict[Hashable, GroupTestResult] = {}
-    for study, analyses in parts_of(X, responses, groups, within, options):
-        answer_all(study, list(analyses.values()), _Flat.of(study, sets))
+    answered = answer_all(
+        parts_of(X, responses, groups, within, options),
+        lambda part: _Flat.of(part.study, sets),
+        len(responses),
+        options.get("progress", True),
+    )
+    for (study, analyses), _ in answered:
         results |= {
             name: GroupTestResult(analysis, analysis.findings)
             for name, analysis in analyses.items()
         }
+        if within is not None:
+            study.release()
     return Results({name: results[name] for name in responses})

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,10 @@ def _frame(columns: Columns) -> pd.DataFrame:
     )
 
 
+def _one_unit(column: Hashable) -> str:
+    return f"one unit of column {column}"
+
+
 class GroupTestResult(Table):
     """The tests of all groups for one response.
 
@@ -76,6 +80,7 @@ class GroupTestResult(Table):
         self.scores = analysis.scores
         self.num_solves = analysis.num_solves
         self.settings = analysis.chosen()
+        self._unit_of: Callable[[Any], str] = _one_unit  # the command names the alleles instead
 
     @property
     def lam(self) -> float:
@@ -114,8 +119,8 @@ class GroupTestResult(Table):
         unit = "log odds" if "case" in self.settings else "effect"
         return [
             f"  {columns['group'][row]}: {unit} {sizes[row].effect:.3g} "
-            f"({sizes[row].lower:.3g} to {sizes[row].upper:.3g}) for one unit of column "
-            f"{columns['lead'][row]}; {sizes[row].share:.1%} of the variance"
+            f"({sizes[row].lower:.3g} to {sizes[row].upper:.3g}) for "
+            f"{self._unit_of(columns['lead'][row])}; {sizes[row].share:.1%} of the variance"
             for row in rows
         ]
 

@@ -19,7 +19,14 @@ from eaugjax.inference.default.sizes import Size
 from eaugjax.inference.default.test import SetTests
 from eaugjax.inference.statistics.notes import Note
 from eaugjax.inference.statistics.protocol import Rows
-from eaugjax.runtime.checkpoint import VERSION, Checkpoint, digest, stored_version
+from eaugjax.runtime.checkpoint import (
+    VERSION,
+    Checkpoint,
+    Fields,
+    digest,
+    from_fields,
+    stored_version,
+)
 
 
 class _Finished(NamedTuple):
@@ -46,6 +53,34 @@ class _Table(NamedTuple):
     clusters: str
 
 
+def records_of(found: Findings) -> tuple[_Table, Summary]:
+    """As arrays and texts alone."""
+    rows = found.rows
+    table = _Table(
+        statistic=rows.statistic,
+        log_p=rows.log_p,
+        relative_error=rows.relative_error,
+        log_fwer=rows.log_fwer,
+        log_marginal=found.log_marginal,
+        tested=found.tested,
+        notes=json.dumps(rows.notes),
+        sizes=json.dumps(found.sizes),
+        clusters=json.dumps(found.clusters),
+    )
+    return table, found.fit
+
+
+def findings_of(fields: Fields) -> Findings:
+    """From the fields of those records."""
+    table = from_fields(_Table, fields)
+    notes = [tuple(Note(*note) for note in row) for row in json.loads(table.notes)]
+    rows = Rows(table.statistic, table.log_p, table.relative_error, table.log_fwer, notes)
+    sizes = {int(row): Size(*size) for row, size in json.loads(table.sizes).items()}
+    clusters = tuple(map(tuple, json.loads(table.clusters)))
+    fit = from_fields(Summary, fields)
+    return Findings(rows, table.log_marginal, table.tested, fit, sizes, clusters)
+
+
 class Stored:
     """What a checkpoint implies of the settings, and what it holds."""
 
@@ -54,6 +89,7 @@ class Stored:
         self._version = stored_version(given.checkpoint)
         self.checkpoint = Checkpoint()
         self.always_draw = self._version == 1
+        self.tree_of_all_pairs = self._version == 2  # however large the design
         self.settings = given
         if self._version == 1:
             self.settings = dataclasses.replace(
@@ -104,31 +140,11 @@ class Stored:
         return SetTests(statistic, log_p, error, log_p, 0 * log_p, [fit.model] * len(sets))
 
     def findings(self) -> Findings | None:
-        table = self.checkpoint.get("answer", _Table)
-        fit = self.checkpoint.get("answer", Summary)
-        if table is None or fit is None:
-            return None
-        notes = [tuple(Note(*note) for note in row) for row in json.loads(table.notes)]
-        rows = Rows(table.statistic, table.log_p, table.relative_error, table.log_fwer, notes)
-        sizes = {int(row): Size(*size) for row, size in json.loads(table.sizes).items()}
-        clusters = tuple(map(tuple, json.loads(table.clusters)))
-        return Findings(rows, table.log_marginal, table.tested, fit, sizes, clusters)
+        fields = self.checkpoint.fields("answer")
+        return None if fields is None else findings_of(fields)
 
     def keep(self, found: Findings) -> None:
         """Save the finished table of the default test."""
-        if self.checkpoint.path is None:
-            return
-        rows = found.rows
-        table = _Table(
-            statistic=rows.statistic,
-            log_p=rows.log_p,
-            relative_error=rows.relative_error,
-            log_fwer=rows.log_fwer,
-            log_marginal=found.log_marginal,
-            tested=found.tested,
-            notes=json.dumps(rows.notes),
-            sizes=json.dumps(found.sizes),
-            clusters=json.dumps(found.clusters),
-        )
-        self.checkpoint.put("answer", table, found.fit)
-        self.checkpoint.save()
+        if self.checkpoint.path is not None:
+            self.checkpoint.put("answer", *records_of(found))
+            self.checkpoint.save()

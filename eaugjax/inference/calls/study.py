@@ -74,7 +74,7 @@ class Study:
         if self._subject_codes is not None:
             self.subjects = Subjects(self.predictors, self._subject_codes)
         elif subjects is None and (kinship is None or isinstance(kinship, str)):
-            codes = repeats_in(X, self.predictors)
+            codes = repeats_in(X, self.prepared.identity.table, self.predictors.groups)
             self.repeats = None if codes is None else Repeats(self.predictors, codes)
 
     @classmethod
@@ -88,7 +88,10 @@ class Study:
     @property
     def facts(self) -> dict[str, object]:
         """What a checkpoint fingerprints of it."""
-        facts: dict[str, object] = {"scores": self.scores.method, **self.prepared.identity}
+        facts: dict[str, object] = {
+            "scores": self.scores.method,
+            **self.prepared.identity.fingerprints,
+        }
         if self.given_kinship is not None:
             facts["kinship"] = self.given_kinship
         if self.subjects is not None:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from eaugjax._base.checks import TableLike, as_array
+from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.data.response import Response
-from eaugjax.runtime.progress import progress_bar
+from eaugjax.inference.data.table import CompactTable
 from eaugjax.solver.groups import Groups, GroupsLike, column_names, column_sets
 
 
@@ -26,17 +26,13 @@ class Part(NamedTuple):
 
 def _designs(
     X: TableLike, groups: GroupsLike, names: list[Hashable], within: Mapping
-) -> Iterator[tuple[pd.DataFrame, list[Hashable], list[Hashable]]]:
+) -> Iterator[tuple[TableLike, list[Hashable], list[Hashable]]]:
     """Each distinct choice of columns, with their groups and its responses."""
     if not isinstance(within, Mapping):
         raise InputError("within must be a mapping from each response to its columns.")
     if lost := [name for name in names if name not in within]:
         raise InputError(f"within has no columns for the response(s) {listing(map(repr, lost))}.")
-    table = (
-        X
-        if isinstance(X, pd.DataFrame)
-        else pd.DataFrame(as_array(X, "X", (2,)), columns=column_names(X))
-    )
+    table = X if isinstance(X, pd.DataFrame) else CompactTable.of(X)
     partition = Groups.parse(groups, table.shape[1], column_names(X))
     chosen = column_sets(
         {name: within[name] for name in names}, table.shape[1], column_names(X), "within"
@@ -47,7 +43,8 @@ def _designs(
     for some in sharing.values():
         columns = chosen[some[0]]
         labels = [partition.labels[code] for code in partition.codes[columns]]
-        yield table.iloc[:, columns], labels, some
+        own = table.iloc[:, columns] if isinstance(table, pd.DataFrame) else table.take(columns)
+        yield own, labels, some
 
 
 def parts_of(
@@ -85,11 +82,5 @@ def parts_of(
         raise InputError(
             f"{listing(given)} would need all the columns, so leave it out with within."
         )
-    with progress_bar(
-        options.get("progress", True), " responses", len(responses), "testing"
-    ) as bar:
-        for columns, labels, names in _designs(X, groups, list(responses), within):
-            found = part(columns, labels, names)
-            yield found
-            found.study.release()
-            bar.update(len(names))
+    for columns, labels, names in _designs(X, groups, list(responses), within):
+        yield part(columns, labels, names)

@@ -65,7 +65,7 @@ def logistic_problem(
     random = relatives
     rarer = min(np.sum(y == y.max()), np.sum(y != y.max()))
     if scores.design.classical and rarer >= CASES_EACH * predictors.p:  # or it nears separation
-        every_column = _WEAK_PRIOR * predictors.rows**0.5 * model.sigma * predictors.columns
+        every_column = _WEAK_PRIOR * predictors.rows**0.5 * model.sigma * predictors.columns[:]
         random = np.vstack([relatives, every_column])
     rows = model.fit(_features(predictors, fit), random)
     root = np.sqrt(rows.weights)
@@ -74,7 +74,7 @@ def logistic_problem(
         return _whiten(vectors * root, relatives * root / model.sigma)
 
     rotate = Rotation.away_from(column_basis(weigh(predictors.covariates.T).T)[0])
-    columns = rotate(weigh(predictors.columns).T).T
+    columns = rotate(weigh(predictors.columns[:]).T).T
     working = rotate(weigh(rows.fitted + rows.residuals / rows.weights))
     return LinearProblem(*_as_new_data(scores, columns, working), sigma=1.0)
 
@@ -91,5 +91,5 @@ def linear_problem(
     whitener = study.whitener(correlation)
     if whitener is None:
         return LinearProblem(scores, y, None)
-    columns = whitener.apply(study.predictors.columns)
+    columns = whitener.apply(study.predictors.columns[:])
     return LinearProblem(*_as_new_data(scores, columns, whitener.apply(y[None])[0]), sigma=None)

@@ -12,8 +12,10 @@ from eaugjax._base.checks import TableLike, as_array
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.linalg import column_basis, svd
-from eaugjax._base.memory import require_memory
 from eaugjax._base.precision import AnyArray, dot
+from eaugjax.inference.data import streamed
+from eaugjax.inference.data.streamed import Columns, Projection, StreamedColumns
+from eaugjax.inference.data.table import CompactTable, runs
 from eaugjax.solver.groups import Groups, GroupsLike, column_names
 
 RANK_CUTOFF = 1e-7  # standardised columns that agree to this many digits are the same column
@@ -53,8 +55,22 @@ class Rotation(eqx.Module):
 def _centre(matrix: np.ndarray) -> np.ndarray:
     """Subtract the means, leaving exact zeros where a column is constant up to rounding."""
     centred = matrix - matrix.mean(0)
-    centred[:, np.ptp(matrix, axis=0) <= _CONSTANT * np.abs(matrix).max(0)] = 0
+    low, high = matrix.min(0), matrix.max(0)
+    centred[:, high - low <= _CONSTANT * np.maximum(high, -low)] = 0
     return centred
+
+
+def _lengths(columns: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """Of what the covariates have ``left`` of each column; 0 if that is only rounding."""
+    length = np.sqrt(np.einsum("ij,ij->i", left, left))
+    length[length <= RANK_CUTOFF * np.sqrt(np.einsum("ij,ij->i", columns, columns))] = 0
+    return length
+
+
+def _divisors(length: np.ndarray) -> np.ndarray:
+    if not length.any():
+        raise InputError("Every column of X is constant or a combination of the covariates.")
+    return np.where(length > 0, length, np.inf)
 
 
 def check_row_order(value: TableLike, X: TableLike, name: str) -> None:
@@ -115,7 +131,7 @@ class Predictors:
         covariates: (rows, count), an orthonormal basis of the intercept and the covariates.
     """
 
-    columns: np.ndarray
+    columns: Columns
     length: np.ndarray
     covariates: np.ndarray
     groups: Groups
@@ -123,11 +139,10 @@ class Predictors:
 
     @classmethod
     def read(cls, X: TableLike, groups: GroupsLike, covariates: TableLike) -> "Predictors":
-        matrix = as_array(X, "X", (2,))
-        rows, p = matrix.shape
+        table = CompactTable.of(X)
+        rows, p = table.shape
         if p == 0:
             raise InputError("X has no columns.")
-        require_memory(8 * (7 * matrix.size + 4 * rows * min(rows, p)), "Testing this design")
         partition = Groups.parse(groups, p, column_names(X))
         extra = covariate_matrix(covariates, X, rows)
         if rows < _LEAST_ROWS:
@@ -138,8 +153,16 @@ class Predictors:
             raise InputError(
                 f"The covariates leave {degrees} of {rows} degrees of freedom. Use fewer."
             )
-        matrix = _centre(matrix)
-        return cls.standardise(matrix.T, basis, partition, column_names(X))
+        if rows * p <= streamed.MOST_HELD:
+            centred = _centre(np.asarray(table)).T
+            return cls.standardise(centred, basis, partition, column_names(X))
+        adjust = Projection(basis)
+        blocks = (_centre(table.block(some).T).T for some in runs(p, rows))
+        length = np.concatenate([_lengths(block, adjust.apply(block)) for block in blocks])
+        scales = np.append(1 / _divisors(length), 0)
+        return cls(
+            StreamedColumns(table, (adjust,), scales), length, basis, partition, column_names(X)
+        )
 
     @classmethod
     def standardise(
@@ -150,11 +173,8 @@ class Predictors:
         left = padded[:-1]
         np.matmul(columns @ covariates, -covariates.T, out=left)
         left += columns
-        length = np.sqrt(np.einsum("ij,ij->i", left, left))
-        length[length <= RANK_CUTOFF * np.sqrt(np.einsum("ij,ij->i", columns, columns))] = 0
-        if not length.any():
-            raise InputError("Every column of X is constant or a combination of the covariates.")
-        left /= np.where(length > 0, length, np.inf)[:, None]
+        length = _lengths(columns, left)
+        left /= _divisors(length)[:, None]
         return cls(padded, length, covariates, groups, names)
 
     @property

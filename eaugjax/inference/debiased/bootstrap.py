@@ -1,8 +1,11 @@
 """The test by the de-biased group Lasso: fit, bootstrap, refine, annotate."""
 
 import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from eaugjax._base.errors import warn
@@ -14,12 +17,18 @@ from eaugjax.inference.debiased.initial import COLLAPSED, InitialFit, excess_den
 from eaugjax.inference.debiased.pivots import build_pivots, metric
 from eaugjax.inference.debiased.refinement import Effort, refine
 from eaugjax.inference.debiased.scores import Scores
-from eaugjax.inference.debiased.shared_bootstrap import KEPT_DRAWS, NullDraws, PValues
+from eaugjax.inference.debiased.shared_bootstrap import (
+    KEPT_DRAWS,
+    Counts,
+    NullDraws,
+    PValues,
+    count_hits_together,
+)
 from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.least_squares import f_test
 from eaugjax.inference.statistics.notes import Note, Notes
+from eaugjax.inference.statistics.protocol import Trait
 from eaugjax.inference.statistics.tails import KNOWN_SCALE
-from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.runner import Runner
 
 # More sets leave more p-values to refine, which a larger shared bootstrap spares.
@@ -128,28 +137,53 @@ def annotate(estimates: Estimates, p_values: PValues, settings: Settings) -> lis
     return rows
 
 
-def run_tests(
-    scores: Scores,
-    y: np.ndarray,
-    settings: Settings,
-    checkpoint: Checkpoint,
-    always_draw: bool = False,
-) -> Outcome:
-    """Test each of the sets for the response ``y``, given in the user's rows and units.
+def _in_one_batch(nulls: list[NullDraws], total: int) -> Iterator[Counts | None]:
+    """Small bootstraps share a batch. One that fills it, or has a checkpoint, gets None."""
+    size = nulls[0].runner.size // total
+    if size < 2 or any(own.runner.checkpoint.path is not None for own in nulls):
+        yield from [None] * len(nulls)
+        return
+
+    def kind(own: NullDraws) -> tuple:
+        leaves, structure = jax.tree.flatten(own.law)
+        return id(own.runner.problem), structure, list(map(np.shape, leaves))
+
+    for _, alike in itertools.groupby(nulls, kind):
+        while some := list(itertools.islice(alike, size)):
+            yield from count_hits_together(some, total) if len(some) > 1 else [None]
+
+
+def _by_draws(
+    estimates: Estimates, drawing: NullDraws, shared: Counts | None, settings: Settings
+) -> Bootstrapped:
+    effort = effort_for(estimates.scores, settings)
+    with drawing.runner as runner:
+        shared = drawing.count_hits(effort.num_draws) if shared is None else shared
+        p_values = PValues.counted(shared.hits, effort.num_draws)
+        if settings.refine and estimates.fit.sigma >= COLLAPSED:
+            p_values = refine(drawing, estimates.scores, estimates.metrics, shared.hits, effort)
+    return Bootstrapped(p_values, shared.draws, runner.solves)
+
+
+def run_tests(scores: Scores, traits: Sequence[Trait], always_draw: bool = False) -> list[Outcome]:
+    """Test each of the sets for responses that have the same settings.
 
     With ``always_draw``, an F test is bootstrapped too.
     """
+    settings = traits[0].settings
     effort = effort_for(scores, settings)
-    estimates = estimate(scores, y, settings)
+    estimates = [estimate(scores, trait.y, trait.settings) for trait in traits]
     is_f_test = scores.exact and settings.statistic == "wald" and settings.errors in NORMAL_OR_AUTO
     if is_f_test and not always_draw:
-        null = _in_closed_form(estimates, settings, effort)
+        nulls = [_in_closed_form(own, settings, effort) for own in estimates]
     else:
-        with Runner(estimates.fit.model, settings.progress, checkpoint) as runner:
-            drawing = null_draws(runner, estimates, settings)
-            shared = drawing.count_hits(effort.num_draws)
-            p_values = PValues.counted(shared.hits, effort.num_draws)
-            if settings.refine and estimates.fit.sigma >= COLLAPSED:
-                p_values = refine(drawing, scores, estimates.metrics, shared.hits, effort)
-        null = Bootstrapped(p_values, shared.draws, runner.solves)
-    return Outcome(estimates, null, annotate(estimates, null.p_values, settings))
+        drawings = [
+            null_draws(Runner(own.fit.model, settings.progress, trait.checkpoint), own, settings)
+            for own, trait in zip(estimates, traits, strict=True)
+        ]
+        each = zip(estimates, drawings, _in_one_batch(drawings, effort.num_draws), strict=True)
+        nulls = [_by_draws(*own, settings) for own in each]
+    return [
+        Outcome(own, null, annotate(own, null.p_values, settings))
+        for own, null in zip(estimates, nulls, strict=True)
+    ]

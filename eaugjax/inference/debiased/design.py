@@ -8,12 +8,14 @@ from scipy import stats
 
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.linalg import column_basis
+from eaugjax._base.memory import require_memory
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
 from eaugjax.inference.statistics.spectrum import row_space, suits_least_squares
 from eaugjax.solver.model import BlockLasso
 
 _PIECE = 5  # columns in each piece of a group that is too wide to be fitted whole
 _MOST_ENTRY_CHANCE = 0.25  # that noise pulls in a given block, however few blocks there are
+_COPIES = 7  # of X as float64, with those that its solver makes
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-7}
 
 
@@ -36,6 +38,8 @@ class Design:
     """
 
     def __init__(self, predictors: Predictors):
+        cells = predictors.rows * (_COPIES * predictors.p + 4 * min(predictors.rows, predictors.p))
+        require_memory(8 * cells, "The de-biased group Lasso on this design")
         self.predictors = predictors
         self.groups = predictors.groups
         self.p = predictors.p

@@ -42,14 +42,14 @@ class Pivots(eqx.Module):
 
     buckets: tuple[_Bucket, ...]
     place: AnyArray  # of each set among the buckets' rows
-    centre: AnyArray  # packed
+    centre: AnyArray  # packed; like sigma, it may have a row for each solution
     sigma: Float[Array, ""] | None  # if it is known
     columns: AnyArray  # a basis of X, if sigma comes from least squares
     single: bool = eqx.field(static=True, default=False)
 
     def __call__(self, problem: Problem, penalty: Array, solution: Solution) -> Array:
         residual = solution.residual
-        shift = solution.coefficients - self.centre[None]
+        shift = solution.coefficients - jnp.atleast_2d(self.centre)
         squares = []
         for scores, own, slots in self.buckets:
             moved = einsum("bn,sdn->bsd", residual, scores) + einsum(

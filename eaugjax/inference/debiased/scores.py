@@ -10,10 +10,11 @@ from eaugjax._base.checks import TableLike, as_array, one_of
 from eaugjax._base.choices import SCORES
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.data.predictors import Predictors, covariate_matrix
+from eaugjax.inference.data.table import CompactTable
 from eaugjax.inference.debiased.choice import choose_scores, scores_from_theta
 from eaugjax.inference.debiased.design import Design
 from eaugjax.inference.debiased.tested_set import SetScores
-from eaugjax.inference.statistics.protocol import Prepared, Sets
+from eaugjax.inference.statistics.protocol import Identity, Prepared, Sets
 from eaugjax.runtime.checkpoint import digest
 from eaugjax.solver.groups import Groups, GroupsLike, column_names
 
@@ -74,21 +75,22 @@ def prepare(
     X: TableLike, groups: GroupsLike, covariates: TableLike, scores: str | Scores, theta: TableLike
 ) -> Scores:
     """A design with no sets yet, or earlier scores once they are seen to be of this design."""
-    matrix = as_array(X, "X", (2,))
-    rows, p = matrix.shape
+    table = CompactTable.of(X)
+    rows, p = table.shape
     partition = Groups.parse(groups, p, column_names(X))
     if theta is not None:
         theta = as_array(theta, "theta", (2,))
         if theta.shape != (p, p):
             raise InputError(f"theta must be {p} by {p}, not {theta.shape}.")
-    identity = {
-        "X": digest(matrix),
+    matrix = covariate_matrix(covariates, X, rows)
+    others = {
         "groups": digest((partition.codes, repr(partition.labels))),
-        "covariates": digest(() if covariates is None else covariate_matrix(covariates, X, rows)),
+        "covariates": digest(() if covariates is None else matrix),
     }
-    del matrix
     if isinstance(scores, Scores):
-        changed = [name for name in identity if identity[name] != scores.prepared.identity[name]]
+        earlier = scores.prepared.identity
+        changed = ["X"] * (table is not earlier.table and table.digest != earlier.table.digest)
+        changed += [name for name in others if others[name] != earlier.others[name]]
         if changed:
             raise InputError(
                 f"These scores were made for different {listing(changed)}. Leave scores out."
@@ -97,5 +99,6 @@ def prepare(
             raise InputError("Give either theta or earlier scores, not both.")
         return scores
     method = one_of(scores, "scores", SCORES) if theta is None else "theta"
-    predictors = Predictors.read(X, groups, covariates)
-    return Scores(Prepared(predictors, identity | {"theta": digest(theta)}), {}, method, theta)
+    predictors = Predictors.read(table, partition, None if covariates is None else matrix)
+    identity = Identity(table, others | {"theta": digest(theta)})
+    return Scores(Prepared(predictors, identity), {}, method, theta)

@@ -17,10 +17,9 @@ class DebiasedTest:
     always_draw: bool = False
 
     def answer(self, traits: Sequence[Trait]) -> list[Answer[Outcome]]:
-        return [self._answer(trait) for trait in traits]
+        return list(map(self._answer, run_tests(self.scores, traits, self.always_draw)))
 
-    def _answer(self, trait: Trait) -> Answer[Outcome]:
-        outcome = run_tests(self.scores, *trait, self.always_draw)
+    def _answer(self, outcome: Outcome) -> Answer[Outcome]:
         statistic = outcome.estimates.statistic
         log_p, relative_error, _ = outcome.null.p_values
         log_fwer = family_wise(log_p, statistic, outcome.null.draws)

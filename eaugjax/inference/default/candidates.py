@@ -14,6 +14,7 @@ import numpy as np
 
 from eaugjax._base.integers import round_up
 from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.data.streamed import Columns
 from eaugjax.inference.default.pieces import Piece, pieces_of
 
 _SMALLEST_EFFECT = 15.0  # as a squared z-score; a smaller one cannot be told from noise
@@ -165,7 +166,7 @@ class Candidates:
             return np.array([candidate])
         return self.pieces[candidate - self.column_count].columns
 
-    def vectors(self, candidate: int, columns: np.ndarray) -> np.ndarray:
+    def vectors(self, candidate: int, columns: Columns) -> np.ndarray:
         """A candidate's features as rows, from all the columns as rows."""
         if candidate < self.column_count:
             return columns[candidate : candidate + 1]

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax._base.linalg import column_basis
-from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
-from eaugjax.inference.default.candidates import ColumnSet
+from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.default.marginal import Spans
 from eaugjax.inference.default.scanner import Target
 from eaugjax.inference.statistics.least_squares import FTest, LeastSquares, f_test
 from eaugjax.inference.statistics.spectrum import (
@@ -23,7 +22,6 @@ LEAST_SHARE = 0.25  # of the level, wherever least squares has ample degrees of 
 # A textbook regression gets the F test alone. Beyond each of these bounds the share falls off.
 FEW_COLUMNS = 24
 _ROWS_PER_COLUMN = 2.5
-_MOST_CELLS = 2**24  # of the bases of sets that are kept, and of those in use at once
 _MOST_INFLATION = 100  # of a set's variance, by the other columns
 
 
@@ -44,8 +42,7 @@ class ExactTests:
         self.ample = suits_least_squares(spectrum.degrees, spectrum.rank)
         self.nothing = Subspace(spectrum.columns[:0], 0.0)
         self._own: dict[bytes, Subspace] = {}
-        self._whole: dict[bytes, Subspace] = {}
-        self._cells_kept = 0
+        self._spans: dict[bytes, Spans] = {}
 
     @functools.cached_property
     def _least_squares(self) -> LeastSquares:
@@ -87,44 +84,18 @@ class ExactTests:
         room = min(self.spare / (AMPLE_SPARE_SHARE * spectrum.degrees), 1)
         return room * min(max(own, textbook, LEAST_SHARE), 1)
 
-    def whole(self, columns: np.ndarray) -> Subspace:
-        """The span of these columns, for their test alone; nothing if they are too many for one."""
-        degrees = self.spectrum.degrees
-        if len(columns) >= degrees and not self.ample:
-            return self.nothing
-        if columns.tobytes() in self._whole:
-            return self._whole[columns.tobytes()]
-        basis = column_basis(self.spectrum.columns[columns].T, RANK_CUTOFF)[0].T
-        space = Subspace(basis, 1.0) if suits_least_squares(degrees, len(basis)) else self.nothing
-        if self._cells_kept < _MOST_CELLS:
-            self._whole[columns.tobytes()] = space
-            self._cells_kept += space.basis.size
-        return space
-
-    def each_alone(
-        self, targets: list[Target], sets: list[ColumnSet]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log p-values (responses, sets) beside the covariates only, and which sets have one.
-
-        A genome's bases would take several times the memory of X, so only some exist at a time.
-        """
-        cells = np.cumsum([len(found.columns) for found in sets]) * self.spectrum.columns.shape[1]
-        log_p = []
-        shares = []
-        for some in np.split(
-            np.arange(len(sets)), np.flatnonzero(np.diff(cells // _MOST_CELLS)) + 1
-        ):
-            spaces = Subspaces([self.whole(sets[index].columns) for index in some])
-            log_p.append(self.alone(targets, spaces).log_p)
-            shares.append(spaces.shares)
-        return np.hstack(log_p), np.concatenate(shares) > 0
+    def spans(self, sets: list[np.ndarray]) -> Spans:
+        key = b"".join(np.append(columns, -1).tobytes() for columns in sets)
+        if key not in self._spans:
+            self._spans[key] = Spans(self.spectrum, sets)
+        return self._spans[key]
 
     def given_all(self, targets: list[Target], spaces: "Subspaces") -> FTest:
         """Each response's F test of each subspace, beside all columns."""
         Y = np.array([target.y for target in targets])
         return self._test(targets, spaces.explained(Y), spaces.ranks, Y[:, -1:] ** 2, self.spare)
 
-    def alone(self, targets: list[Target], spaces: "Subspaces") -> FTest:
+    def alone(self, targets: list[Target], spaces: Spans) -> FTest:
         """Likewise, beside the covariates only."""
         Y = np.array([target.y for target in targets])
         explained = spaces.explained(Y)

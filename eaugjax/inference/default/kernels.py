@@ -14,9 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import erfc
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
+from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, dot, einsum
+from eaugjax.inference.data.table import MISSING_CALL
 
 _SINGLE_WEIGHT = 0.2  # of the single columns in a piece's p-value; the spread effect has the rest
 _NOTHING_LEFT = 1e-10  # the variance of a direction that the model has used up
@@ -28,9 +30,8 @@ _TINY = 1e-30
 
 
 class Axes(NamedTuple):
-    """The design, and how to make the pieces' axes from it."""
+    """How to make the pieces' axes from the columns."""
 
-    columns: Float[AnyArray, "columns coordinates"]
     table: Int[AnyArray, "pieces width"]
     loadings: Float[AnyArray, "pieces axes width"]
 
@@ -78,18 +79,57 @@ class Scans(NamedTuple):
     log_determinant: Float[AnyArray, "*batch"]
 
 
+@jax.jit
+def products(
+    columns: Float[Array, "columns coordinates"], vectors: Float[Array, "batch coordinates"]
+) -> Float[Array, "batch columns"]:
+    return dot(vectors, columns.T)
+
+
+@functools.partial(jax.jit, static_argnames="block")
+def compact_products(
+    values: Shaped[Array, "columns rows"],
+    fills: Float[Array, " columns"] | None,
+    vectors: Float[Array, "batch rows"],
+    block: int,
+) -> Float[Array, "columns batch"]:
+    """Of a compact table's columns, of which only one ``block`` at a time is made float64."""
+    block = min(block, len(values))
+    right = vectors.T
+
+    def add(index: Array, found: Array) -> Array:
+        first = jnp.minimum(index * block, len(values) - block)
+        stored = lax.dynamic_slice_in_dim(values, first, block)
+        numbers = stored.astype(vectors.dtype)
+        if fills is not None:
+            missing = stored == MISSING_CALL if stored.dtype == jnp.int8 else jnp.isnan(stored)
+            numbers = jnp.where(
+                missing, lax.dynamic_slice_in_dim(fills, first, block)[:, None], numbers
+            )
+        return lax.dynamic_update_slice_in_dim(found, dot(numbers, right), first, 0)
+
+    nothing = jnp.zeros((len(values), len(vectors)), vectors.dtype)
+    return lax.fori_loop(0, ceil_div(len(values), block), add, nothing)
+
+
+@jax.jit
+def scaled(parts: list[Array], scales: Float[Array, " columns"]) -> Float[Array, "batch columns"]:
+    """The ``compact_products`` of all parts of a table, padded and scaled."""
+    joined = jnp.concatenate(parts)
+    return jnp.pad(joined, [(0, len(scales) - len(joined)), (0, 0)]).T * scales[None]
+
+
 @functools.partial(jax.jit, donate_argnums=0)
 def store_products(
     store: Float[Array, "capacity all_features"],
     axes: Axes,
-    vectors: Float[Array, "batch coordinates"],
+    with_columns: Float[Array, "batch columns"],
     rows: Int[Array, " batch"],
 ) -> Float[Array, "capacity all_features"]:
-    """Write each vector's products with all features to its row. Nothing else reads X."""
-    with_columns = dot(vectors, axes.columns.T)
+    """Write each vector's products with all features to its row."""
     with_axes = einsum("bjw,jkw->bkj", with_columns[:, axes.table], axes.loadings)
-    products = jnp.concatenate([with_columns, with_axes.reshape(len(vectors), -1)], axis=1)
-    return store.at[rows].set(products)
+    found = jnp.concatenate([with_columns, with_axes.reshape(len(rows), -1)], axis=1)
+    return store.at[rows].set(found)
 
 
 def _whitener(gram: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, ""]]:

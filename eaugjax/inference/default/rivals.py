@@ -48,7 +48,7 @@ class Rivals:
         own = predictors.columns[columns[predictors.length[columns] > 0]]
         if len(own) == 0:
             return None
-        likeness = np.abs(predictors.columns[:-1] @ own[0])
+        likeness = np.abs(predictors.columns @ own[0])[:-1]
         likeness[columns] = 0
         groups = predictors.groups
         for group in dict.fromkeys(groups.codes[np.argsort(-likeness)[:_COPY_CANDIDATES]].tolist()):

@@ -40,8 +40,8 @@ def _score_test(fit: Fit, null: RowFit, vectors: np.ndarray, background: int = 0
     return null.test(spectrum.contrasts(vectors), correlated)
 
 
-def marginal_log_p(fit: Fit, space: Subspace) -> float:
-    return _score_test(fit, fit.row_fit(fit.features(Model(0))), space.basis).log_p
+def marginal_log_p(fit: Fit, basis: np.ndarray) -> float:
+    return _score_test(fit, fit.row_fit(fit.features(Model(0))), basis).log_p
 
 
 def wide_prior(fit: Fit) -> float:

@@ -5,6 +5,7 @@ are made. So the search of one response reads as plain steps, while the device s
 """
 
 import collections
+import math
 from collections.abc import Generator, Hashable, Iterable
 from typing import NamedTuple, TypeVar
 
@@ -13,17 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from eaugjax._base.precision import precision
+from eaugjax.inference.data.streamed import Columns, sets_of
 from eaugjax.inference.default import kernels
 from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates, padded
+from eaugjax.inference.default.products import HeldProducts, Products, StreamedProducts
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import KNOWN_SCALE
+from eaugjax.runtime.devices import is_accelerator, memory_of
 
 # The variance that all columns' small effects add up to, over that of the noise.
 BACKGROUNDS = np.array([0, 0.125, 0.25, 0.5, 1, 2, 4, 8])
 FEATURE_COUNTS = (8, 32, 64, 112, 176, 256)  # to which a model is padded; the last is the most
 _LEAST_LENGTH = 128  # coordinates
 _STORE_ENTRIES = 2**24
-_STORE_ROWS = (1024, 4096)
+_STORE_SHARE = 1 / 16  # of the cells of a large design, as entries
+_MOST_STORE_ROWS = 4096
+_DESIGN_SHARE = 0.5  # of the memory that the store leaves on a device; the kernels have the rest
 
 Result = TypeVar("Result")
 
@@ -85,8 +91,8 @@ class _Batches(NamedTuple):
     vectors: int
 
     @classmethod
-    def for_device(cls, features: int, platform: str) -> "_Batches":
-        if platform == "cpu":  # the arrays of a batch stay in the cache
+    def for_device(cls, features: int, accelerator: bool) -> "_Batches":
+        if not accelerator:  # the arrays of a batch stay in the cache
             return cls(int(np.clip(2**14 // features, 1, 8)), 16)
         return cls(int(np.clip(2**20 // features, 1, 256)), 256)
 
@@ -94,13 +100,17 @@ class _Batches(NamedTuple):
 def _tables(candidates: Candidates, spectrum: Spectrum, weights: np.ndarray) -> kernels.Tables:
     columns = spectrum.columns
     squares = np.zeros((len(weights), candidates.column_count))
-    for level, row in zip(weights, squares, strict=True):
-        row[: len(columns)] = np.einsum("ij,ij,j->i", columns, columns, level)
     blocks = np.zeros((len(weights), candidates.axes, candidates.axes, candidates.piece_count))
     tested = np.zeros(candidates.piece_count, np.int32)
-    for index, piece in enumerate(candidates.pieces):
-        axes = piece.loadings @ columns[piece.columns]
-        blocks[:, : len(axes), : len(axes), index] = (axes * weights[:, None]) @ axes.T
+    each = sets_of(columns, [piece.columns for piece in candidates.pieces])
+    # Every column that is not zero lies in a piece.
+    for index, (piece, block) in enumerate(zip(candidates.pieces, each, strict=True)):
+        squares[:, piece.columns] = weights @ np.square(block).T
+        axes = piece.loadings @ block
+        weighted = (axes * weights[:, None]).reshape(-1, axes.shape[1])
+        blocks[:, : len(axes), : len(axes), index] = (weighted @ axes.T).reshape(
+            len(weights), len(axes), -1
+        )
         tested[index] = piece.tested
     return kernels.Tables(
         squares,
@@ -122,22 +132,28 @@ class Scanner:
         levels = BACKGROUNDS if spectrum.values.any() else BACKGROUNDS[:1]
         self.weights = 1 / (1 + levels[:, None] * spectrum.values)
         self._log_weights = np.log(self.weights).sum(1)
-        count, length = spectrum.columns.shape
-        self._length = padded(length, candidates.coarse, _LEAST_LENGTH)
-        platform = next(iter(jnp.zeros(()).devices())).platform
-        self._batches = _Batches.for_device(candidates.feature_count, platform)
-        padding = [(0, candidates.column_count - count), (0, self._length - length)]
-        axes = kernels.Axes(
-            np.pad(spectrum.columns, padding), candidates.table, candidates.loadings
-        )
+        (device,) = jnp.zeros(()).devices()
+        self.device = device
+        self._batches = _Batches.for_device(candidates.feature_count, is_accelerator(device))
         least = self._batches.models * (FEATURE_COUNTS[-1] + 1) + 1
-        rows = max(int(np.clip(_STORE_ENTRIES // candidates.feature_count, *_STORE_ROWS)), least)
+        entries = max(_STORE_ENTRIES, _STORE_SHARE * math.prod(spectrum.columns.shape))
+        rows = max(min(int(entries / candidates.feature_count), _MOST_STORE_ROWS), least)
         with precision(np.float64):
-            self._axes = jax.device_put(axes)
+            self._axes = jax.device_put(kernels.Axes(candidates.table, candidates.loadings))
             self._tables = jax.device_put(_tables(candidates, spectrum, self.weights))
-            self._store = jax.device_put(np.zeros((rows, candidates.feature_count)))
+            self._store = jnp.zeros((rows, candidates.feature_count))
+            self.products = self._place_design(device)
         self._row_of: dict[Hashable, int] = {}  # the first row of each vector or candidate
         self._used = 1  # row 0 stays zero, and pads the models
+
+    def _place_design(self, device: jax.Device) -> Products:
+        columns = self.spectrum.columns
+        count = self.candidates.column_count
+        if isinstance(columns, np.ndarray):
+            length = padded(columns.shape[1], self.candidates.coarse, _LEAST_LENGTH)
+            return HeldProducts(columns, (count, length))
+        room = _DESIGN_SHARE * (memory_of(device) - self._store.nbytes)
+        return StreamedProducts(columns, count, room, is_accelerator(device))
 
     def degrees(self, target: Target) -> float:
         """A known sigma counts as so many further squares."""
@@ -169,7 +185,7 @@ class Scanner:
         """The number of its features."""
         return sum(len(self.candidates.features[effect.candidate]) for effect in model.effects)
 
-    def features(self, model: Model, columns: np.ndarray | None = None) -> np.ndarray:
+    def features(self, model: Model, columns: Columns | None = None) -> np.ndarray:
         """The model's features as rows, each times its prior SD over that of the noise."""
         columns = self.spectrum.columns if columns is None else columns
         blocks = [
@@ -245,11 +261,13 @@ class Scanner:
         size = self._batches.vectors
         for start in range(0, len(vectors), size):
             some = vectors[start : start + size]
-            batch = np.zeros((size, self._length))
-            batch[: len(some), : some.shape[1]] = some
+            batch = np.zeros((size, some.shape[1]))
+            batch[: len(some)] = some
             rows = np.zeros(size, np.int32)
             rows[: len(some)] = first + start + np.arange(len(some))
-            self._store = kernels.store_products(self._store, self._axes, batch, rows)
+            self._store = kernels.store_products(
+                self._store, self._axes, self.products(batch), rows
+            )
 
     def _start(self, tasks: list[tuple[Target, Model]], width: int) -> kernels.Scans:
         size = self._batches.models

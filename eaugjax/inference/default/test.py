@@ -32,6 +32,10 @@ NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need no
 _SCANNED_ENTRIES = 2**19  # responses that are fitted together, times the candidates
 
 
+def responses_at_once(predictors: Predictors) -> int:
+    return max(_SCANNED_ENTRIES // (predictors.p + len(predictors.groups.labels)), 1)
+
+
 class Bundle:
     """Sets that are tested together, each with its subspace beyond all other columns."""
 
@@ -87,7 +91,6 @@ class DefaultTest:
         self.scanner = Scanner(candidates, exact.spectrum)
         self.sets = [candidates.of_columns(columns) for columns in sets]
         self._rivals = Rivals(self.predictors)
-        self.responses_at_once = max(_SCANNED_ENTRIES // candidates.count, 1)
 
     def bundle(self, sets: list[ColumnSet], widest_exact: float = math.inf) -> Bundle:
         """Sets of more columns than ``widest_exact`` get no F test."""
@@ -165,9 +168,10 @@ class DefaultTest:
         It is the F test, unless the set is too wide for one. Where the background stands for a
         kinship, it is the score test given that.
         """
-        log_p, has_f_test = self.exact.each_alone([fit.search.target for fit in fits], sets)
+        spans = self.exact.spans([found.columns for found in sets])
+        log_p = self.exact.alone([fit.search.target for fit in fits], spans).log_p
         nulls = [Model(fit.model.background * self._as_kinship) for fit in fits]
-        by_scores = [~has_f_test | (null.background > 0) for null in nulls]
+        by_scores = [~spans.tested | (null.background > 0) for null in nulls]
         table = SetTable(sets, self.candidates.count) if np.any(by_scores) else None
         self.scanner.run(
             scans_of(f.search.target, [null])
@@ -183,9 +187,7 @@ class DefaultTest:
                         row[index] + row_checks.overstatement(fit, sets[index], null), 0
                     )
                 else:
-                    row[index] = row_checks.marginal_log_p(
-                        fit, self.exact.whole(sets[index].columns)
-                    )
+                    row[index] = row_checks.marginal_log_p(fit, spans.basis(int(index)))
         return log_p
 
     def cautions(self, fit: Fit, sets: list[ColumnSet], errors: np.ndarray) -> list[Notes]:

@@ -1,5 +1,8 @@
 """Clusters of groups from the design: by their correlation, or by merging neighbours."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
@@ -7,10 +10,17 @@ from scipy.spatial.distance import squareform
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.memory import require_memory
 from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.data.table import runs
 from eaugjax.inference.debiased.design import Design
 
 _AT_ONCE = 1024  # columns whose correlations with all others are held
 _BYTES_PER_PAIR = 32
+_MOST_WORK = 5e11  # rows times the square of the columns; some seconds on one core
+_STRETCH = 1024  # columns
+_MOST_ROWS = 2500  # which give a correlation to within 0.02
+_TINY = 1e-20
+
+Merge = Callable[[np.ndarray], list[frozenset[int]]]
 
 
 def _by_pairs_of_groups(
@@ -22,7 +32,7 @@ def _by_pairs_of_groups(
     )
     present, starts = np.unique(owner, return_index=True)
     ends = np.append(starts[1:], len(owner))
-    columns = columns.astype(np.float32)
+    columns = columns.astype(np.float32, copy=False)
     found = np.zeros((count, count))
     for some in np.array_split(np.arange(len(present)), ceil_div(len(owner), _AT_ONCE)):
         if len(some):
@@ -46,17 +56,60 @@ def shared_variation(design: Design) -> np.ndarray:
     return np.clip((energy - sizes / design.n) / np.sqrt(np.maximum(sizes, 1)), 0, 1)
 
 
-def closest_columns(predictors: Predictors) -> np.ndarray:
-    """The largest absolute correlation between the columns of each pair of groups.
+def _closest_columns(predictors: Predictors, groups: range, rows: slice) -> np.ndarray:
+    """The largest absolute correlation in these rows between the columns of each pair of groups.
 
     Groups that hold near copies of one column can stand in for each other, whatever else they hold.
     """
-    groups = predictors.groups
-    order = np.concatenate(groups.members)
-    squares = _by_pairs_of_groups(
-        predictors.columns[order], groups.codes[order], len(groups.labels), np.maximum
-    )
-    return np.sqrt(np.minimum(squares, 1))
+    order = np.concatenate(predictors.groups.members[groups.start : groups.stop])
+    shape = (len(order), len(range(predictors.rows)[rows]))
+    require_memory(4 * math.prod(shape), "Clustering these columns", "Pass a tree of your own.")
+    columns = np.empty(shape, np.float32)
+    for some in runs(len(order), predictors.rows):
+        columns[some] = predictors.columns[order[some]][:, rows]
+    if shape[1] < predictors.rows:
+        columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), _TINY)
+    owner = predictors.groups.codes[order] - groups.start
+    return np.sqrt(np.minimum(_by_pairs_of_groups(columns, owner, len(groups), np.maximum), 1))
+
+
+def _weakest_cut(similarity: np.ndarray) -> int:
+    """The number of groups before the cut in the second half that parts the least alike."""
+    cuts = range((len(similarity) + 1) // 2, len(similarity) - len(similarity) // 8)
+    return min(reversed(cuts), key=lambda cut: similarity[:cut, cut:].max(), default=1)
+
+
+def _in_pairs(nodes: list[frozenset[int]]) -> list[frozenset[int]]:
+    """The clusters of a balanced tree over these, in their order."""
+    if len(nodes) < 2:
+        return []
+    half = len(nodes) // 2
+    return [*_in_pairs(nodes[:half]), *_in_pairs(nodes[half:]), frozenset().union(*nodes)]
+
+
+def clusters_of(predictors: Predictors, merge: Merge, all_pairs: bool) -> list[frozenset[int]]:
+    """Merge the groups by their closest columns.
+
+    Unless ``all_pairs`` is true, a large design is taken to list like groups near each other, as a
+    genome does. It is cut into stretches, which are merged apart, and only some rows are compared.
+    """
+    count = len(predictors.groups.labels)
+    if all_pairs or predictors.p**2 * predictors.rows <= _MOST_WORK:
+        return merge(_closest_columns(predictors, range(count), slice(None)))
+    rows = slice(None, None, ceil_div(predictors.rows, _MOST_ROWS))
+    ends = np.cumsum(predictors.groups.sizes)
+    clusters = []
+    stretches = []
+    first = 0
+    while first < count:
+        last = int(np.searchsorted(ends, ends[first] + _STRETCH))
+        last = min(max(last, first + 2), count)
+        similarity = _closest_columns(predictors, range(first, last), rows)
+        size = last - first if last == count else _weakest_cut(similarity)
+        clusters += [frozenset(first + k for k in own) for own in merge(similarity[:size, :size])]
+        stretches.append(frozenset(range(first, first + size)))
+        first += size
+    return clusters + _in_pairs(stretches)
 
 
 def merge_all(similarity: np.ndarray) -> list[frozenset[int]]:

@@ -2,9 +2,10 @@
 
 import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,7 +14,7 @@ from eaugjax._base.checks import TableLike, probability
 from eaugjax._base.display import format_p
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.batch import answer_all, read_responses
+from eaugjax.inference.calls.batch import answer_all, answer_one, read_responses
 from eaugjax.inference.calls.findings import Findings, StoredTests
 from eaugjax.inference.calls.results import Columns, GroupTestResult, Results, columns_of
 from eaugjax.inference.calls.study import Study
@@ -22,7 +23,7 @@ from eaugjax.inference.data.response import read_response
 from eaugjax.inference.debiased.scores import Scores
 from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.hierarchy import all_at_once
-from eaugjax.inference.hierarchy.clustering import closest_columns, shared_variation
+from eaugjax.inference.hierarchy.clustering import Merge, clusters_of, shared_variation
 from eaugjax.inference.hierarchy.descent import Descent
 from eaugjax.inference.hierarchy.narrowing import smallest_of
 from eaugjax.inference.hierarchy.replay import replay_descent
@@ -38,29 +39,31 @@ _FAR_STRONGER = math.log(1e-3)  # a parent whose adjusted p-value is this much l
 class _Hierarchy:
     """The question of which clusters of groups hold an effect."""
 
-    def __init__(self, study: Study, given: TreeLike, alpha: float):
+    def __init__(self, study: Study, analyses: Iterable[Analysis], given: TreeLike, alpha: float):
         self._study = study
+        self._all_pairs = any(analysis.stored.tree_of_all_pairs for analysis in analyses)
         self._given = given
         self.kind = given if isinstance(given, str) else "given"
         self.alpha = probability(alpha, "alpha")
         self._trees: dict[bool, Tree] = {}
-        self._descent: Descent | None = None
+        self._descents: dict[jax.Device, Descent] = {}  # the last one on each
 
     def tree(self, by_bootstrap: bool) -> Tree:
         """Each test has its own sense of which groups are alike."""
         study = self._study
 
-        def measure() -> np.ndarray:
+        def cluster(merge: Merge) -> list[frozenset[int]]:
             if by_bootstrap:
-                return shared_variation(study.scores.design)
-            return closest_columns(study.predictors)
+                return merge(shared_variation(study.scores.design))
+            return clusters_of(study.predictors, merge, self._all_pairs)
 
-        def similarity() -> np.ndarray:
-            return kept_with(study.prepared, ("similarity", by_bootstrap), measure)
+        def kept(merge: Merge) -> list[frozenset[int]]:
+            name = ("clusters", by_bootstrap, self.kind, self._all_pairs)
+            return kept_with(study.prepared, name, lambda: cluster(merge))
 
         if by_bootstrap not in self._trees:
             labels = study.predictors.groups.labels
-            self._trees[by_bootstrap] = build_tree(labels, self._given, similarity)
+            self._trees[by_bootstrap] = build_tree(labels, self._given, kept)
         return self._trees[by_bootstrap]
 
     def facts(self) -> dict[str, object]:
@@ -79,9 +82,11 @@ class _Hierarchy:
         return self._study.predictors.groups.members
 
     def _descent_of(self, test: DefaultTest) -> Descent:
-        if self._descent is None or self._descent.test is not test:
-            self._descent = Descent(test, self.tree(False), self.alpha, self.kind == "cluster")
-        return self._descent
+        device = test.scanner.device
+        if device not in self._descents or self._descents[device].test is not test:
+            free = self.kind == "cluster"
+            self._descents[device] = Descent(test, self.tree(False), self.alpha, free)
+        return self._descents[device]
 
     def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
         return self._descent_of(test).run(traits)
@@ -228,9 +233,9 @@ def hierarchical_test(
     response = read_response(y, X, options.pop("case", None))
     design = {"covariates": covariates, "scores": scores, "theta": theta, "kinship": kinship}
     study, settings = Study.with_settings(X, groups, options | design)
-    question = _Hierarchy(study, tree, alpha)
     analysis = Analysis(study, response, settings)
-    answer_all(study, [analysis], question)
+    question = _Hierarchy(study, [analysis], tree, alpha)
+    answer_one(study, analysis, question)
     return question.result(analysis)
 
 
@@ -260,8 +265,14 @@ def hierarchical_tests(
             "With within, each response has its own groups, so tree is 'cluster' or 'adjacent'."
         )
     results: dict[Hashable, HierarchyResult] = {}
-    for study, analyses in parts_of(X, responses, groups, within, options):
-        question = _Hierarchy(study, tree, alpha)
-        answer_all(study, list(analyses.values()), question)
+    answered = answer_all(
+        parts_of(X, responses, groups, within, options),
+        lambda part: _Hierarchy(part.study, part.analyses.values(), tree, alpha),
+        len(responses),
+        options.get("progress", True),
+    )
+    for (study, analyses), question in answered:
         results |= {name: question.result(own) for name, own in analyses.items()}
+        if within is not None:
+            study.release()
     return Results({name: results[name] for name in responses})

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eaugjax._base.errors import InputError
-from eaugjax.inference.hierarchy.clustering import merge_all, merge_neighbours
+from eaugjax.inference.hierarchy.clustering import Merge, merge_all, merge_neighbours
 
 TreeLike = Any  # "cluster", "adjacent", nested lists of labels, or a mapping from names to them
 Clusters = dict[frozenset[int], Hashable | None]  # from members to the user's name, if any
@@ -117,13 +117,15 @@ def with_clusters(tree: Tree, clusters: Sequence[tuple[int, ...]]) -> Tree:
     return Tree(tree.nodes + [frozenset(cluster) for cluster in clusters], names, parents)
 
 
-def build_tree(labels: tuple, tree: TreeLike, similarity: Callable[[], np.ndarray]) -> Tree:
-    """``similarity`` is called only if the tree is to come from the design."""
+def build_tree(
+    labels: tuple, tree: TreeLike, cluster: Callable[[Merge], list[frozenset[int]]]
+) -> Tree:
+    """``cluster`` is called only if the tree is to come from the design."""
     if not isinstance(tree, str):
         clusters = _given(tree, labels)
     elif tree in ("cluster", "adjacent"):
         merge = merge_all if tree == "cluster" else merge_neighbours
-        clusters = dict.fromkeys(merge(similarity()))
+        clusters = dict.fromkeys(cluster(merge))
     else:
         raise InputError(
             f"tree must be 'cluster', 'adjacent', nested lists or a mapping, not {tree!r}."

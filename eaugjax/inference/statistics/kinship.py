@@ -9,6 +9,7 @@ import pandas as pd
 from eaugjax._base.checks import TableLike, as_array
 from eaugjax._base.errors import InputError
 from eaugjax.inference.data.predictors import Predictors, check_row_order
+from eaugjax.inference.data.streamed import gram_of_coordinates
 from eaugjax.inference.statistics.reml import ANY_SHARES, KINSHIP_SHARES, RandomEffect
 from eaugjax.inference.statistics.spectrum import Whitener
 
@@ -78,7 +79,7 @@ class Kinship:
     def of(
         cls, predictors: Predictors, given: np.ndarray | str, other: Whitener | None = None
     ) -> "Kinship":
-        matrix = predictors.columns.T @ predictors.columns if isinstance(given, str) else given
+        matrix = gram_of_coordinates(predictors.columns) if isinstance(given, str) else given
         unit = matrix.diagonal().mean()
         rotate = predictors.rotation
         inner = rotate(rotate(matrix).T) if other is None else other.apply(other.apply(matrix).T)
@@ -99,11 +100,9 @@ class Kinship:
     @functools.cached_property
     def effect(self) -> RandomEffect:
         predictors = self.predictors
-        vectors = self.vectors
+        rotation = KinshipWhitener(self.vectors, np.ones(len(self.values)), 1.0)
         shares = KINSHIP_SHARES if self.other_variance == 1 else ANY_SHARES
-        return RandomEffect(
-            predictors, lambda rows: rows @ vectors.T, self.values, predictors.columns[:0], shares
-        )
+        return RandomEffect(predictors, rotation, self.values, predictors.columns[:0], shares)
 
     def whitener(self, share: float) -> KinshipWhitener:
         """Takes the errors to independent ones, of the variance ``sigma^2 (1 - h)``."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eaugjax._base.linalg import svd
+from eaugjax.inference.data.streamed import blocks_of
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import log_share_tail
 
@@ -40,11 +41,12 @@ class LeastSquares:
     """
 
     def __init__(self, spectrum: Spectrum):
-        self._columns = spectrum.columns[:, :-1]
-        self._singular = np.linalg.norm(self._columns, axis=0)
+        self._columns = spectrum.columns
+        squares = sum(np.sum(block**2, axis=0) for block in blocks_of(spectrum.columns))
+        self._singular = np.sqrt(squares)[:-1]
 
     def own_directions(self, columns: np.ndarray) -> np.ndarray:
         """An orthonormal basis, as rows of coordinates, of what these columns add to the others."""
-        _, cosines, directions = svd(self._columns[columns] / self._singular)
+        _, cosines, directions = svd(self._columns[columns][:, :-1] / self._singular)
         basis = np.linalg.qr((directions[cosines > _INSIDE] / self._singular).T)[0].T
         return np.pad(basis, [(0, 0), (0, 1)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.data.settings import Settings
+from eaugjax.inference.data.table import CompactTable
 from eaugjax.inference.statistics.notes import Notes
 from eaugjax.runtime.checkpoint import Checkpoint
 
@@ -15,12 +16,23 @@ Sets = dict[Hashable, np.ndarray]  # positions of columns, by the name of their 
 Fitted_co = TypeVar("Fitted_co", covariant=True)
 
 
+class Identity(NamedTuple):
+    """The inputs of a design. Only a checkpoint or a second call needs the fingerprint of X."""
+
+    table: CompactTable
+    others: dict[str, str]
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        return {"X": self.table.digest, **self.others}
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Prepared:
-    """One design, with the fingerprints of its inputs. Its factorisations are ``kept_with`` it."""
+    """One design. Its factorisations are ``kept_with`` it."""
 
     predictors: Predictors
-    identity: dict[str, str]
+    identity: Identity
 
 
 class Trait(NamedTuple):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,14 @@ from scipy.optimize import minimize_scalar
 from scipy.special import ndtri
 
 from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.data.streamed import Columns, LinearMap, StreamedColumns, mapped
 
 _LEAST_ERROR = 1e-3  # in h, over what 1 - h is at the upper end of its bracket
 KINSHIP_SHARES = np.linspace(0, 0.99, 34)  # where the search for h starts
 ANY_SHARES = np.append(KINSHIP_SHARES, 1 - np.geomspace(3e-3, 1e-10, 16))  # replicates may agree
 _LOCUS_LEVEL = 0.01  # family-wise, for a column to be held out of the estimate of h
 _MOST_LOCI = 20
+_MOST_TRIED = 256  # columns
 
 
 class Estimate(NamedTuple):
@@ -25,20 +26,20 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RandomEffect:
-    """``rotate`` takes rows to K's eigenbasis, where it has the eigenvalues ``values``.
+    """``rotation`` takes rows to K's eigenbasis, where it has the eigenvalues ``values``.
 
     ``covariates`` are those that the rotation does not take out. h lies among the ``shares``.
     """
 
     predictors: Predictors
-    rotate: Callable[[np.ndarray], np.ndarray]
+    rotation: LinearMap
     values: np.ndarray
     covariates: np.ndarray
     shares: np.ndarray
 
     @functools.cached_property
-    def _columns(self) -> np.ndarray:
-        return self.rotate(self.predictors.columns)
+    def _columns(self) -> Columns:
+        return mapped(self.predictors.columns, self.rotation)
 
     def _estimate(self, y: np.ndarray, fixed: np.ndarray) -> Estimate:
         """Patterson and Thompson's (1971), for a rotated y and rotated ``fixed`` effects."""
@@ -65,31 +66,36 @@ class RandomEffect:
 
     def estimate(self, y: np.ndarray) -> Estimate:
         """By REML, given the covariates."""
-        return self._estimate(self.rotate(y[None])[0], self.rotate(self.covariates))
+        return self._estimate(self.rotation.apply(y[None])[0], self.rotation.apply(self.covariates))
 
     def share_beside_loci(self, y: np.ndarray) -> float:
         """h once the clear loci are fixed effects, as in Segura et al. (2012).
 
         A strong locus would otherwise raise h, and the random effect would take its signal.
         """
-        rotated = self._columns
-        y = self.rotate(y[None])[0]
+        y = self.rotation.apply(y[None])[0]
         cut = ndtri(_LOCUS_LEVEL / 2 / self.predictors.p) ** 2
         loci: list[int] = []
         while True:
-            fixed = np.vstack([self.rotate(self.covariates), rotated[loci]])
+            fixed = np.vstack(
+                [self.rotation.apply(self.covariates), self._columns[np.array(loci, int)]]
+            )
             share = self._estimate(y, fixed).share
             weights = 1 / np.sqrt(share * self.values + 1 - share)
             basis = np.linalg.qr((fixed * weights).T)[0]
             residual = y * weights
             residual -= basis @ (residual @ basis)
+            scores = self._columns @ (weights * residual)
+            # Rotating streamed columns is slow, and only those with large scores can be clear.
+            tried: np.ndarray | slice = slice(None)
+            if isinstance(self._columns, StreamedColumns):
+                tried = np.argsort(-np.abs(scores))[:_MOST_TRIED]
+            rotated = self._columns[tried]
             squares = np.einsum("ij,ij,j->i", rotated, rotated, weights**2)
             left = squares - np.sum((rotated @ (basis * weights[:, None])) ** 2, axis=1)
-            gains = (rotated @ (weights * residual)) ** 2 / np.where(
-                left > 1e-8 * squares, left, np.inf
-            )
+            gains = scores[tried] ** 2 / np.where(left > 1e-8 * squares, left, np.inf)
             degrees = len(residual) - len(fixed) - 1
             clear = gains.max() * degrees > cut * (residual @ residual - gains.max())
             if not clear or len(loci) >= min(_MOST_LOCI, degrees // 4):
                 return share
-            loci.append(int(gains.argmax()))
+            loci.append(int(np.arange(len(scores))[tried][gains.argmax()]))

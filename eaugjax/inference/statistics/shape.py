@@ -70,7 +70,7 @@ class ErrorShape(NamedTuple):
         if self == ErrorShape():
             return False
         for piece in predictors.split(columns):
-            third = np.abs(np.sum(predictors.columns[piece] ** 3, axis=1)).max()
+            third = np.abs(np.einsum("ij,ij,ij->i", *[predictors.columns[piece]] * 3)).max()
             distortion = abs(self.skewness) * third * _FAR_OUT**3 / 6
             distortion += self.kurtosis * concentration(predictors, piece) * _FAR_OUT**4 / 24
             if distortion > _HARMLESS:
@@ -83,4 +83,4 @@ def concentration(predictors: Predictors, piece: np.ndarray) -> float:
     block = predictors.columns[piece]
     gram = block @ block.T + _RIDGE * np.eye(len(piece))
     leverages = np.sum(block * np.linalg.solve(gram, block), axis=0)
-    return float(max(np.sum(leverages**2) / leverages.sum(), np.sum(block**4, axis=1).max()))
+    return float(max(np.sum(leverages**2) / leverages.sum(), np.sum((block**2) ** 2, axis=1).max()))

@@ -6,12 +6,24 @@ from typing import Protocol
 import numpy as np
 
 from eaugjax._base.linalg import svd
+from eaugjax._base.memory import require_memory
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
+from eaugjax.inference.data.streamed import (
+    PRODUCT_CELLS,
+    Columns,
+    LinearMap,
+    blocks_of,
+    gram_of_columns,
+    gram_of_coordinates,
+    mapped,
+)
+from eaugjax.inference.data.table import runs
 
 LEAST_SPARE_DEGREES = 3
 AMPLE_SPARE_SHARE = 0.25  # of the degrees of freedom, for least squares to be a good test
 _EIGENVALUE_CUTOFF = 1e-11  # of the largest; a Gram matrix resolves no less
 _MOST_SVD_WORK = 1e9  # rows times columns times the lesser of the two
+_GRAM_COPIES = 6  # that its factorisation holds at once
 _MOST_WIDE_ROWS = 2500  # a design with more rows, and yet more columns, is not factorised
 
 
@@ -22,11 +34,10 @@ def row_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, singular, vectors = svd(matrix)
         keep = singular > RANK_CUTOFF * singular.max()
         return vectors[keep], singular[keep] ** 2
-    values, vectors = np.linalg.eigh(matrix.T @ matrix if count > length else matrix @ matrix.T)
-    keep = values > _EIGENVALUE_CUTOFF * values.max()
     if count > length:
-        return vectors.T[keep], values[keep]
-    return (vectors[:, keep] / np.sqrt(values[keep])).T @ matrix, values[keep]
+        return _eigenpairs(matrix.T @ matrix)
+    vectors, values = _eigenpairs(matrix @ matrix.T)
+    return (vectors / np.sqrt(values)[:, None]) @ matrix, values
 
 
 def can_factorise(predictors: Predictors) -> bool:
@@ -37,18 +48,58 @@ def suits_least_squares(degrees: int, rank: int) -> bool:
     return degrees - rank >= max(LEAST_SPARE_DEGREES, AMPLE_SPARE_SHARE * degrees)
 
 
-class Whitener(Protocol):
+class Whitener(LinearMap, Protocol):
     """A linear map that makes correlated errors independent, and takes the covariates to zero."""
 
     @property
     def variance(self) -> float:
         """The mean variance of the errors before the map, over that after it."""
 
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Basis:
+    """Orthonormal rows ``mix @ vectors``, and a last coordinate of 0. No mix is the identity."""
+
+    vectors: Columns
+    mix: np.ndarray | None = None
+
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        """Map each row, a vector over the user's rows."""
+        within = self.vectors @ rows.T
+        within = within if self.mix is None else self.mix @ within
+        return np.vstack([within, np.zeros(len(rows))]).T.copy()
 
     def transpose(self, rows: np.ndarray) -> np.ndarray:
-        """Apply the map's transpose to each row."""
+        if self.mix is None:
+            return rows[:, :-1] @ self.vectors[:]
+        weights = rows[:, :-1] @ self.mix
+        parts = runs(len(self.vectors), self.vectors.shape[1], PRODUCT_CELLS)
+        total = np.zeros((len(rows), self.vectors.shape[1]))
+        for some in parts:
+            total += weights[:, some] @ self.vectors[some]
+        return total
+
+
+def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(gram)
+    keep = values > _EIGENVALUE_CUTOFF * values.max()
+    return vectors.T[keep], values[keep]
+
+
+def _factorise(columns: Columns) -> tuple[_Basis, Columns, np.ndarray]:
+    """The eigenvectors of ``X X'``, the columns' coordinates, and the eigenvalues."""
+    if isinstance(columns, np.ndarray):
+        vectors, values = row_space(columns)
+    elif len(columns) > columns.shape[1]:
+        vectors, values = _eigenpairs(gram_of_coordinates(columns))
+    else:  # so that nothing has as many cells as X
+        require_memory(_GRAM_COPIES * 8 * len(columns) ** 2, "Least squares on this design")
+        vectors, values = _eigenpairs(gram_of_columns(columns))
+        roots = np.sqrt(values)[:, None]
+        coordinates = np.pad((vectors * roots).T, [(0, 0), (0, 1)])
+        coordinates[columns.scales == 0] = 0
+        return _Basis(columns, vectors / roots), coordinates, values
+    basis = _Basis(vectors)
+    return basis, mapped(columns, basis), values
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,15 +110,15 @@ class Spectrum:
     is both wide and large keeps its rows as coordinates, and so has no background.
 
     Attributes:
-        basis: (rank, rows), from a whitened vector to its coordinates; or None.
+        basis: from a whitened vector to its coordinates; or None.
         columns: (p + 1, rank + 1), the coordinates of the predictors, at unit length.
         lengths: what whitening made of their lengths, by which they were divided.
         values: (rank + 1,), the eigenvalues, scaled to a mean of 1 over all degrees of freedom.
     """
 
-    basis: np.ndarray | None
+    basis: LinearMap | None
     whitener: Whitener | None
-    columns: np.ndarray
+    columns: Columns
     lengths: np.ndarray
     values: np.ndarray
     degrees: int
@@ -77,17 +128,18 @@ class Spectrum:
         columns = predictors.columns
         lengths = np.ones(len(columns))
         if whitener is not None:
-            columns = whitener.apply(columns)
-            lengths[:-1] = np.where(predictors.length > 0, np.linalg.norm(columns[:-1], axis=1), 1)
-            columns /= lengths[:, None]
+            columns = mapped(columns, whitener)
+            norms = np.concatenate([np.linalg.norm(block, axis=1) for block in blocks_of(columns)])
+            lengths[:-1] = np.where(predictors.length > 0, norms[:-1], 1)
+            columns = columns / lengths[:, None]
         degrees = predictors.degrees
         if not can_factorise(predictors):
             return cls(None, whitener, columns, lengths, np.zeros(columns.shape[1]), degrees)
-        vectors, values = row_space(columns)
+        basis, coordinates, values = _factorise(columns)
         return cls(
-            basis=vectors,
+            basis=basis,
             whitener=whitener,
-            columns=np.pad(columns @ vectors.T, [(0, 0), (0, 1)]),
+            columns=coordinates,
             lengths=lengths,
             values=np.append(values * degrees / values.sum(), 0),
             degrees=degrees,
@@ -95,19 +147,20 @@ class Spectrum:
 
     @property
     def rank(self) -> int:
-        return self.degrees if self.basis is None else len(self.basis)
+        return self.degrees if self.basis is None else len(self.values) - 1
 
     def coordinates(self, Y: np.ndarray) -> np.ndarray:
         """Those of each row of Y, which must be orthogonal to the covariates."""
         white = Y if self.whitener is None else self.whitener.apply(Y)
         if self.basis is None:
             return white
-        within = white @ self.basis.T
+        within = self.basis.apply(white)
         beyond = np.sum(white**2, axis=1) - np.sum(within**2, axis=1)
-        return np.column_stack([within, np.sqrt(np.maximum(beyond, 0))])
+        within[:, -1] = np.sqrt(np.maximum(beyond, 0))
+        return within
 
     def contrasts(self, vectors: np.ndarray) -> np.ndarray:
         """The weights on the user's rows that give the products with these coordinate vectors."""
         if self.basis is not None:
-            vectors = vectors[:, :-1] @ self.basis
+            vectors = self.basis.transpose(vectors)
         return vectors if self.whitener is None else self.whitener.transpose(vectors)

@@ -58,20 +58,20 @@ class Subjects:
         self.values = np.zeros(len(codes))  # of the matrix that is 1 for rows of the same subject
         self.values[first] = counts
 
-    def reflect(self, rows: np.ndarray) -> np.ndarray:
+    def apply(self, rows: np.ndarray) -> np.ndarray:
         return rows - 2 * (self._mirrors.T @ (self._mirrors @ rows.T)).T
+
+    transpose = apply
 
     @functools.cached_property
     def effect(self) -> RandomEffect:
         predictors = self._predictors
-        return RandomEffect(
-            predictors, self.reflect, self.values, predictors.covariates.T, ANY_SHARES
-        )
+        return RandomEffect(predictors, self, self.values, predictors.covariates.T, ANY_SHARES)
 
     def whitener(self, share: float) -> "SubjectWhitener":
         """For the subjects' share of the variance, which is the correlation within a subject."""
         deviations = np.sqrt(1 + share / (1 - share) * self.values)
-        covariates = self.reflect(self._predictors.covariates.T) / deviations
+        covariates = self.apply(self._predictors.covariates.T) / deviations
         log_determinant = (
             2 * np.log(deviations).sum() + np.linalg.slogdet(covariates @ covariates.T)[1]
         )
@@ -90,7 +90,7 @@ class SubjectWhitener:
     log_determinant: float
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        return self.rotation((self.subjects.reflect(rows) / self.deviations).T).T
+        return self.rotation((self.subjects.apply(rows) / self.deviations).T).T
 
     def transpose(self, rows: np.ndarray) -> np.ndarray:
-        return self.subjects.reflect(self.rotation.undo(rows.T).T / self.deviations)
+        return self.subjects.apply(self.rotation.undo(rows.T).T / self.deviations)

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.data.streamed import blocks_of
 from eaugjax.inference.statistics.robust import FLAT_PRIOR
 from eaugjax.inference.statistics.row_fit import RowFit
 from eaugjax.inference.statistics.shape import Residuals
@@ -18,7 +19,6 @@ _LEVEL = (
 )
 _HARMLESS = 1.15  # a variance that is understated by less leaves a test near its level
 _LEAST_ROWS = 20
-_AT_ONCE = 2**22  # entries of X that are squared at a time
 _SCORING_STEPS = 8
 _WIDEST_RATIO = 25.0  # of a row's fitted variance to the typical one, either way
 _TINY = 1e-12
@@ -33,9 +33,7 @@ class Spread(NamedTuple):
 
 def _squared_columns(predictors: Predictors) -> Iterator[np.ndarray]:
     """A few columns at a time. A column's squares say which rows' variances its test rests on."""
-    step = max(_AT_ONCE // predictors.rows, 1)
-    for first in range(0, predictors.p, step):
-        yield predictors.columns[first : first + step] ** 2
+    return map(np.square, blocks_of(predictors.columns))
 
 
 def _largest_scores(predictors: Predictors, sizes: np.ndarray) -> np.ndarray:
@@ -43,8 +41,8 @@ def _largest_scores(predictors: Predictors, sizes: np.ndarray) -> np.ndarray:
     largest = np.zeros(len(sizes))
     for squares in _squared_columns(predictors):
         squares -= squares.mean(1, keepdims=True)
-        squares /= np.maximum(np.linalg.norm(squares, axis=1, keepdims=True), _TINY**0.5)
-        largest = np.maximum(largest, (sizes @ squares.T).max(1))
+        lengths = np.sqrt(np.maximum(np.einsum("ij,ij->i", squares, squares), _TINY))
+        largest = np.maximum(largest, (sizes @ squares.T / lengths).max(1))
     return largest
 
 

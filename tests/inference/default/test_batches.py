@@ -7,6 +7,7 @@ from cases import f_test, wide
 from sklearn.datasets import load_diabetes
 
 import eaugjax as ea
+from eaugjax.inference.debiased.shared_bootstrap import NullDraws
 
 
 @pytest.mark.parametrize(
@@ -95,3 +96,18 @@ def test_within_gives_each_response_the_run_on_its_own_columns(many, one):
         pd.testing.assert_frame_equal(results[name].to_frame(), alone.to_frame(), rtol=1e-5)
     with pytest.raises(ea.InputError, match="no columns for the response"):
         many(X, Y, groups, within={"a": [0]})
+
+
+@pytest.mark.parametrize("options", [{}, {"sigma": 1.0, "lam": 0.3}, {"errors": "wild"}])
+def test_small_bootstraps_share_a_batch_and_give_what_each_gives_alone(options, monkeypatch):
+    X, y, groups = wide()
+    Y = np.column_stack([y, 2 * wide(1)[1], wide(2)[1]])
+    options = {"statistic": "wald", "num_draws": 200, "refine": False, **options}
+    alone = [ea.group_test(X, own, groups, **options).to_frame() for own in Y.T]
+    monkeypatch.setattr(NullDraws, "count_hits", None)  # which draws for one response
+    for result, expected in zip(
+        ea.group_tests(X, Y, groups, **options).values(), alone, strict=True
+    ):
+        assert result.num_solves == 200
+        # The solver's tolerance may move one draw across a statistic.
+        np.testing.assert_allclose(result.to_frame()["p_value"], expected["p_value"], atol=1 / 200)

@@ -1,0 +1,66 @@
+"""The spans of sets of columns, for their F tests beside the covariates only."""
+
+import numpy as np
+
+from eaugjax._base.linalg import column_basis
+from eaugjax.inference.data.predictors import RANK_CUTOFF
+from eaugjax.inference.data.streamed import Columns, sets_of
+from eaugjax.inference.statistics.spectrum import Spectrum, suits_least_squares
+
+# Shares of the largest eigenvalue. Within this range a Gram matrix is too inexact to go by.
+_DOUBTFUL = (RANK_CUTOFF**2 / 4, 1e-7)
+
+
+def _mix(gram: np.ndarray, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The combinations of these rows of the block that are an orthonormal basis of them."""
+    values, vectors = np.linalg.eigh(gram[rows][:, rows])
+    low, high = np.multiply(_DOUBTFUL, values[-1])
+    if np.any((low < values) & (values < high)):
+        return column_basis(block[rows].T, RANK_CUTOFF)[1].T
+    kept = values > high
+    return (vectors[:, kept] / np.sqrt(values[kept])).T
+
+
+def _by_holder(sets: list[np.ndarray], count: int) -> dict[int, list[int]]:
+    """The positions of the sets, under that of a widest one that holds them."""
+    holder_of = np.full(count, -1)
+    held: dict[int, list[int]] = {}
+    for index in sorted(range(len(sets)), key=lambda index: -len(sets[index])):
+        holders = holder_of[sets[index]]
+        if holders[0] < 0 or (holders != holders[0]).any():
+            holder_of[sets[index]] = index
+        held.setdefault(int(holder_of[sets[index][0]]), []).append(index)
+    return held
+
+
+class Spans:
+    """A set that is too wide for an F test has no span. The sets' columns are in rising order."""
+
+    def __init__(self, spectrum: Spectrum, sets: list[np.ndarray]):
+        self._columns: Columns = spectrum.columns
+        self._sets = sets
+        ample = suits_least_squares(spectrum.degrees, spectrum.rank)
+        narrow = [k for k, own in enumerate(sets) if ample or len(own) < spectrum.degrees]
+        self._mixes = [np.zeros((0, len(own))) for own in sets]
+        self.tested = np.zeros(len(sets), bool)
+        held = _by_holder([sets[k] for k in narrow], len(self._columns))
+        widest = [sets[narrow[holder]] for holder in held]
+        each = zip(held.values(), widest, sets_of(self._columns, widest), strict=True)
+        for members, columns, block in each:
+            gram = block @ block.T
+            for index in (narrow[member] for member in members):
+                mix = _mix(gram, block, np.searchsorted(columns, sets[index]))
+                if suits_least_squares(spectrum.degrees, len(mix)):
+                    self._mixes[index] = mix
+                    self.tested[index] = True
+        self.ranks = np.array([len(mix) for mix in self._mixes])
+
+    def basis(self, index: int) -> np.ndarray:
+        """Orthonormal rows of coordinates."""
+        return self._mixes[index] @ self._columns[self._sets[index]]
+
+    def explained(self, Y: np.ndarray) -> np.ndarray:
+        """(responses, sets), the sums of squares."""
+        scores = self._columns @ Y.T
+        each = zip(self._mixes, self._sets, strict=True)
+        return np.array([np.square(mix @ scores[own]).sum(0) for mix, own in each]).T

@@ -1,0 +1,104 @@
+"""Missing cells: refusing, dropping or filling them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.inference.data.table import CompactTable, are_missing, runs
+from eaugjax.io.columns import Columns
+
+Gaps = dict[str, np.ndarray]  # for each column that has any, the positions of its missing cells
+
+
+class Kept(NamedTuple):
+    """The columns that are left out, and which rows stay. The remaining gaps are to be filled."""
+
+    dropped: set[str]
+    rows: np.ndarray
+
+
+def gaps_in(columns: Columns) -> Gaps:
+    return {name: gap for name, own in columns.items() if len(gap := np.flatnonzero(pd.isna(own)))}
+
+
+def gaps_in_calls(calls: CompactTable) -> Gaps:
+    each = zip(map(str, calls.columns), calls.values, strict=True)
+    return {name: gap for name, own in each if len(gap := np.flatnonzero(are_missing(own)))}
+
+
+def uncalled(gaps: Gaps, rows: int) -> set[str]:
+    """The variants with no calls. The others get PLINK's own rule, as arrays always have gaps."""
+    lost = {name for name, gap in gaps.items() if len(gap) == rows}
+    if lost:
+        warn(f"{len(lost):,} variant(s) have no calls and are left out: {listing(sorted(lost))}.")
+    filled = [len(gap) for name, gap in gaps.items() if name not in lost]
+    if filled:
+        warn(
+            f"{sum(filled):,} missing call(s) in {len(filled):,} "
+            "variant(s) are filled with their variant's mean. --missing gives other choices."
+        )
+    return lost
+
+
+def apply_policy(gaps: Gaps, needed: dict[str, np.ndarray], lines: np.ndarray, policy: str) -> Kept:
+    """``needed`` holds the covariates, which cannot be dropped, with the lines of their files."""
+    rows = np.ones(len(lines), bool)
+    count = sum(map(len, gaps.values()))
+    if empty := [
+        name
+        for name, gap in gaps.items()
+        if len(gap) == len(lines) and (policy != "drop-columns" or name in needed)
+    ]:
+        raise InputError(
+            f"Column(s) {listing(map(repr, empty))} have no values. Leave them out with --ignore."
+        )
+    if gaps and (policy == "error" or (policy == "drop-columns" and set(needed) & set(gaps))):
+        cells = listing(
+            f"{name!r} on line {line}"
+            for name, gap in list(gaps.items())[:5]
+            for line in needed.get(name, lines)[gap][:2]
+        )
+        raise InputError(
+            f"{count:,} cell(s) in {len(gaps):,} column(s) are missing: "
+            f"{cells}. Fill them in, or give "
+            "--missing drop-rows, --missing drop-columns (predictors only) or --missing impute."
+        )
+    if gaps and policy == "drop-columns":
+        warn(f"{len(gaps):,} column(s) with missing cells are left out: {listing(gaps)}.")
+        return Kept(set(gaps), rows)
+    if gaps and policy == "drop-rows":
+        rows[np.concatenate(list(gaps.values()))] = False
+        warn(f"{np.sum(~rows):,} row(s) with missing cells are left out.")
+    elif gaps:
+        warn(f"{count:,} missing cell(s) are filled with their column's mean or commonest level.")
+    return Kept(set(), rows)
+
+
+def settled(columns: Columns, kept: Kept) -> Columns:
+    """What is kept of the columns, with no gaps."""
+    whole = kept.rows.all()
+    columns = {
+        name: own if whole else own[kept.rows]
+        for name, own in columns.items()
+        if name not in kept.dropped
+    }
+    for name, gap in gaps_in(columns).items():
+        values = pd.Series(columns[name])
+        columns[name][gap] = values.mode()[0] if values.dtype == "category" else values.mean()
+    return columns
+
+
+def settled_calls(calls: CompactTable, kept: Kept) -> CompactTable:
+    """Likewise for genotypes, whose ``fills`` are NaN so far."""
+    columns = np.flatnonzero([name not in kept.dropped for name in calls.columns])
+    calls = calls.take(columns, np.flatnonzero(kept.rows))
+    fills = np.zeros(len(columns))
+    has_gaps = False
+    for some in runs(*calls.values.shape):
+        if are_missing(calls.values[some]).any():
+            fills[some] = np.nanmean(calls.block(some), axis=1)
+            has_gaps = True
+    return dataclasses.replace(calls, fills=fills if has_gaps else None)

@@ -1,0 +1,95 @@
+"""A design that is streamed from a compact table gives what it gives when it is held whole."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+import eaugjax as ea
+from eaugjax.inference.data import streamed, table
+from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.data.table import MISSING_CALL, CompactTable
+from eaugjax.inference.default import products, scanner
+from eaugjax.inference.hierarchy import clustering
+from eaugjax.inference.statistics import spectrum
+from eaugjax.runtime.checkpoint import digest
+
+
+def genotypes(rows, count, seed=0):
+    """With missing calls, a constant column and a copy."""
+    rng = np.random.default_rng(seed)
+    calls = rng.binomial(2, 0.3, (count, rows)).astype(np.int8)
+    calls[rng.random(calls.shape) < 0.02] = MISSING_CALL
+    calls[7] = 1
+    calls[9] = calls[8]
+    return CompactTable(calls, fills=np.ma.masked_equal(calls, MISSING_CALL).mean(1).data)
+
+
+ROWS = 90
+FAMILIES = np.arange(ROWS) // 3
+KINSHIP = (np.eye(ROWS) + (FAMILIES[:, None] == FAMILIES)) / 2
+
+
+@pytest.mark.parametrize(
+    ("count", "factorised", "options"),
+    [
+        (40, True, {}),
+        (150, True, {}),
+        (150, False, {}),
+        (40, True, {"subjects": FAMILIES}),
+        (150, False, {"kinship": KINSHIP}),
+    ],
+)
+def test_streamed_columns_give_the_same_table(count, factorised, options, monkeypatch):
+    rng = np.random.default_rng(1)
+    X = genotypes(ROWS, count)
+    dense = np.asarray(X)
+    y = 1.5 * dense[:, 3] + rng.standard_normal(ROWS) + rng.standard_normal(ROWS)[FAMILIES]
+    Y = np.column_stack([y, np.exp(y / 2)])
+    options = {"covariates": rng.standard_normal((ROWS, 2)), **options}
+    if not factorised:
+        monkeypatch.setattr(spectrum, "_MOST_WIDE_ROWS", 10)
+    held = ea.hierarchical_tests(dense, Y, np.arange(count) // 5, **options)
+    monkeypatch.setattr(streamed, "MOST_HELD", 1000)
+    found = ea.hierarchical_tests(X, Y, np.arange(count) // 5, **options)
+    assert isinstance(found[0].scores.prepared.predictors.columns, streamed.StreamedColumns)
+    assert held[0].clusters == [(0,)]
+    pd.testing.assert_frame_equal(found.to_frame(), held.to_frame(), rtol=2e-3, atol=1e-4)
+
+
+def test_what_does_not_fit_on_the_device_waits_on_the_host(monkeypatch):
+    monkeypatch.setattr(streamed, "MOST_HELD", 0)
+    X = genotypes(ROWS, 300)
+    columns = Predictors.read(X, range(300), None).columns
+    vectors = np.random.default_rng(0).standard_normal((4, ROWS))
+    with scanner.precision(np.float64):
+        multiply = products.StreamedProducts(columns, 320, room=130 * ROWS, accelerator=True)
+        found = np.asarray(multiply(vectors))
+    assert [isinstance(slab.values, np.ndarray) for slab in multiply.slabs] == [0, 0, 1, 1, 1]
+    np.testing.assert_allclose(found[:, :301], vectors @ columns[:].T, atol=1e-12)
+
+
+@given(st.sampled_from([1, 0.5, 0.1, 1000]), st.integers(0, 199), st.sampled_from("adc"))
+def test_a_compact_table_loses_nothing(value, column, kind):
+    X = np.random.default_rng(column).integers(-128, 3, (6, 200)).astype(float)
+    X[2, column] = value
+    given = {"a": np.asarray, "d": pd.DataFrame, "c": scipy.sparse.csr_array}[kind](X)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(table, "_SMALL_CELLS", 10)
+        compact = CompactTable.of(given)
+    assert compact.values.itemsize == {1: 1, 0.5: 4, 1000: 4, 0.1: 8}[value]
+    np.testing.assert_array_equal(compact, X)
+    assert compact.digest == digest(X)
+
+
+def test_a_large_design_is_clustered_in_stretches_that_end_between_its_blocks(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 240)) + 2 * np.repeat(rng.standard_normal((200, 20)), 12, axis=1)
+    monkeypatch.setattr(clustering, "_MOST_WORK", 0)
+    monkeypatch.setattr(clustering, "_STRETCH", 50)
+    monkeypatch.setattr(clustering, "_MOST_ROWS", 100)
+    members = ea.hierarchical_test(X, rng.standard_normal(200), np.arange(240) // 4).members
+    assert {(k, k + 1, k + 2) for k in range(0, 60, 3)} <= set(members.values())
+    assert len(members) == 2 * 60 - 1
