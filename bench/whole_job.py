@@ -62,7 +62,7 @@ def genome(people, snps):
         ids = [f"p{k}" for k in range(people)]
         places = {"chromosome": ["1"] * snps, "bp_position": 1000 * np.arange(snps) + 1}
         to_bed(stem.with_suffix(".bed"), X, {"iid": ids, **places})
-        causes = X[:, snps // 20 :: snps // 10]
+        causes = X[:, snps // 20 :: snps // 10].astype(float)
         y = np.sum(causes / causes.std(0), axis=1) * 10 / people**0.5 + rng.standard_normal(people)
         pd.DataFrame({"IID": ids, "y": y}).to_csv(stem.with_suffix(".txt"), index=False)
     files = [stem.with_suffix(".bed"), "--phenotypes", stem.with_suffix(".txt")]
@@ -88,8 +88,6 @@ JOBS = {
         "report.html",
     ),
     "demo": demo,
-    "genome": lambda: genome(5000, 20_000),
-    "tall": lambda: genome(20_000, 1874),
     "riboflavin": lambda: public("riboflavin", "y"),
     "hiv": lambda: public("hiv", "log_APV", "--errors", "gaussian"),
     "mice": lambda: public("mice", "HDL", "--covariates", "sex,weight", "--tree"),

@@ -11,8 +11,9 @@ import numpy as np
 from eaugjax import plot
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.extras import require
+from eaugjax.cli.long_table import partial_name
 from eaugjax.cli.many import test_all
-from eaugjax.cli.outputs import show, show_many
+from eaugjax.cli.outputs import long_table, show, show_many
 from eaugjax.inference import calibration
 from eaugjax.inference.calls.flat import group_test, group_tests
 from eaugjax.inference.data.settings import ActiveGroups, Settings
@@ -53,7 +54,10 @@ def _load(arguments: argparse.Namespace) -> Dataset:
         inputs += [path, *plink_files(path)]
     if request.kinship_file is not None:
         inputs += kinship_files(request.kinship_file)
-    check_outputs({f"--{name}": getattr(arguments, name, None) for name in _OUTPUTS}, inputs)
+    outputs = {f"--{name}": getattr(arguments, name, None) for name in _OUTPUTS}
+    if request.responses is not None and arguments.out:
+        outputs["The draft of --out"] = partial_name(arguments.out)
+    check_outputs(outputs, inputs)
     return load(request)
 
 
@@ -81,7 +85,8 @@ def test(arguments: argparse.Namespace) -> None:
         raise InputError("--cis cannot test sets that overlap. Add --tree, or give --window.")
     if arguments.responses is not None:
         tests = group_tests if arguments.tree is None else hierarchical_tests
-        show_many(arguments, data, test_all(tests, data, arguments.case, options))
+        table = long_table(arguments)
+        show_many(arguments, data, test_all(tests, data, arguments.case, options, table), table)
     elif arguments.tree is None:
         flat = group_test(data.X, data.y, data.groups, **options, **data.design)
         style = {"alpha": arguments.alpha, "chromosomes": data.chromosomes}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,22 +11,33 @@ import pandas as pd
 
 from eaugjax._base.display import MOST_ROWS, Layout, from_log
 from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.cli.long_table import LAST_COLUMN, LongTable
 from eaugjax.cli.summary import are_found, table_for
 from eaugjax.inference.calls.results import LEVEL, MOST_NAMED, GroupTestResult, Results
+from eaugjax.inference.debiased.scores import Scores
 from eaugjax.inference.statistics.multiplicity import false_discovery
 from eaugjax.io.dataset import Dataset
 from eaugjax.io.responses import as_value
 from eaugjax.runtime.progress import progress_bar
 
-_MOST_AT_ONCE = 500  # responses whose results are held together
+_MOST_AT_ONCE = 500  # responses whose results are held together,
+_MOST_CELLS = 2**22  # or fewer, so that they are tested on no more columns or rows in all
+_LEAST_AT_ONCE = 16
+_MOST_DESIGNS = 64  # with --cis, where each result holds a design of its own
 _SHOWN = ("response", "group", "p_value", "log10_p", "p_fwer", "p_response_fdr", "lead", "effect")
 _ALSO_SHOWN = ("allele", "case", "note")
 
 
 class Outcome(NamedTuple):
-    """The table of each response that was tested, and why the others were not."""
+    """Attributes:
+    found: the rows that are findings, of all the responses.
+    adjusted: the ``p_response_fdr`` of each response that was tested.
+    failures: why the others were not.
+    settings: those that all responses share.
+    """
 
-    tables: dict[str, pd.DataFrame]
+    found: pd.DataFrame
+    adjusted: dict[str, float]
     failures: dict[str, str]
     settings: dict[str, Any]
 
@@ -50,9 +60,19 @@ def _batches(data: Dataset, case: str | None) -> Iterator[_Batch]:
         sharing.setdefault((rows.tobytes(), value if applies else None), []).append(name)
     if case is not None and all(value is None for _, value in sharing):
         raise InputError(f"--case {case} is not one of the two values of any response.")
+    size = min(max(_MOST_CELLS // max(data.X.shape), _LEAST_AT_ONCE), _MOST_AT_ONCE)
+    size = size if data.within is None else _MOST_DESIGNS
     for (pattern, value), names in sharing.items():
-        for start in range(0, len(names), _MOST_AT_ONCE):
-            yield _Batch(np.frombuffer(pattern, bool), value, names[start : start + _MOST_AT_ONCE])
+        for start in range(0, len(names), size):
+            yield _Batch(np.frombuffer(pattern, bool), value, names[start : start + size])
+
+
+class _Design(NamedTuple):
+    """The last rows that were tested, with what was prepared for them."""
+
+    rows: bytes
+    data: Dataset
+    scores: Scores | str
 
 
 @dataclasses.dataclass
@@ -63,6 +83,7 @@ class _Run:
     data: Dataset
     options: dict[str, Any]
     failures: dict[str, str]
+    _last: _Design | None = None
 
     @functools.cached_property
     def _places(self) -> dict[str, int]:
@@ -70,13 +91,23 @@ class _Run:
 
     def _together(self, batch: _Batch) -> Results:
         rows, case, names = batch
-        data = self.data if rows.all() else self.data.take(rows, names)
-        options = self.options | data.design | {"case": case}
+        if self._last is None or self._last.rows != rows.tobytes():
+            self._last = None  # which frees its memory first
+            data = self.data if rows.all() else self.data.take(rows)
+            self._last = _Design(rows.tobytes(), data, self.options["scores"])
+        data = self._last.data
+        options = self.options | data.design | {"case": case, "scores": self._last.scores}
         if options["checkpoint"] is not None:
             first, last = self._places[names[0]], self._places[names[-1]]
             options["checkpoint"] = Path(f"{options['checkpoint']}.{first}-{last}")
-        Y = pd.DataFrame({name: np.asarray(data.responses[name]) for name in names}, data.X.index)
-        return self.test(data.X, Y, data.groups, within=data.within, **options)
+        Y = pd.DataFrame(
+            {name: np.asarray(self.data.responses[name][rows]) for name in names},
+            getattr(data.X, "index", None),
+        )
+        results = self.test(data.X, Y, data.groups, within=data.within, **options)
+        if data.within is None:
+            self._last = self._last._replace(scores=results[names[0]].scores)
+        return results
 
     def results(self, batch: _Batch) -> dict[Any, GroupTestResult]:
         """A batch that is refused is halved, until the responses at fault stand alone."""
@@ -93,50 +124,55 @@ class _Run:
 
 
 def test_all(
-    test: Callable[..., Results], data: Dataset, case: str | None, options: dict[str, Any]
+    test: Callable[..., Results],
+    data: Dataset,
+    case: str | None,
+    options: dict[str, Any],
+    table: LongTable | None,
 ) -> Outcome:
-    """Each table gains ``p_response_fdr``: Benjamini and Hochberg's adjustment, across the
-    responses, of each one's least family-wise p-value.
+    """The rows go to the ``table`` batch by batch, and only the findings are kept.
+
+    ``p_response_fdr`` is Benjamini and Hochberg's adjustment, across the responses, of each one's
+    least family-wise p-value.
     """
     run = _Run(test, data, options | {"progress": False}, dict(data.failures))
-    tables: dict[str, pd.DataFrame] = {}
+    least: dict[str, float] = {}
+    findings = []
     settings: dict[str, Any] = {}
     with progress_bar(options["progress"], " responses", len(data.responses), "testing") as bar:
         for batch in _batches(data, case):
-            for name, result in run.results(batch).items():
-                tables[name] = table_for(result, data).assign(
-                    case=str(result.settings.get("case", ""))
-                )
+            results = Results(run.results(batch))
+            for result in results.values():
                 settings = settings or result.settings
                 settings = {k: v for k, v in settings.items() if result.settings.get(k) == v}
+            if results:
+                frame = table_for(results, data)
+                cases = {name: str(own.settings.get("case", "")) for name, own in results.items()}
+                frame["case"] = frame["response"].map(cases)
+                least |= frame.groupby("response")["p_fwer"].min().to_dict()
+                findings.append(frame[are_found(frame)].copy())
+                if table is not None:
+                    table.add(frame)
             bar.update(len(batch.names))
-    if not tables:
+    if not least:
         name, why = next(iter(run.failures.items()))
         raise InputError(f"No response can be tested. For {name}: {why}")
     for name, why in run.failures.items():
         warn(f"{name} is not tested. {why}")
-    tables = {name: tables[name] for name in data.responses if name in tables}
-    least = [math.log(table["p_fwer"].min()) for table in tables.values()]
-    for (name, table), log_fdr in zip(
-        tables.items(), false_discovery(np.array(least)), strict=True
-    ):
-        table.insert(0, "response", name)
-        table["p_response_fdr"] = from_log(log_fdr)
-    return Outcome(tables, run.failures, settings)
+    tested = [name for name in data.responses if name in least]
+    log_fdr = false_discovery(np.log([least[name] for name in tested]))
+    adjusted = dict(zip(tested, from_log(log_fdr).tolist(), strict=True))
+    found = pd.concat(findings, ignore_index=True)
+    found[LAST_COLUMN] = found["response"].map(adjusted)
+    return Outcome(found, adjusted, run.failures, settings)
 
 
-def findings_of(outcome: Outcome) -> pd.DataFrame:
-    """The rows that are findings, of all the responses."""
-    return pd.concat(
-        [table[are_found(table)] for table in outcome.tables.values()], ignore_index=True
-    )
-
-
-def layout_of(outcome: Outcome, found: pd.DataFrame, data: Dataset) -> Layout:
+def layout_of(outcome: Outcome, data: Dataset) -> Layout:
+    found = outcome.found
     alpha = outcome.settings.get("alpha", LEVEL)
-    lasting = sum(table["p_response_fdr"].iloc[0] <= LEVEL for table in outcome.tables.values())
+    lasting = sum(p <= LEVEL for p in outcome.adjusted.values())
     summary = [
-        f"Tested {len(outcome.tables):,} response(s). "
+        f"Tested {len(outcome.adjusted):,} response(s). "
         f"{found['response'].nunique():,} have a finding "
         f"at their own family-wise level {alpha:g}, and {lasting:,} are significant at a false "
         f"discovery rate of {LEVEL:g} across the responses."

@@ -17,10 +17,12 @@ from eaugjax._base.errors import listing
 from eaugjax._base.extras import require
 from eaugjax._base.files import replacing
 from eaugjax.cli import many
+from eaugjax.cli.long_table import LongTable
 from eaugjax.cli.summary import are_found, layout_for, table_for
 from eaugjax.inference.calls.results import GroupTestResult
+from eaugjax.inference.data.table import CompactTable
 from eaugjax.io.dataset import Dataset
-from eaugjax.io.output import write_in_parts, write_table
+from eaugjax.io.output import write_table
 from eaugjax.io.report import Report, is_report, write_report
 from eaugjax.plot.close_up import close_up
 from eaugjax.plot.style import Figure
@@ -50,9 +52,10 @@ def _close_ups(result: GroupTestResult, frame: pd.DataFrame, data: Dataset) -> I
     """Of the strongest findings. A status in words is counted as 0 or 1."""
     y = data.y if data.y.dtype.kind == "f" else pd.factorize(data.y)[0]
     found = frame[are_found(frame)].dropna(subset="lead").nsmallest(_MOST_CLOSE_UPS, "log10_p")
+    X = CompactTable.of(data.X)
     for name, lead in zip(found["group"], found["lead"], strict=True):
         inside = np.isin(np.arange(data.X.shape[1]), result.scores.sets[name])
-        yield _png(functools.partial(close_up, data.X, y, data.covariates, inside, lead, str(name)))
+        yield _png(functools.partial(close_up, X, y, data.covariates, inside, lead, str(name)))
 
 
 def _pictures(
@@ -92,19 +95,26 @@ def show(arguments: argparse.Namespace, data: Dataset, result: Table, draw: Draw
             print(layout)
 
 
-def show_many(arguments: argparse.Namespace, data: Dataset, outcome: many.Outcome) -> None:
+def long_table(arguments: argparse.Namespace) -> LongTable | None:
+    """Where the rows of many responses go, if this process is to write them."""
+    wanted = arguments.out and not is_report(arguments.out) and jax.process_index() == 0
+    return LongTable(arguments.out) if wanted else None
+
+
+def show_many(
+    arguments: argparse.Namespace, data: Dataset, outcome: many.Outcome, table: LongTable | None
+) -> None:
     """A table has every row, and a report has the findings."""
     if jax.process_index() != 0:
         return
-    found = many.findings_of(outcome)
-    layout = many.layout_of(outcome, found, data)
+    layout = many.layout_of(outcome, data)
     try:
-        if arguments.out and is_report(arguments.out):
-            title = f"eaugjax: the findings for {len(outcome.tables):,} responses"
+        if table is not None:
+            table.finish(outcome.adjusted)
+        elif arguments.out:
+            title = f"eaugjax: the findings for {len(outcome.adjusted):,} responses"
             failures = [f"{name}: {why}" for name, why in outcome.failures.items()]
             page = layout._replace(summary=layout.summary + failures, remarks=[])
-            write_report(Report(title, page, [], found, outcome.settings), arguments.out)
-        elif arguments.out:
-            write_in_parts(outcome.tables.values(), arguments.out)
+            write_report(Report(title, page, [], outcome.found, outcome.settings), arguments.out)
     finally:
         print(layout)

@@ -1,18 +1,19 @@
 """What the command adds to a result, since only it knows the user's files."""
 
-import re
+import copy
 from collections.abc import Hashable
+from typing import Any
 
 import pandas as pd
 
 from eaugjax._base.display import Layout, Table
 from eaugjax._base.errors import listing
-from eaugjax.inference.calls.results import LEVEL, MOST_NAMED, GroupTestResult
+from eaugjax.inference.calls.results import LEVEL, MOST_NAMED, GroupTestResult, Results
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
 from eaugjax.io.dataset import Dataset
 from eaugjax.io.plink import Place
 
-_UNIT = re.compile(r"for one unit of column (.*);")  # in a result's line on a finding's size
+_Span = tuple[str | None, int | None, int | None]  # a chromosome, a start and an end
 
 
 def are_found(frame: pd.DataFrame) -> pd.Series:
@@ -25,7 +26,7 @@ def _places(result: Table, name: Hashable, places: dict[str, list[Place]]) -> li
     return [place for label in labels for place in places[label]]
 
 
-def _span(places: list[Place]) -> tuple[str | None, int | None, int | None]:
+def _span(places: list[Place]) -> _Span:
     """The chromosome and the first and last position, if the variants share a chromosome."""
     if len({place.chromosome.removeprefix("chr") for place in places}) > 1:
         return None, None, None
@@ -44,12 +45,46 @@ def _browser_span(places: list[Place]) -> str:
     )
 
 
-def table_for(result: Table, data: Dataset) -> pd.DataFrame:
-    """The result's table. With PLINK data, it also has positions and the lead's alleles."""
+def _spans(result: GroupTestResult, places: dict[Any, list[Place]]) -> list[_Span]:
+    """Of each row. A cluster's follows from those of its groups."""
+    if not isinstance(result, HierarchyResult):
+        return [_span(places[name]) for name in result.scores.sets]
+    own = {
+        label: _span(places[label])
+        for label, members in result.members.items()
+        if len(members) == 1
+    }
+    spans: list[_Span] = []
+    for labels in result.members.values():
+        chromosomes, starts, ends = zip(*map(own.__getitem__, labels), strict=True)
+        if (
+            len({name and name.removeprefix("chr") for name in set(chromosomes)}) > 1
+            or None in chromosomes
+        ):
+            spans.append((None, None, None))
+        else:
+            spans.append(
+                (
+                    chromosomes[0],
+                    min(filter(None, starts), default=None),
+                    max(filter(None, ends), default=None),
+                )
+            )
+    return spans
+
+
+def table_for(result: Table | Results, data: Dataset) -> pd.DataFrame:
+    """The table of one result or many. With PLINK data, it also has positions and alleles."""
     frame = result.to_frame()
-    if data.places is None or data.variants is None or not isinstance(result, GroupTestResult):
+    if data.places is None or data.variants is None or "lead" not in frame:
         return frame
-    spans = [_span(_places(result, name, data.places)) for name in frame["group"]]
+    spans = []
+    known: dict[int, list[_Span]] = {}  # by the sets, which responses with the same rows share
+    for own in result.values() if isinstance(result, Results) else [result]:
+        assert isinstance(own, GroupTestResult)
+        if id(own.scores) not in known:
+            known[id(own.scores)] = _spans(own, data.places)
+        spans += known[id(own.scores)]
     chromosomes, starts, ends = zip(*spans, strict=True)
     leads = [data.variants.get(name) for name in frame["lead"]]
     return frame.assign(
@@ -62,20 +97,16 @@ def table_for(result: Table, data: Dataset) -> pd.DataFrame:
     )
 
 
-def _with_alleles(line: str, variants: dict[str, Place]) -> str:
-    unit = _UNIT.search(line)
-    place = None if unit is None else variants.get(unit[1])
-    if unit is None or place is None:
-        return line
-    return line.replace(
-        unit[0], f"for each {place.allele} in place of {place.other_allele} at {unit[1]};"
-    )
-
-
 def layout_for(result: Table, data: Dataset) -> Layout:
-    """The result's own layout, with the covariates and the positions of what was found."""
+    """The result's own layout, with the covariates, the alleles and the findings' positions."""
+    variants = data.variants
+    if variants is not None and isinstance(result, GroupTestResult):
+        result = copy.copy(result)
+        result._unit_of = lambda lead: (  # noqa: SLF001
+            f"each {variants[lead].allele} in place of {variants[lead].other_allele} at {lead}"
+        )
     layout = result.layout()
-    lines = [_with_alleles(line, data.variants or {}) for line in layout.summary]
+    lines = list(layout.summary)
     if data.covariate_names:
         lines.append(f"Adjusted for {listing(data.covariate_names, MOST_NAMED)}.")
     if data.places is not None and isinstance(result, GroupTestResult):

@@ -1,0 +1,76 @@
+"""The table of many responses, which is written as they finish."""
+
+import contextlib
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from eaugjax._base.files import replacing
+from eaugjax.io.output import for_spreadsheets, write_table
+
+LAST_COLUMN = "p_response_fdr"
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+
+
+def partial_name(path: Path) -> Path:
+    return path.with_name(f"{path.name}.partial")
+
+
+class LongTable:
+    """Rows of CSV and TSV go to a file of the ``partial_name``, which stays if the run is stopped.
+
+    Other formats wait in memory. The last column needs all responses, so ``finish`` adds it.
+    """
+
+    def __init__(self, path: Path):
+        self._path = path
+        self._separator = _SEPARATORS.get(path.suffix.lower())
+        self._frames: dict[str, pd.DataFrame] = {}
+        self._places: dict[str, tuple[int, int]] = {}  # each response's offset and number of rows
+        self._header: list[str] = []
+
+    def add(self, frame: pd.DataFrame) -> None:
+        """The rows of some responses, one after another."""
+        responses = frame["response"].value_counts(sort=False)
+        if self._separator is None:
+            self._frames |= {str(name): own for name, own in frame.groupby("response", sort=False)}
+            return
+        text = for_spreadsheets(frame).to_csv(
+            index=False, header=False, sep=self._separator, lineterminator="\n"
+        )
+        rows = csv.reader(io.StringIO(text, newline=""), delimiter=self._separator)
+        with partial_name(self._path).open(
+            "a" if self._header else "w", encoding="utf-8", newline=""
+        ) as file:
+            writer = csv.writer(file, delimiter=self._separator, lineterminator="\n")
+            if not self._header:
+                self._header = list(frame)
+                writer.writerow(self._header)
+            for name, count in responses.items():
+                self._places[str(name)] = file.tell(), count
+                writer.writerows(next(rows) for _ in range(count))
+
+    def finish(self, last_column: Mapping[str, float]) -> None:
+        """Write the whole table under its own name, with the responses in this order."""
+        if self._separator is None:
+            frames = (
+                self._frames[name].assign(**{LAST_COLUMN: p}) for name, p in last_column.items()
+            )
+            write_table(pd.concat(frames, ignore_index=True), self._path)
+            return
+        partial = partial_name(self._path)
+        with contextlib.ExitStack() as stack:
+            draft = stack.enter_context(replacing(self._path))
+            target = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
+            source = stack.enter_context(partial.open(encoding="utf-8", newline=""))
+            writer = csv.writer(target, delimiter=self._separator, lineterminator="\n")
+            writer.writerow([*self._header, LAST_COLUMN])
+            for name, p in last_column.items():
+                offset, count = self._places[name]
+                source.seek(offset)
+                rows = csv.reader(iter(source.readline, ""), delimiter=self._separator)
+                writer.writerows([*next(rows), repr(float(p))] for _ in range(count))
+        partial.unlink()

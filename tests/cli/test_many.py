@@ -1,0 +1,97 @@
+"""Many responses from one command: on several devices and processes, stopped and resumed."""
+
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from processes import local_address, outputs, start
+
+from eaugjax.cli import main, many
+from eaugjax.cli.long_table import LongTable
+
+RESPONSES = 24
+# Runs the command, and prints how many responses each of this process's devices tested.
+COUNTING = """
+import collections, sys
+from eaugjax.cli import main
+from eaugjax.inference.calls import batch
+counts = collections.Counter()
+ask = batch._DefaultTests.ask
+def counted(self, analyses, device):
+    counts[device.id] += len(analyses)
+    return ask(self, analyses, device)
+batch._DefaultTests.ask = counted
+assert main(sys.argv[1:]) == 0
+print(list(counts.values()))
+"""
+# Runs it in batches of 8, and sends itself a signal once the first is written.
+STOPPING = """
+import os, sys
+from eaugjax.cli import main, many
+from eaugjax.cli.long_table import LongTable
+many._MOST_AT_ONCE = 8
+add = LongTable.add
+def stopping(self, frame):
+    add(self, frame)
+    os.kill(os.getpid(), int(sys.argv[1]))
+LongTable.add = stopping
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+@pytest.fixture
+def command(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 60))
+    Y = X[:, :RESPONSES] + rng.standard_normal((40, RESPONSES))
+    for name, values in {"x": X, "y": Y}.items():
+        pd.DataFrame(values).add_prefix(name).rename_axis("IID").to_csv(tmp_path / f"{name}.csv")
+    files = [tmp_path / "x.csv", "--phenotypes", tmp_path / "y.csv"]
+    words = ["test", *files, "--responses", "all", "--window", "3", "--tree", "--quiet"]
+    assert main([*map(str, words), "--out", str(tmp_path / "one.csv")]) == 0
+    return [*map(str, words), "--out", str(tmp_path / "out.csv")]
+
+
+def assert_same_table(folder):
+    found, expected = (pd.read_csv(folder / name) for name in ("out.csv", "one.csv"))
+    assert found["response"].nunique() == RESPONSES and found["smallest"].any()
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-5)
+    assert not (folder / "out.csv.partial").exists()
+
+
+def test_two_processes_with_two_devices_each_share_the_responses(command, tmp_path):
+    joining = ["--coordinator", local_address(), "--num-processes", 2, "--process-id"]
+    both = [start("-c", COUNTING, *command, *joining, k, JAX_NUM_CPU_DEVICES="2") for k in (0, 1)]
+    assert [printed.splitlines()[-1] for printed in outputs(*both)] == ["[6, 6]"] * 2
+    assert_same_table(tmp_path)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_keeps_its_rows_apart_and_resumes(stop, command, tmp_path, monkeypatch):
+    command = [*command, "--checkpoint", str(tmp_path / "run")]
+    done = subprocess.run([sys.executable, "-c", STOPPING, str(int(stop)), *command], check=False)
+    assert done.returncode == (143 if stop == signal.SIGTERM else -9)
+    assert not (tmp_path / "out.csv").exists()
+    assert pd.read_csv(tmp_path / "out.csv.partial")["response"].nunique() == 8
+    saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run*")}
+    monkeypatch.setattr(many, "_MOST_AT_ONCE", 8)
+    assert main(command) == 0
+    assert len(saved) == 8 and all(path.stat().st_mtime_ns == at for path, at in saved.items())
+    assert_same_table(tmp_path)
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "parquet"])
+def test_a_long_table_keeps_odd_labels_and_puts_the_responses_in_order(ending, tmp_path):
+    frame = pd.DataFrame({"response": list("ébba"), "group": ["x\ny", 'a,"b"', "c\td", "é"]})
+    path = tmp_path / f"out.{ending}"
+    table = LongTable(path)
+    table.add(frame[:3])
+    table.add(frame[3:])
+    table.finish({"a": 0.1, "b": 0.2, "é": 0.3})
+    separator = "\t" if ending == "tsv" else ","
+    found = pd.read_parquet(path) if ending == "parquet" else pd.read_csv(path, sep=separator)
+    assert found["group"].tolist() == frame["group"][[3, 1, 2, 0]].tolist()
+    assert found["p_response_fdr"].tolist() == [0.1, 0.2, 0.2, 0.3]
