@@ -14,7 +14,7 @@ from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.integers import ceil_div, round_up
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.design_checks import in_how_many, separation_warning
+from eaugjax.inference.calls.design_checks import Repeats, in_how_many, separation_warning
 from eaugjax.inference.calls.findings import Findings, Question
 from eaugjax.inference.calls.sharing import Task, run_tasks
 from eaugjax.inference.calls.study import Study
@@ -157,6 +157,7 @@ def answer_all(
     """Give each analysis its findings, and yield each part once it has them all."""
     waiting: list[Task] = []
     begun: list[tuple[Part, Asked]] = []
+    warnings = _DesignWarnings()
     devices = jax.device_count()
     least = 1 if devices == 1 else _LEAST_SHARE * devices
 
@@ -171,7 +172,7 @@ def answer_all(
             waiting.clear()
             while begun:
                 part, question = begun.pop(0)
-                _warn_of_the_design(part.study, list(part.analyses.values()))
+                warnings.add(part)
                 yield part, question
 
         for part in parts:
@@ -182,21 +183,34 @@ def answer_all(
                     yield from run()
             begun.append((part, question))
         yield from run()
+    warnings.give(responses)
 
 
 def answer_one(study: Study, analysis: Analysis, question: Question) -> None:
     list(answer_all([Part(study, {None: analysis})], lambda _: question, 1, progress=False))
 
 
-def _warn_of_the_design(study: Study, analyses: list[Analysis]) -> None:
-    """Each warning is given once, however many responses show it."""
-    binary = [own.response.values for own in analyses if own.settings.family == "binomial"]
-    messages = (separation_warning(study.predictors, study.covariates, y) for y in binary)
-    for message, count in collections.Counter(messages).items():
-        if message is not None:
-            warn(message + in_how_many(count, len(analyses)))
-    if study.repeats is not None:
-        shown = (
-            study.repeats.correlated(own.response.values, own.findings.fit) for own in analyses
-        )
-        study.repeats.warn_if_shown(sum(shown), len(analyses))
+class _DesignWarnings:
+    """Each is given once, however many responses show it."""
+
+    def __init__(self) -> None:
+        self._separations: collections.Counter[str | None] = collections.Counter()
+        self._repeats: Repeats | None = None
+        self._correlated = 0
+
+    def add(self, part: Part) -> None:
+        study = part.study
+        self._repeats = study.repeats
+        for own in part.analyses.values():
+            y = own.response.values
+            if own.settings.family == "binomial":
+                self._separations[separation_warning(study.predictors, study.covariates, y)] += 1
+            if study.repeats is not None:
+                self._correlated += study.repeats.correlated(y, own.findings.fit)
+
+    def give(self, responses: int) -> None:
+        for message, count in self._separations.items():
+            if message is not None:
+                warn(message + in_how_many(count, responses))
+        if self._repeats is not None:
+            self._repeats.warn_if_shown(self._correlated, responses)

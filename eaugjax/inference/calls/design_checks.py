@@ -23,6 +23,7 @@ _LEVEL = 0.01  # of the test that the residuals of repeats are correlated
 _BATCH_LEVEL = 0.05  # of the test that more responses show it than chance would give
 _MOST_FITTED = 256  # columns
 _BEYOND_CHANCE = 10  # times the pairs of equal rows that independent groups of columns would give
+_HARMLESS = 0.15  # further equal rows for each row, which is the most that they add to a variance
 _FIRST_COLUMNS = 512  # rows that differ in these need not be compared further
 
 
@@ -43,7 +44,7 @@ def _share_of_pairs(codes: np.ndarray) -> float:
 def repeats_in(X: TableLike, table: CompactTable, groups: Groups) -> np.ndarray | None:
     """A number for each row, shared by rows with the same id, or else by equal rows of X.
 
-    None if there are no repeats, or no more than a few factors give by chance.
+    None if the repeats are too few to matter, or no more than a few factors give by chance.
     """
     if isinstance(X, pd.DataFrame) and X.index.has_duplicates:
         return pd.factorize(X.index, use_na_sentinel=False)[0]
@@ -52,7 +53,7 @@ def repeats_in(X: TableLike, table: CompactTable, groups: Groups) -> np.ndarray 
         return None
     codes = _equal_rows(table, columns)
     seen = _share_of_pairs(codes)
-    if seen == 0:
+    if seen * (len(codes) - 1) < _HARMLESS:
         return None
     by_chance = float(_BEYOND_CHANCE)
     for members in groups.members:

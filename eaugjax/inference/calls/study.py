@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +49,9 @@ def _on_grid(share: float, steps: int = _STEPS_PER_DOUBLING, shift: int = 0) -> 
 
 
 class Study:
-    """The arguments are those of ``group_test``."""
+    """The arguments are those of ``group_test``. ``find_repeats`` stands for ``repeats_in`` if X
+    has only some of the study's columns.
+    """
 
     def __init__(
         self,
@@ -61,6 +63,7 @@ class Study:
         scores: str | Scores = "ridge",
         theta: TableLike = None,
         subjects: TableLike = None,
+        find_repeats: Callable[[], np.ndarray | None] | None = None,
     ):
         self.scores = prepare(X, groups, covariates, scores, theta)
         self.prepared = self.scores.prepared
@@ -74,16 +77,18 @@ class Study:
         if self._subject_codes is not None:
             self.subjects = Subjects(self.predictors, self._subject_codes)
         elif subjects is None and (kinship is None or isinstance(kinship, str)):
-            codes = repeats_in(X, self.prepared.identity.table, self.predictors.groups)
+            table = self.prepared.identity.table
+            codes = find_repeats() if find_repeats else repeats_in(X, table, self.predictors.groups)
             self.repeats = None if codes is None else Repeats(self.predictors, codes)
 
     @classmethod
     def with_settings(
-        cls, X: TableLike, groups: GroupsLike, options: Mapping[str, Any]
+        cls, X: TableLike, groups: GroupsLike, options: Mapping[str, Any], **more: Any
     ) -> tuple["Study", Settings]:
         """Part the options of a public call into those of the design and those of the test."""
         settings = Settings(**{k: v for k, v in options.items() if k not in _DESIGN_OPTIONS})
-        return cls(X, groups, **{k: options[k] for k in _DESIGN_OPTIONS if k in options}), settings
+        design = {k: options[k] for k in _DESIGN_OPTIONS if k in options}
+        return cls(X, groups, **design, **more), settings
 
     @property
     def facts(self) -> dict[str, object]:

@@ -1,6 +1,7 @@
 """Responses that are each tested on columns of their own, such as a gene's nearby SNPs."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ import pandas as pd
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
+from eaugjax.inference.calls.design_checks import repeats_in
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.data.response import Response
 from eaugjax.inference.data.table import CompactTable
@@ -25,17 +27,15 @@ class Part(NamedTuple):
 
 
 def _designs(
-    X: TableLike, groups: GroupsLike, names: list[Hashable], within: Mapping
+    table: pd.DataFrame | CompactTable, partition: Groups, names: list[Hashable], within: Mapping
 ) -> Iterator[tuple[TableLike, list[Hashable], list[Hashable]]]:
     """Each distinct choice of columns, with their groups and its responses."""
     if not isinstance(within, Mapping):
         raise InputError("within must be a mapping from each response to its columns.")
     if lost := [name for name in names if name not in within]:
         raise InputError(f"within has no columns for the response(s) {listing(map(repr, lost))}.")
-    table = X if isinstance(X, pd.DataFrame) else CompactTable.of(X)
-    partition = Groups.parse(groups, table.shape[1], column_names(X))
     chosen = column_sets(
-        {name: within[name] for name in names}, table.shape[1], column_names(X), "within"
+        {name: within[name] for name in names}, table.shape[1], column_names(table), "within"
     )
     sharing: dict[bytes, list[Hashable]] = {}
     for name, columns in chosen.items():
@@ -57,8 +57,8 @@ def parts_of(
     """The ``checkpoint`` among the options is the stem of one file for each response."""
     places = {name: index for index, name in enumerate(responses)}
 
-    def part(X: TableLike, groups: GroupsLike, names: list[Hashable]) -> Part:
-        study, settings = Study.with_settings(X, groups, options)
+    def part(X: TableLike, groups: GroupsLike, names: list[Hashable], **more: Any) -> Part:
+        study, settings = Study.with_settings(X, groups, options, **more)
         analyses = {}
         for name in names:
             own = settings
@@ -82,5 +82,9 @@ def parts_of(
         raise InputError(
             f"{listing(given)} would need all the columns, so leave it out with within."
         )
-    for columns, labels, names in _designs(X, groups, list(responses), within):
-        yield part(columns, labels, names)
+    table = CompactTable.of(X)
+    partition = Groups.parse(groups, table.shape[1], column_names(X))
+    find_repeats = functools.cache(lambda: repeats_in(X, table, partition))
+    source = X if isinstance(X, pd.DataFrame) else table
+    for columns, labels, names in _designs(source, partition, list(responses), within):
+        yield part(columns, labels, names, find_repeats=find_repeats)

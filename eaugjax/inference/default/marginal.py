@@ -5,19 +5,20 @@ import numpy as np
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF
 from eaugjax.inference.data.streamed import Columns, sets_of
-from eaugjax.inference.statistics.spectrum import Spectrum, suits_least_squares
-
-# Shares of the largest eigenvalue. Within this range a Gram matrix is too inexact to go by.
-_DOUBTFUL = (RANK_CUTOFF**2 / 4, 1e-7)
+from eaugjax.inference.statistics.spectrum import (
+    WELL_RESOLVED,
+    Spectrum,
+    is_doubtful,
+    suits_least_squares,
+)
 
 
 def _mix(gram: np.ndarray, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The combinations of these rows of the block that are an orthonormal basis of them."""
     values, vectors = np.linalg.eigh(gram[rows][:, rows])
-    low, high = np.multiply(_DOUBTFUL, values[-1])
-    if np.any((low < values) & (values < high)):
+    if is_doubtful(values):
         return column_basis(block[rows].T, RANK_CUTOFF)[1].T
-    kept = values > high
+    kept = values > WELL_RESOLVED * values[-1]
     return (vectors[:, kept] / np.sqrt(values[kept])).T
 
 

@@ -29,6 +29,7 @@ _LEAST_LENGTH = 128  # coordinates
 _STORE_ENTRIES = 2**24
 _STORE_SHARE = 1 / 16  # of the cells of a large design, as entries
 _MOST_STORE_ROWS = 4096
+_FEW_STORE_ROWS = 512  # for few responses, where clearing the memory would cost more than it saves
 _DESIGN_SHARE = 0.5  # of the memory that the store leaves on a device; the kernels have the rest
 
 Result = TypeVar("Result")
@@ -135,9 +136,10 @@ class Scanner:
         (device,) = jnp.zeros(()).devices()
         self.device = device
         self._batches = _Batches.for_device(candidates.feature_count, is_accelerator(device))
-        least = self._batches.models * (FEATURE_COUNTS[-1] + 1) + 1
+        least = FEATURE_COUNTS[-1] + 2  # one model with its response, and the row of zeros
+        most = _FEW_STORE_ROWS if candidates.coarse else _MOST_STORE_ROWS
         entries = max(_STORE_ENTRIES, _STORE_SHARE * math.prod(spectrum.columns.shape))
-        rows = max(min(int(entries / candidates.feature_count), _MOST_STORE_ROWS), least)
+        rows = max(min(int(entries / candidates.feature_count), most), least)
         with precision(np.float64):
             self._axes = jax.device_put(kernels.Axes(candidates.table, candidates.loadings))
             self._tables = jax.device_put(_tables(candidates, spectrum, self.weights))
@@ -221,7 +223,8 @@ class Scanner:
         size = self._batches.models
         for width, tasks in by_width.items():
             # As many batches as are sure to fit in the store share their products with X.
-            together = (len(self._store) - 1) // (width + 1) // size * size
+            room = (len(self._store) - 1) // (width + 1)
+            together = room // size * size or room
             for first in range(0, len(tasks), together):
                 some = tasks[first : first + together]
                 self._store_missing(some)

@@ -39,8 +39,9 @@ def _by_pairs_of_groups(
             first = starts[some[0]]
             later = present[some[0] :]
             squares = (columns[first : ends[some[-1]]] @ columns[first:].T) ** 2
-            by_group = combine.reduceat(squares, starts[some[0] :] - first, axis=1)
-            block = combine.reduceat(by_group, starts[some] - first)
+            rows = np.split(squares, starts[some[1:]] - first)  # quicker than ``reduceat`` is
+            by_group = np.array([combine.reduce(own) for own in rows])
+            block = combine.reduceat(by_group, starts[some[0] :] - first, axis=1)
             found[np.ix_(later, present[some])] = block.T
             found[np.ix_(present[some], later)] = block
     return (found + found.T) / 2

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax._base.linalg import svd
 from eaugjax.inference.data.streamed import blocks_of
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import log_share_tail
@@ -47,6 +46,10 @@ class LeastSquares:
 
     def own_directions(self, columns: np.ndarray) -> np.ndarray:
         """An orthonormal basis, as rows of coordinates, of what these columns add to the others."""
-        _, cosines, directions = svd(self._columns[columns][:, :-1] / self._singular)
-        basis = np.linalg.qr((directions[cosines > _INSIDE] / self._singular).T)[0].T
-        return np.pad(basis, [(0, 0), (0, 1)])
+        left = self._columns[columns][:, :-1] / self._singular
+        basis = np.zeros((0, left.shape[1]))
+        if np.sum(left**2) > _INSIDE**2:
+            squares, turns = np.linalg.eigh(left @ left.T)
+            directions = turns.T[squares > _INSIDE**2] @ left
+            basis = np.linalg.qr((directions / self._singular).T)[0].T
+        return np.hstack([basis, np.zeros((len(basis), 1))])

@@ -22,15 +22,27 @@ from eaugjax.inference.data.table import runs
 LEAST_SPARE_DEGREES = 3
 AMPLE_SPARE_SHARE = 0.25  # of the degrees of freedom, for least squares to be a good test
 _EIGENVALUE_CUTOFF = 1e-11  # of the largest; a Gram matrix resolves no less
+WELL_RESOLVED = 1e-6  # likewise, from which it gives an eigenvalue to ten digits
 _MOST_SVD_WORK = 1e9  # rows times columns times the lesser of the two
 _GRAM_COPIES = 6  # that its factorisation holds at once
 _MOST_WIDE_ROWS = 2500  # a design with more rows, and yet more columns, is not factorised
 
 
+def is_doubtful(values: np.ndarray) -> bool:
+    """Whether any of a Gram matrix's eigenvalues is too inexact to use, yet too large to drop."""
+    shares = values / max(values[-1], np.finfo(float).tiny)
+    return bool(np.any((shares > RANK_CUTOFF**2 / 4) & (shares < WELL_RESOLVED)))
+
+
+def _suits_svd(matrix: np.ndarray) -> bool:
+    count, length = matrix.shape
+    return count <= 2 * length and matrix.size * min(count, length) <= _MOST_SVD_WORK
+
+
 def row_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvectors (as rows) and eigenvalues of ``matrix' matrix``, without its null space."""
     count, length = matrix.shape
-    if count <= 2 * length and matrix.size * min(count, length) <= _MOST_SVD_WORK:
+    if _suits_svd(matrix):
         _, singular, vectors = svd(matrix)
         keep = singular > RANK_CUTOFF * singular.max()
         return vectors[keep], singular[keep] ** 2
@@ -64,9 +76,11 @@ class _Basis:
     mix: np.ndarray | None = None
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        within = self.vectors @ rows.T
-        within = within if self.mix is None else self.mix @ within
-        return np.vstack([within, np.zeros(len(rows))]).T.copy()
+        if isinstance(self.vectors, np.ndarray):
+            within = rows @ self.vectors.T
+        else:
+            within = (self.vectors @ rows.T).T
+        return np.pad(within if self.mix is None else within @ self.mix.T, [(0, 0), (0, 1)])
 
     def transpose(self, rows: np.ndarray) -> np.ndarray:
         if self.mix is None:
@@ -85,10 +99,21 @@ def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors.T[keep], values[keep]
 
 
+def _quick_row_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``row_space`` from a Gram matrix, unless that leaves the rank or a direction in doubt."""
+    wide = len(matrix) > matrix.shape[1]
+    values, vectors = np.linalg.eigh(matrix.T @ matrix if wide else matrix @ matrix.T)
+    if is_doubtful(values) and _suits_svd(matrix):
+        return row_space(matrix)
+    keep = values > _EIGENVALUE_CUTOFF * values[-1]
+    vectors = vectors.T[keep]
+    return vectors if wide else vectors @ matrix / np.sqrt(values[keep, None]), values[keep]
+
+
 def _factorise(columns: Columns) -> tuple[_Basis, Columns, np.ndarray]:
     """The eigenvectors of ``X X'``, the columns' coordinates, and the eigenvalues."""
     if isinstance(columns, np.ndarray):
-        vectors, values = row_space(columns)
+        vectors, values = _quick_row_space(columns)
     elif len(columns) > columns.shape[1]:
         vectors, values = _eigenpairs(gram_of_coordinates(columns))
     else:  # so that nothing has as many cells as X
