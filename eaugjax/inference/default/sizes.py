@@ -13,6 +13,7 @@ from eaugjax.inference.default.row_checks import null_beside_all, wide_prior
 from eaugjax.inference.default.scanner import Model
 
 _LEVEL = 0.95  # of the interval
+_RULED_OUT = stats.norm.isf(0.01) ** 2 / 2  # in log-likelihood: a one-sided test at 0.01
 _NOTHING_LEFT = 1e-10
 
 
@@ -67,6 +68,36 @@ def _beside_effects(fit: Fit, found: ColumnSet, base: Model, own: Model) -> _Lin
     )
 
 
+def _reach(fit: Fit, base: Model, column: int, quantile: float) -> tuple[float, float]:
+    """How far the interval reaches below and above the effect, in its standard errors.
+
+    Effects that the fit has missed may correlate with the column, and a background stands for them.
+    So this joins the intervals at all backgrounds that the data allow (Berger and Boos 1994).
+    """
+    search = fit.search
+    levels = np.arange(len(search.scanner.weights))
+    likelihoods = search.log_likelihoods(search.scanner.features(fit.model), levels)
+    allowed = set(np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT).tolist())
+    x = search.scanner.spectrum.columns[column]
+    y = search.target.y
+
+    def estimate(level: int) -> tuple[float, float]:
+        solved = search.solve(base._replace(background=level), x[None])[0]
+        information = max(solved @ x, _NOTHING_LEFT)
+        variance = 1.0
+        if not search.target.known_scale:
+            left = search.solve(fit.model._replace(background=level), y[None])[0] @ y
+            variance = max(left, _NOTHING_LEFT) / search.scanner.spectrum.degrees
+        return solved @ y / information, math.sqrt(variance / information)
+
+    ends = [-quantile, quantile]
+    if others := allowed - {base.background}:
+        effect, error = estimate(base.background)
+        for other, its_error in map(estimate, others):
+            ends += [(other + side * quantile * its_error - effect) / error for side in (-1, 1)]
+    return min(ends), max(ends)
+
+
 def size_of(fit: Fit, found: ColumnSet, own: Subspace) -> Size:
     """The other columns count as in the set's test: all of them, or those with effects."""
     target = fit.search.target
@@ -99,5 +130,6 @@ def size_of(fit: Fit, found: ColumnSet, own: Subspace) -> Size:
         unit = 1.0 if fit.errors == "bernoulli" else unit
     unit /= predictors.length[column]
     share = float(min(linear.explained / (target.y @ target.y), 1))
-    ends = (float(unit * (effect + side * quantile * error)) for side in (0, -1, 1))
+    reach = (-quantile, quantile) if exact else _reach(fit, base, column, quantile)
+    ends = (float(unit * (effect + errors * error)) for errors in (0, *reach))
     return Size._make([column, *ends, share])

@@ -3,11 +3,11 @@ from cases import wide
 from scipy import stats
 
 import eaugjax as ea
-from eaugjax.inference.default import exact
+from eaugjax.inference.data import streamed
 
 
 def test_marginal_p_values_in_small_parts_against_least_squares(monkeypatch):
-    monkeypatch.setattr(exact, "_MOST_CELLS", 500)
+    monkeypatch.setattr(streamed, "PRODUCT_CELLS", 500)
     X, y, groups = wide()
     table = ea.group_test(X, y, groups).to_frame()
     for label, found in zip(table["group"], table["p_marginal"], strict=True):

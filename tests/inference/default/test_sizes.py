@@ -47,3 +47,14 @@ def test_intervals_cover_with_more_columns_than_rows(skewed):
     assert len(rows) >= 50 and (rows["lead"] == 7).all() and (rows["effect_lower"] > 0).all()
     missed = np.sum((rows["effect_lower"] > 2) | (rows["effect_upper"] < 2))
     assert missed <= stats.binom.isf(1e-3, len(rows), 0.05)
+
+
+def test_intervals_allow_for_weak_effects_that_correlate_with_the_lead():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((100, 300)) + 0.5 * rng.standard_normal((100, 1))
+    beta = 0.05 * rng.standard_normal((300, 200)) + 0.003
+    beta[0] = 1
+    Y = X @ beta + rng.standard_normal((100, 200))
+    table = ea.group_tests(X, Y, range(300)).to_frame().query("group == 0").dropna()
+    covered = (table["effect_lower"] <= 1) & (table["effect_upper"] >= 1)
+    assert len(covered) > 150 and covered.mean() > 0.95 - 3 * (0.05 / 200) ** 0.5
