@@ -83,7 +83,7 @@ class NoteMarks(NamedTuple):
         return cls(cells, legend)
 
 
-class Layout(NamedTuple):
+class Printout(NamedTuple):
     """The parts of a result as it is shown, in order."""
 
     summary: list[str]
@@ -122,7 +122,7 @@ class Table(abc.ABC):
         """The rows that are worth showing, the strongest first."""
         return frame.sort_values("log10_p", kind="stable")
 
-    def layout(self, most_rows: int | None = MOST_ROWS) -> Layout:
+    def layout(self, most_rows: int | None = MOST_ROWS) -> Printout:
         """What printing shows: the findings, the strongest rows, and each kind of note once."""
         frame = self.to_frame()
         marks = self._note_marks()
@@ -139,7 +139,7 @@ class Table(abc.ABC):
                 "to_frame() and --out have them all.",
             )
         settings = [f"{name}={value}" for name, value in self.settings.items() if value is not None]
-        return Layout(self._summary(), shown, remarks, ", ".join(settings))
+        return Printout(self._summary(), shown, remarks, ", ".join(settings))
 
     def __str__(self) -> str:
         return str(self.layout())

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eaugjax._base.display import MOST_ROWS, Layout, from_log
+from eaugjax._base.display import MOST_ROWS, Printout, from_log
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.cli.long_table import LAST_COLUMN, LongTable
 from eaugjax.cli.summary import are_found, table_for
@@ -28,7 +28,7 @@ _SHOWN = ("response", "group", "p_value", "log10_p", "p_fwer", "p_response_fdr",
 _ALSO_SHOWN = ("allele", "case", "note")
 
 
-class Outcome(NamedTuple):
+class AllFindings(NamedTuple):
     """Attributes:
     found: the rows that are findings, of all the responses.
     adjusted: the ``p_response_fdr`` of each response that was tested.
@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
     settings: dict[str, Any]
 
 
-class _Batch(NamedTuple):
+class _SameRows(NamedTuple):
     """Responses that have the same rows. ``case`` is None unless they have the value asked for."""
 
     rows: np.ndarray
@@ -50,7 +50,7 @@ class _Batch(NamedTuple):
     names: list[str]
 
 
-def _batches(data: Dataset, case: str | None) -> Iterator[_Batch]:
+def _batches(data: Dataset, case: str | None) -> Iterator[_SameRows]:
     sharing: dict[tuple[bytes, str | float | None], list[str]] = {}
     for name, column in data.responses.items():
         y = np.asarray(column)
@@ -64,10 +64,10 @@ def _batches(data: Dataset, case: str | None) -> Iterator[_Batch]:
     size = size if data.within is None else _MOST_DESIGNS
     for (pattern, value), names in sharing.items():
         for start in range(0, len(names), size):
-            yield _Batch(np.frombuffer(pattern, bool), value, names[start : start + size])
+            yield _SameRows(np.frombuffer(pattern, bool), value, names[start : start + size])
 
 
-class _Design(NamedTuple):
+class _LastRows(NamedTuple):
     """The last rows that were tested, with what was prepared for them."""
 
     rows: bytes
@@ -83,18 +83,18 @@ class _Run:
     data: Dataset
     options: dict[str, Any]
     failures: dict[str, str]
-    _last: _Design | None = None
+    _last: _LastRows | None = None
 
     @functools.cached_property
     def _places(self) -> dict[str, int]:
         return {name: place for place, name in enumerate(self.data.responses)}
 
-    def _together(self, batch: _Batch) -> Results:
+    def _together(self, batch: _SameRows) -> Results:
         rows, case, names = batch
         if self._last is None or self._last.rows != rows.tobytes():
             self._last = None  # which frees its memory first
             data = self.data if rows.all() else self.data.take(rows)
-            self._last = _Design(rows.tobytes(), data, self.options["scores"])
+            self._last = _LastRows(rows.tobytes(), data, self.options["scores"])
         data = self._last.data
         options = self.options | data.design | {"case": case, "scores": self._last.scores}
         if options["checkpoint"] is not None:
@@ -109,7 +109,7 @@ class _Run:
             self._last = self._last._replace(scores=results[names[0]].scores)
         return results
 
-    def results(self, batch: _Batch) -> dict[Any, GroupTestResult]:
+    def results(self, batch: _SameRows) -> dict[Any, GroupTestResult]:
         """A batch that is refused is halved, until the responses at fault stand alone."""
         names = batch.names
         try:
@@ -129,7 +129,7 @@ def test_all(
     case: str | None,
     options: dict[str, Any],
     table: LongTable | None,
-) -> Outcome:
+) -> AllFindings:
     """The rows go to the ``table`` batch by batch, and only the findings are kept.
 
     ``p_response_fdr`` is Benjamini and Hochberg's adjustment, across the responses, of each one's
@@ -164,10 +164,10 @@ def test_all(
     adjusted = dict(zip(tested, from_log(log_fdr).tolist(), strict=True))
     found = pd.concat(findings, ignore_index=True)
     found[LAST_COLUMN] = found["response"].map(adjusted)
-    return Outcome(found, adjusted, run.failures, settings)
+    return AllFindings(found, adjusted, run.failures, settings)
 
 
-def layout_of(outcome: Outcome, data: Dataset) -> Layout:
+def layout_of(outcome: AllFindings, data: Dataset) -> Printout:
     found = outcome.found
     alpha = outcome.settings.get("alpha", LEVEL)
     lasting = sum(p <= LEVEL for p in outcome.adjusted.values())
@@ -185,4 +185,4 @@ def layout_of(outcome: Outcome, data: Dataset) -> Layout:
     shown = found.sort_values("log10_p", kind="stable")[columns].iloc[:MOST_ROWS]
     remarks = [f"{len(shown):,} of {len(found):,} findings. With --out, a table has every row."]
     settings = [f"{name}={value}" for name, value in outcome.settings.items() if value is not None]
-    return Layout(summary, shown, remarks, ", ".join(settings))
+    return Printout(summary, shown, remarks, ", ".join(settings))

@@ -102,7 +102,7 @@ def long_table(arguments: argparse.Namespace) -> LongTable | None:
 
 
 def show_many(
-    arguments: argparse.Namespace, data: Dataset, outcome: many.Outcome, table: LongTable | None
+    arguments: argparse.Namespace, data: Dataset, outcome: many.AllFindings, table: LongTable | None
 ) -> None:
     """A table has every row, and a report has the findings."""
     if jax.process_index() != 0:

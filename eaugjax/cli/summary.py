@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from eaugjax._base.display import Layout, Table
+from eaugjax._base.display import Printout, Table
 from eaugjax._base.errors import listing
 from eaugjax.inference.calls.results import LEVEL, MOST_NAMED, GroupTestResult, Results
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
@@ -97,7 +97,7 @@ def table_for(result: Table | Results, data: Dataset) -> pd.DataFrame:
     )
 
 
-def layout_for(result: Table, data: Dataset) -> Layout:
+def layout_for(result: Table, data: Dataset) -> Printout:
     """The result's own layout, with the covariates, the alleles and the findings' positions."""
     variants = data.variants
     if variants is not None and isinstance(result, GroupTestResult):

@@ -18,7 +18,7 @@ from eaugjax.io.grouping import read_map, read_pairs, windows
 from eaugjax.io.kinship import read_kinship
 from eaugjax.io.missing import (
     Gaps,
-    Kept,
+    Remaining,
     apply_policy,
     gaps_in,
     gaps_in_calls,
@@ -349,7 +349,7 @@ def _settle_gaps(
     adjusted: Columns,
     covariates: dict[str, _Covariate],
     rows: np.ndarray,
-) -> Kept:
+) -> Remaining:
     """From the ``gaps`` of the predictors and the values of the covariates, in these rows."""
     lost: set[str] = set()
     if request.missing is None and sources.from_plink:

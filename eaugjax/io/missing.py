@@ -13,7 +13,7 @@ from eaugjax.io.columns import Columns
 Gaps = dict[str, np.ndarray]  # for each column that has any, the positions of its missing cells
 
 
-class Kept(NamedTuple):
+class Remaining(NamedTuple):
     """The columns that are left out, and which rows stay. The remaining gaps are to be filled."""
 
     dropped: set[str]
@@ -43,7 +43,9 @@ def uncalled(gaps: Gaps, rows: int) -> set[str]:
     return lost
 
 
-def apply_policy(gaps: Gaps, needed: dict[str, np.ndarray], lines: np.ndarray, policy: str) -> Kept:
+def apply_policy(
+    gaps: Gaps, needed: dict[str, np.ndarray], lines: np.ndarray, policy: str
+) -> Remaining:
     """``needed`` holds the covariates, which cannot be dropped, with the lines of their files."""
     rows = np.ones(len(lines), bool)
     count = sum(map(len, gaps.values()))
@@ -68,16 +70,16 @@ def apply_policy(gaps: Gaps, needed: dict[str, np.ndarray], lines: np.ndarray, p
         )
     if gaps and policy == "drop-columns":
         warn(f"{len(gaps):,} column(s) with missing cells are left out: {listing(gaps)}.")
-        return Kept(set(gaps), rows)
+        return Remaining(set(gaps), rows)
     if gaps and policy == "drop-rows":
         rows[np.concatenate(list(gaps.values()))] = False
         warn(f"{np.sum(~rows):,} row(s) with missing cells are left out.")
     elif gaps:
         warn(f"{count:,} missing cell(s) are filled with their column's mean or commonest level.")
-    return Kept(set(), rows)
+    return Remaining(set(), rows)
 
 
-def settled(columns: Columns, kept: Kept) -> Columns:
+def settled(columns: Columns, kept: Remaining) -> Columns:
     """What is kept of the columns, with no gaps."""
     whole = kept.rows.all()
     columns = {
@@ -91,7 +93,7 @@ def settled(columns: Columns, kept: Kept) -> Columns:
     return columns
 
 
-def settled_calls(calls: CompactTable, kept: Kept) -> CompactTable:
+def settled_calls(calls: CompactTable, kept: Remaining) -> CompactTable:
     """Likewise for genotypes, whose ``fills`` are NaN so far."""
     columns = np.flatnonzero([name not in kept.dropped for name in calls.columns])
     calls = calls.take(columns, np.flatnonzero(kept.rows))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from eaugjax._base.display import Layout, html_table, paragraph, text_table
+from eaugjax._base.display import Printout, html_table, paragraph, text_table
 from eaugjax._base.files import replacing
 from eaugjax._base.text import printable
 
@@ -25,7 +25,7 @@ summary { cursor: pointer; margin: 0.5rem 0; }
 """
 
 
-def _strongest(layout: Layout, total: int) -> str:
+def _strongest(layout: Printout, total: int) -> str:
     """The strongest rows as they are printed, so that the page has one table of results."""
     if len(layout.table) == total:
         return paragraph(layout.remarks)
@@ -36,7 +36,7 @@ class Report(NamedTuple):
     """``pictures`` are PNG files, the whole result's first; None if none could be drawn."""
 
     title: str
-    layout: Layout
+    layout: Printout
     pictures: list[bytes] | None
     frame: pd.DataFrame
     settings: dict[str, Any]

@@ -33,7 +33,7 @@ Fields = dict[str, np.ndarray]
 Describe = Callable[[int], Mapping[str, object]]  # from a format to the job's inputs by name
 
 
-class Probe(NamedTuple):
+class FunctionValues(NamedTuple):
     """The values of a user's function at fixed points, which are compared and not hashed."""
 
     values: list[float]
@@ -86,19 +86,19 @@ def from_fields(kind: type[Record], fields: Fields) -> Record:
     return kind(**values)
 
 
-class _Header(NamedTuple):
+class _Manifest(NamedTuple):
     version: int
     job: dict[str, str | list[float]]
 
 
-def _read(path: Path, with_stages: bool) -> tuple[_Header, Fields]:
+def _read(path: Path, with_stages: bool) -> tuple[_Manifest, Fields]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
             written = json.loads(str(archive["header"]))
             names = [name for name in archive if name != "header"] if with_stages else []
             arrays = {name: archive[name] for name in names}
         kind = written["format"]
-        header = _Header(written["version"], dict(written["job"]))
+        header = _Manifest(written["version"], dict(written["job"]))
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         kind = None
     if kind != FORMAT:
@@ -142,7 +142,7 @@ class Checkpoint:
         check_writable(self.path)
         self.version = stored_version(self.path)
         self._job = {
-            name: value.values if isinstance(value, Probe) else digest(value)
+            name: value.values if isinstance(value, FunctionValues) else digest(value)
             for name, value in describe(self.version).items()
         }
         if self.path.exists():

@@ -9,13 +9,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast, has_float64, precision, staging, traced
 from eaugjax.runtime.checkpoint import Checkpoint, Record, digest, from_fields, to_fields
 from eaugjax.runtime.devices import Devices, require_agreement
+from eaugjax.runtime.jobs import Context, Job, Padding, Resident, Solved
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs
 from eaugjax.solver.problem import Problem, Solution
@@ -33,67 +34,12 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Context(NamedTuple):
-    """What all batches of a job share."""
-
-    problem: Problem
-    penalty: Float[Array, " groups"]
-    after: PyTree
-
-
-class Solved(NamedTuple):
-    """A batch as it leaves the solver."""
-
-    solution: Solution
-    y: Float[Array, "batch n"]
-    passed_on: PyTree
-    live: Bool[Array, " batch"]  # the other rows only pad the batch
-
-
-class Job(NamedTuple):
-    """What happens before and after the solver. Each part is compiled apart from the solver.
-
-    ``respond(before, rows)`` returns the responses and anything else to pass on, and ``measure``
-    returns what is kept. An ``inflated`` job draws responses far larger than the user's law does.
-    Each of the pairs in ``then`` takes that further, as ``kernel(context, (solved, kept))`` with
-    its second part in the context.
-    """
-
-    respond: Callable[[PyTree, PyTree], tuple[Array, PyTree]]
-    before: PyTree
-    measure: Callable[[Context, Solved], PyTree]
-    after: PyTree
-    inflated: bool = False
-    then: tuple[tuple[Callable[[Context, tuple[Solved, PyTree]], PyTree], PyTree], ...] = ()
-
-
 class _Batch(NamedTuple):
     """``start`` and ``factor`` may have one row for all."""
 
     rows: PyTree
     start: np.ndarray
     factor: np.ndarray
-
-
-class Padding(NamedTuple):
-    """For each row of a batch: which of the caller's rows it copies, and whether it counts."""
-
-    source: np.ndarray
-    live: np.ndarray
-
-
-class Slot(NamedTuple):
-    """A batch of work that stays on the devices.
-
-    Attributes:
-        careful: whether each solve waits for its check, and is mended if it failed.
-        checks: for each solve so far, its live rows and those that failed.
-    """
-
-    number: int
-    live: Array
-    careful: bool
-    checks: list[tuple[AnyArray, AnyArray]]
 
 
 class _Done(NamedTuple):
@@ -112,11 +58,6 @@ class _Progress(NamedTuple):
 
 class _Cost(NamedTuple):
     counts: np.ndarray  # of a stage's solves, and of those that did not converge
-
-
-def as_given(_: None, y: Array) -> tuple[Array, None]:
-    """The rows are the responses."""
-    return y, None
 
 
 class _Guess(NamedTuple):
@@ -322,7 +263,9 @@ class Runner:
             kept = jax.tree.map(lambda x: x[live], kept)
         return _Done(kept, solution, bad[live])
 
-    def solve_in(self, slot: Slot, job: Job, rows: PyTree, start: AnyArray, live: Array) -> PyTree:
+    def solve_in(
+        self, resident: Resident, job: Job, rows: PyTree, start: AnyArray, live: Array
+    ) -> PyTree:
         """Run a job on rows that are on the devices, and leave what it keeps there.
 
         A ``start`` on the host is one for all rows.
@@ -332,7 +275,7 @@ class Runner:
                 start = self.call(_for_each_row, self.place(start), live)
             solved = self._solve_rows(job, rows, live, self._plain, _Guess(start, None))
             residuals = solved.solution.kkt_residual
-            if slot.careful:
+            if resident.careful:
                 bad = ~(self.devices.gather(residuals) <= self.problem.tolerance)
                 if bad.any():
                     solution, bad = self._mend(job, solved.y, self.penalty, solved.solution, bad)
@@ -340,11 +283,11 @@ class Runner:
                 bad = self.devices.split(bad)
             else:
                 bad = self.call(_unconverged, self._context.problem.tolerance, residuals)
-            slot.checks.append((live, bad))
+            resident.checks.append((live, bad))
             return self._measure(job, solved)
 
     def on_devices(
-        self, work: Callable[[Slot], tuple[PyTree, PyTree]], batches: list[Padding]
+        self, work: Callable[[Resident], tuple[PyTree, PyTree]], batches: list[Padding]
     ) -> tuple[list[PyTree], list[PyTree]]:
         """For each batch, what ``work`` leaves on the devices, and what it tells the host.
 
@@ -352,9 +295,9 @@ class Runner:
         """
 
         def attempt(number: int, careful: bool) -> tuple[PyTree, PyTree, np.ndarray]:
-            slot = Slot(number, self.place_rows(batches[number].live), careful, checks=[])
-            left, told = work(slot)
-            told, checks = self.devices.gather((told, slot.checks))
+            resident = Resident(number, self.place_rows(batches[number].live), careful, checks=[])
+            left, told = work(resident)
+            told, checks = self.devices.gather((told, resident.checks))
             bad = np.concatenate([bad[live] for live, bad in checks])
             return attempt(number, True) if bad.any() and not careful else (left, told, bad)
 

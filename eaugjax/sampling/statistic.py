@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, cast, precision
 from eaugjax.laws.law import Law, describe_law
-from eaugjax.runtime.checkpoint import Probe
-from eaugjax.runtime.runner import Context, Solved
+from eaugjax.runtime.checkpoint import FunctionValues
+from eaugjax.runtime.jobs import Context, Solved
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 from eaugjax.solver.problem import Problem, Solution
@@ -63,7 +63,7 @@ def output_of(function: Callable, model: BlockLasso, name: str) -> PyTree:
         ) from error
 
 
-def fingerprint(function: Callable, model: BlockLasso, version: int) -> list[str] | Probe:
+def fingerprint(function: Callable, model: BlockLasso, version: int) -> list[str] | FunctionValues:
     """Tell one function from another, for a checkpoint of this format, by its values."""
     with precision(model.dtype):
         fit = jax.tree.map(jnp.asarray, example_fit(model))
@@ -73,7 +73,7 @@ def fingerprint(function: Callable, model: BlockLasso, version: int) -> list[str
             points.append(dataclasses.replace(fit, beta=fit.subgradient, **other))
         leaves = jax.tree.leaves([function(point) for point in points])
     values = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
-    return [f"{value:.3e}" for value in values] if version == 1 else Probe(values.tolist())
+    return [f"{value:.3e}" for value in values] if version == 1 else FunctionValues(values.tolist())
 
 
 def law_facts(law: Law | None, bound: Law | None, version: int) -> object:

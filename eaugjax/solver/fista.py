@@ -18,7 +18,7 @@ _LEAST_STIFFNESS = 0.05
 _ROUNDING_MARGIN = 16  # on the residual's squared rounding error, which is no curvature
 
 
-class Responses(NamedTuple):
+class BatchData(NamedTuple):
     """What differs between the draws of a batch."""
 
     y: Float[Array, "batch rows"]
@@ -27,7 +27,7 @@ class Responses(NamedTuple):
     floor: Float[Array, " batch"]  # least sigma
 
 
-class Descent(NamedTuple):
+class Subproblem(NamedTuple):
     """The fixed parts of a run."""
 
     columns: Float[Array, "packed rows"]
@@ -51,7 +51,7 @@ class Limits(NamedTuple):
     last_step: Array
 
 
-class _State(NamedTuple):
+class _FistaState(NamedTuple):
     new: list[Array]  # the proximal step from z, not yet judged
     b: list[Array]
     z: list[Array]  # b with momentum
@@ -73,8 +73,8 @@ def _curved_square(curvature: Array, move: Array) -> Array:
 
 
 def fista(
-    run: Descent,
-    data: Responses,
+    run: Subproblem,
+    data: BatchData,
     b: Float[Array, "batch packed"],
     residual: Float[Array, "batch rows"],
     limits: Limits,
@@ -118,7 +118,7 @@ def fista(
         return new, sigma
 
     # The loop is cut just after the proximal map, which XLA would otherwise repeat in each reader.
-    def step(state: _State) -> _State:
+    def step(state: _FistaState) -> _FistaState:
         moved = []
         advanced = []
         for c, new, z, old in zip(curvature, state.new, state.z, state.b, strict=True):
@@ -147,7 +147,7 @@ def fista(
         zs = [new + momentum * (new - old) for new, old in zip(state.new, state.b, strict=True)]
         residual_z = residual + momentum * (residual - state.residual)
         ahead, sigma = descend(zs, residual_z, residual, jnp.where(done, 0, 1 / stiffness))
-        return _State(
+        return _FistaState(
             new=ahead,
             b=state.new,
             z=zs,
@@ -161,12 +161,12 @@ def fista(
             step=state.step + 1,
         )
 
-    def turn(state: _State) -> _State:
+    def turn(state: _FistaState) -> _FistaState:
         for _ in range(run.steps_a_turn):
             state = step(state)
         return state
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _FistaState) -> Array:
         return (jnp.sum(~state.done) > limits.stragglers) & (state.step < limits.last_step)
 
     one = jnp.ones_like(tolerance)
@@ -174,7 +174,7 @@ def fista(
     end = lax.while_loop(
         unfinished,
         turn,
-        _State(
+        _FistaState(
             new=ahead,
             b=start,
             z=start,

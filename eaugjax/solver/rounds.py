@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from eaugjax._base.integers import round_up
 from eaugjax._base.precision import dot
 from eaugjax.solver.eigenbases import rotate
-from eaugjax.solver.fista import Descent, Limits, Responses, fista
+from eaugjax.solver.fista import BatchData, Limits, Subproblem, fista
 from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.sweeps import INNER_STEPS, MOST_SWEEPS, Runs, sweeps
 from eaugjax.solver.working_sets import LEAST_CAPACITY, WorkingSet, capacity
@@ -42,7 +42,7 @@ _LANE_STRAGGLERS = 4  # one slot in so many may be left unfinished, or without l
 _ROW_STRAGGLERS = 8
 
 
-class _Draws(NamedTuple):
+class _Iterates(NamedTuple):
     """The state of each draw."""
 
     b: Array
@@ -57,18 +57,18 @@ class _Draws(NamedTuple):
 
 
 class _Round(NamedTuple):
-    data: Responses
-    draws: _Draws
+    data: BatchData
+    draws: _Iterates
     origin: Array  # each row's place in the batch as it was given
     left: Array  # draws that are unfinished, which are the first rows
 
 
-def _finished(problem: Problem, draws: _Draws) -> Array:
+def _finished(problem: Problem, draws: _Iterates) -> Array:
     gave_up = (draws.steps >= problem.max_steps) | (draws.strikes >= _MAX_STRIKES)
     return ~(draws.kkt > _MARGIN * problem.tolerance) | gave_up
 
 
-def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _Draws:
+def _check(problem: Problem, run: Subproblem, data: BatchData, draws: _Iterates) -> _Iterates:
     """Update the priority of each group and the KKT residual of each draw."""
     layout = run.layout
     b = draws.b
@@ -95,7 +95,12 @@ def _check(problem: Problem, run: Descent, data: Responses, draws: _Draws) -> _D
 
 
 def _on_working_set(
-    run: Descent, share: float, data: Responses, draws: _Draws, priority: Array, limits: Limits
+    run: Subproblem,
+    share: float,
+    data: BatchData,
+    draws: _Iterates,
+    priority: Array,
+    limits: Limits,
 ) -> tuple[Array, ...]:
     """FISTA on the groups of highest priority."""
     if share == 1:
@@ -120,7 +125,12 @@ def _on_working_set(
 
 
 def _by_sweeps(
-    run: Descent, runs: tuple[Runs, ...], data: Responses, draws: _Draws, _: Array, limits: Limits
+    run: Subproblem,
+    runs: tuple[Runs, ...],
+    data: BatchData,
+    draws: _Iterates,
+    _: Array,
+    limits: Limits,
 ) -> tuple[Array, ...]:
     """Sweeps over the whole design. They never settle, so only FISTA can give up on a draw."""
     limits = limits._replace(last_step=jnp.minimum(limits.last_step, MOST_SWEEPS * INNER_STEPS))
@@ -130,8 +140,8 @@ def _by_sweeps(
 
 
 def _advance(
-    problem: Problem, run: Descent, stragglers: Array, data: Responses, draws: _Draws
-) -> _Draws:
+    problem: Problem, run: Subproblem, stragglers: Array, data: BatchData, draws: _Iterates
+) -> _Iterates:
     """Run FISTA for the draws that fill the slots."""
     idle = _finished(problem, draws)
     shares = problem.plan.shares
@@ -174,12 +184,14 @@ def _advance(
     )
 
 
-def _in_turns(update: Callable, size: int, left: Array, data: Responses, draws: _Draws) -> _Draws:
+def _in_turns(
+    update: Callable, size: int, left: Array, data: BatchData, draws: _Iterates
+) -> _Iterates:
     """Apply ``update`` to the first ``left`` draws, ``size`` at a time."""
     if size == len(draws.kkt):
         return lax.cond(left > 0, update, lambda _, draws: draws, data, draws)
 
-    def turn(index: Array, draws: _Draws) -> _Draws:
+    def turn(index: Array, draws: _Iterates) -> _Iterates:
         def take(x: Array) -> Array:
             return lax.dynamic_slice_in_dim(x, index * size, size)
 
@@ -223,7 +235,7 @@ def solve_batch(
     bases = problem.eigenbases
     if bases is not None:
         start = rotate(bases, problem.layout, start)
-    run = Descent(
+    run = Subproblem(
         columns=jnp.pad(problem.columns if bases is None else bases.columns, spare_rows),
         curvature=n * problem.curvature if bases is None else bases.curvature,
         rotated=bases is not None,
@@ -245,7 +257,7 @@ def solve_batch(
         reduced = dot(y, problem.basis)
         beyond = y - dot(reduced, problem.basis.T)
     reduced = jnp.pad(reduced, spare_rows)
-    data = Responses(
+    data = BatchData(
         *map(pad, (reduced, n * penalty, jnp.sum(beyond**2, axis=1), problem.floor(y)))
     )
     zero = jnp.zeros(size, y.dtype)
@@ -253,7 +265,7 @@ def solve_batch(
     wanted = jnp.arange(size) < count
     if live is not None:
         wanted &= pad(live)
-    draws = _Draws(
+    draws = _Iterates(
         b=pad(start),
         residual=pad(reduced - dot(start, run.columns)),
         priority=jnp.zeros_like(data.penalty),

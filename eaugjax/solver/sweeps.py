@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, array_module, dot, dot_on_host
 from eaugjax._base.streams import as_key
-from eaugjax.solver.fista import Descent, Limits, Responses
+from eaugjax.solver.fista import BatchData, Limits, Subproblem
 from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.norms import BlockNorm, block_sum
 
@@ -113,7 +113,13 @@ def _solve_run(
 
 
 def _sweep_bucket(
-    run: Descent, bucket: int, runs: Runs, data: Responses, turn: Array, b: Array, residual: Array
+    run: Subproblem,
+    bucket: int,
+    runs: Runs,
+    data: BatchData,
+    turn: Array,
+    b: Array,
+    residual: Array,
 ) -> tuple[Array, Array, Array]:
     """Visit each run once. Returns b, the residual, and the largest KKT gap met."""
     (size, count) = run.layout.buckets[bucket]
@@ -179,9 +185,9 @@ class _Sweep(NamedTuple):
 
 
 def sweeps(
-    run: Descent,
+    run: Subproblem,
     all_runs: tuple[Runs, ...],
-    data: Responses,
+    data: BatchData,
     b: Float[Array, "batch packed"],
     residual: Float[Array, "batch rows"],
     limits: Limits,

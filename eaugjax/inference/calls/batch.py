@@ -16,7 +16,7 @@ from eaugjax._base.integers import ceil_div, round_up
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.design_checks import Repeats, in_how_many, separation_warning
 from eaugjax.inference.calls.findings import Findings, Question
-from eaugjax.inference.calls.sharing import Task, run_tasks
+from eaugjax.inference.calls.sharing import Assignment, run_tasks
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.calls.within import Part
 from eaugjax.inference.data.response import Response, read_response
@@ -109,7 +109,7 @@ class _DefaultTests:
         return self._question.ask(self._made[device], [own.trait for own in analyses])
 
 
-def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Iterator[Task]:
+def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Iterator[Assignment]:
     """The default test's work, in even shares. All other analyses are finished on the way."""
     study, analyses = part
     kinds = {analysis.by_bootstrap for analysis in analyses.values()}
@@ -148,14 +148,14 @@ def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Ite
             count = min(round_up(count, jax.device_count()), len(some))
             for share in np.array_split(np.arange(len(some)), count):
                 own = [some[index] for index in share]
-                yield Task(own, functools.partial(tests.ask, own))
+                yield Assignment(own, functools.partial(tests.ask, own))
 
 
 def answer_all(
     parts: Iterable[Part], ask: Callable[[Part], Asked], responses: int, progress: bool
 ) -> Iterator[tuple[Part, Asked]]:
     """Give each analysis its findings, and yield each part once it has them all."""
-    waiting: list[Task] = []
+    waiting: list[Assignment] = []
     begun: list[tuple[Part, Asked]] = []
     warnings = _DesignWarnings()
     devices = jax.device_count()

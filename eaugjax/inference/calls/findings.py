@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from eaugjax.inference.default.fit import Fit, Summary
+from eaugjax.inference.default.fit import ResponseFit, Summary
 from eaugjax.inference.default.sizes import Size
 from eaugjax.inference.default.test import DefaultTest, SetTests
 from eaugjax.inference.statistics.protocol import Rows, Sets, Trait
@@ -35,7 +35,7 @@ class StoredTests(Protocol):
     def holds(self, columns: np.ndarray) -> bool:
         """Whether this set was tested."""
 
-    def tests(self, sets: list[np.ndarray], fit: Fit) -> SetTests:
+    def tests(self, sets: list[np.ndarray], fit: ResponseFit) -> SetTests:
         """A set that was not tested has a p-value of 1."""
 
 

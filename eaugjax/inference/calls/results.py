@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eaugjax._base.checks import probability
-from eaugjax._base.display import MOST_ROWS, Layout, NoteMarks, Table, format_p, from_log
+from eaugjax._base.display import MOST_ROWS, NoteMarks, Printout, Table, format_p, from_log
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.findings import Findings
@@ -107,7 +107,7 @@ class GroupTestResult(Table):
             values[:, row] = size
         return {"lead": lead, **dict(zip(_SIZE_COLUMNS, values, strict=True))}
 
-    def layout(self, most_rows: int | None = MOST_ROWS) -> Layout:
+    def layout(self, most_rows: int | None = MOST_ROWS) -> Printout:
         """What printing shows. The findings' sizes are in the summary, and not in the table."""
         layout = super().layout(most_rows)
         return layout._replace(table=layout.table.drop(columns=["lead", *_SIZE_COLUMNS]))

@@ -16,7 +16,7 @@ from eaugjax.runtime.checkpoint import to_fields
 from eaugjax.runtime.devices import exchange
 
 
-class Task(NamedTuple):
+class Assignment(NamedTuple):
     """Responses for one device, and the call that gives their findings there."""
 
     analyses: list[Analysis]
@@ -32,7 +32,7 @@ def _from_plain(plain: dict) -> Findings:
     return findings_of({name: np.array(*array) for name, array in plain.items()})
 
 
-def _on_own_devices(tasks: list[Task]) -> dict[int, list[Findings]]:
+def _on_own_devices(tasks: list[Assignment]) -> dict[int, list[Findings]]:
     """The tasks are dealt to all devices in turn. A thread feeds each of this process's."""
     devices = jax.devices()
 
@@ -46,7 +46,7 @@ def _on_own_devices(tasks: list[Task]) -> dict[int, list[Findings]]:
         return {index: found for part in pool.map(run, own) for index, found in part.items()}
 
 
-def run_tasks(tasks: list[Task]) -> list[list[Findings]]:
+def run_tasks(tasks: list[Assignment]) -> list[list[Findings]]:
     """Every process calls this with the same tasks, and gets the findings of them all."""
     if jax.process_count() == 1 and min(len(tasks), jax.device_count()) <= 1:
         return [task.work(jax.local_devices()[0]) for task in tasks]

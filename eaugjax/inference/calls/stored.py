@@ -14,7 +14,7 @@ import numpy as np
 from eaugjax._base.errors import warn
 from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.data.settings import Settings
-from eaugjax.inference.default.fit import Fit, Summary
+from eaugjax.inference.default.fit import ResponseFit, Summary
 from eaugjax.inference.default.sizes import Size
 from eaugjax.inference.default.test import SetTests
 from eaugjax.inference.statistics.notes import Note
@@ -39,7 +39,7 @@ class _SetTest(NamedTuple):
     relative_error: float
 
 
-class _Table(NamedTuple):
+class _StoredRows(NamedTuple):
     """``notes``, ``sizes`` and ``clusters`` are JSON texts."""
 
     statistic: np.ndarray
@@ -53,10 +53,10 @@ class _Table(NamedTuple):
     clusters: str
 
 
-def records_of(found: Findings) -> tuple[_Table, Summary]:
+def records_of(found: Findings) -> tuple[_StoredRows, Summary]:
     """As arrays and texts alone."""
     rows = found.rows
-    table = _Table(
+    table = _StoredRows(
         statistic=rows.statistic,
         log_p=rows.log_p,
         relative_error=rows.relative_error,
@@ -72,7 +72,7 @@ def records_of(found: Findings) -> tuple[_Table, Summary]:
 
 def findings_of(fields: Fields) -> Findings:
     """From the fields of those records."""
-    table = from_fields(_Table, fields)
+    table = from_fields(_StoredRows, fields)
     notes = [tuple(Note(*note) for note in row) for row in json.loads(table.notes)]
     rows = Rows(table.statistic, table.log_p, table.relative_error, table.log_fwer, notes)
     sizes = {int(row): Size(*size) for row, size in json.loads(table.sizes).items()}
@@ -134,7 +134,7 @@ class Stored:
     def holds(self, columns: np.ndarray) -> bool:
         return self.checkpoint.get(f"set {digest(columns)}", _SetTest) is not None
 
-    def tests(self, sets: list[np.ndarray], fit: Fit) -> SetTests:
+    def tests(self, sets: list[np.ndarray], fit: ResponseFit) -> SetTests:
         found = [self.checkpoint.get(f"set {digest(columns)}", _SetTest) for columns in sets]
         statistic, log_p, error = np.array([test or (0.0, 0.0, 0.0) for test in found]).T
         return SetTests(statistic, log_p, error, log_p, 0 * log_p, [fit.model] * len(sets))

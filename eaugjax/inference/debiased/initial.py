@@ -39,7 +39,7 @@ class InitialFit:
     sigma: float
 
 
-class _Solved(NamedTuple):
+class _FirstSolution(NamedTuple):
     b: np.ndarray
     residual: np.ndarray
     spread: float  # the residual's root mean square
@@ -47,14 +47,14 @@ class _Solved(NamedTuple):
     dtype: str
 
 
-def _solve(design: Design, y: np.ndarray, fixed: float | None, dtype: str) -> _Solved:
+def _solve(design: Design, y: np.ndarray, fixed: float | None, dtype: str) -> _FirstSolution:
     """At a ``fixed`` lam, or else by the scaled Lasso."""
     rule = design.lam_for(_FALSE_ENTRIES)
     model = with_lam(design.model(fixed is None, dtype), rule if fixed is None else fixed)
     b = np.asarray(solve_now(model, y[None]).coefficients, float)[0, model.problem.order.slot]
     residual = y - design.U @ b
     spread = max(float(np.sqrt(np.mean(residual**2))), LEAST_SIGMA)
-    return _Solved(b, residual, spread, rule * spread if fixed is None else fixed, dtype)
+    return _FirstSolution(b, residual, spread, rule * spread if fixed is None else fixed, dtype)
 
 
 def _fixed_lam(

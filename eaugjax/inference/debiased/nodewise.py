@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Array
 
 from eaugjax.inference.debiased.design import Design
-from eaugjax.runtime.runner import Context, Job, Runner, Solved, as_given
+from eaugjax.runtime.jobs import Context, Job, Solved, as_given
+from eaugjax.runtime.runner import Runner
 
 _EXCLUDED = 1e6  # a factor on the penalty that no group survives
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, PyTree
 from eaugjax._base.streams import Stream, derive
 from eaugjax.inference.debiased.pivots import Pivots
 from eaugjax.laws.law import Law
-from eaugjax.runtime.runner import Context, Runner, Solved
+from eaugjax.runtime.jobs import Context, Solved
+from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.draws import Source, draw_responses
 from eaugjax.sampling.statistic import measure
 

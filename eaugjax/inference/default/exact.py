@@ -7,7 +7,7 @@ import numpy as np
 
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.default.marginal import Spans
-from eaugjax.inference.default.scanner import Target
+from eaugjax.inference.default.scanner import Scanned
 from eaugjax.inference.statistics.least_squares import FTest, LeastSquares, f_test
 from eaugjax.inference.statistics.spectrum import (
     AMPLE_SPARE_SHARE,
@@ -90,12 +90,12 @@ class ExactTests:
             self._spans[key] = Spans(self.spectrum, sets)
         return self._spans[key]
 
-    def given_all(self, targets: list[Target], spaces: "Subspaces") -> FTest:
+    def given_all(self, targets: list[Scanned], spaces: "Subspaces") -> FTest:
         """Each response's F test of each subspace, beside all columns."""
         Y = np.array([target.y for target in targets])
         return self._test(targets, spaces.explained(Y), spaces.ranks, Y[:, -1:] ** 2, self.spare)
 
-    def alone(self, targets: list[Target], spaces: Spans) -> FTest:
+    def alone(self, targets: list[Scanned], spaces: Spans) -> FTest:
         """Likewise, beside the covariates only."""
         Y = np.array([target.y for target in targets])
         explained = spaces.explained(Y)
@@ -106,7 +106,7 @@ class ExactTests:
 
     @staticmethod
     def _test(
-        targets: list[Target],
+        targets: list[Scanned],
         explained: np.ndarray,
         ranks: np.ndarray,
         left: np.ndarray,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax.inference.default.scanner import BACKGROUNDS, Model, Scanner, Target
+from eaugjax.inference.default.scanner import BACKGROUNDS, Model, Scanned, Scanner
 from eaugjax.inference.default.search import Mode, Search
 from eaugjax.inference.statistics.logistic import LogisticModel
 from eaugjax.inference.statistics.protocol import Trait
@@ -47,7 +47,7 @@ class Summary(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Fit:
+class ResponseFit:
     """One response's search, with the model of its rows if they are not plainly normal.
 
     ``y`` is the response beyond the covariates, over ``scale``.
@@ -134,12 +134,12 @@ def _search(
 ) -> list[tuple[Search, list[Mode]]]:
     coordinates = scanner.spectrum.coordinates(Y)
     searches = [
-        Search(scanner, Target(y, sigma)) for y, sigma in zip(coordinates, sigmas, strict=True)
+        Search(scanner, Scanned(y, sigma)) for y, sigma in zip(coordinates, sigmas, strict=True)
     ]
     return list(zip(searches, scanner.run(search.modes() for search in searches), strict=True))
 
 
-def _search_clipped(scanner: Scanner, fits: list[Fit]) -> None:
+def _search_clipped(scanner: Scanner, fits: list[ResponseFit]) -> None:
     """The first pass clips each response itself, and the second what its effects leave."""
     predictors = scanner.candidates.predictors
     models = [EmpiricalModel(predictors, fit.trait.y, fit.unequal) for fit in fits]
@@ -155,7 +155,7 @@ def _search_clipped(scanner: Scanner, fits: list[Fit]) -> None:
         fit.rows = model
 
 
-def fit_all(scanner: Scanner, traits: Sequence[Trait]) -> list[Fit]:
+def fit_all(scanner: Scanner, traits: Sequence[Trait]) -> list[ResponseFit]:
     """Search all responses in the linear model, and then settle what their rows are like."""
     predictors = scanner.candidates.predictors
     adjusted = [predictors.response(trait.y) for trait in traits]
@@ -165,7 +165,7 @@ def fit_all(scanner: Scanner, traits: Sequence[Trait]) -> list[Fit]:
         for trait, (_, scale) in zip(traits, adjusted, strict=True)
     ]
     each = zip(traits, adjusted, _search(scanner, Y, sigmas), strict=True)
-    fits = [Fit(trait, *response, *found) for trait, response, found in each]
+    fits = [ResponseFit(trait, *response, *found) for trait, response, found in each]
     residuals = Residuals.of(Y, [fit.features(fit.model) for fit in fits])
 
     raw = np.array([(fit.trait.y - fit.trait.y.mean()) / fit.scale for fit in fits])

@@ -10,7 +10,7 @@ import numpy as np
 
 from eaugjax._base.errors import listing
 from eaugjax.inference.default.candidates import ColumnSet
-from eaugjax.inference.default.fit import Fit
+from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.default.scanner import Model
 from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.notes import Note, Notes
@@ -23,7 +23,7 @@ _ABOUT_AS_WELL = math.log(1 / 20)  # their likelihood over the finding's
 _MOST_NAMED = 6
 
 
-def ghost_note(fit: Fit, found: ColumnSet) -> Notes:
+def ghost_note(fit: ResponseFit, found: ColumnSet) -> Notes:
     """The note of a finding, if its neighbours explain the data about as well; or nothing."""
     search = fit.search
     spectrum = search.scanner.spectrum

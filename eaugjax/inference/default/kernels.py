@@ -29,7 +29,7 @@ _LARGEST_P = 0.999  # in a combination, or one p-value of 1 would outweigh all t
 _TINY = 1e-30
 
 
-class Axes(NamedTuple):
+class Loadings(NamedTuple):
     """How to make the pieces' axes from the columns."""
 
     table: Int[AnyArray, "pieces width"]
@@ -122,7 +122,7 @@ def scaled(parts: list[Array], scales: Float[Array, " columns"]) -> Float[Array,
 @functools.partial(jax.jit, donate_argnums=0)
 def store_products(
     store: Float[Array, "capacity all_features"],
-    axes: Axes,
+    axes: Loadings,
     with_columns: Float[Array, "batch columns"],
     rows: Int[Array, " batch"],
 ) -> Float[Array, "capacity all_features"]:

@@ -12,7 +12,7 @@ from eaugjax._base.streams import Stream, derive
 from eaugjax.inference.default.candidates import ColumnSet
 from eaugjax.inference.default.case_draws import count_larger
 from eaugjax.inference.default.exact import FEW_COLUMNS, Subspace
-from eaugjax.inference.default.fit import Fit
+from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.default.scanner import BACKGROUNDS, Model
 from eaugjax.inference.statistics.logistic import LogisticModel
 from eaugjax.inference.statistics.robust import FLAT_PRIOR
@@ -30,7 +30,9 @@ _LEAST_HITS = 10  # with fewer, the saddlepoint is the better estimate
 _NOTHING_LEFT = 1e-10
 
 
-def _score_test(fit: Fit, null: RowFit, vectors: np.ndarray, background: int = 0) -> ScoreTest:
+def _score_test(
+    fit: ResponseFit, null: RowFit, vectors: np.ndarray, background: int = 0
+) -> ScoreTest:
     """Of vectors of coordinates, whose products with the response have a unit covariance."""
     spectrum = fit.search.scanner.spectrum
     correlated = None
@@ -40,17 +42,17 @@ def _score_test(fit: Fit, null: RowFit, vectors: np.ndarray, background: int = 0
     return null.test(spectrum.contrasts(vectors), correlated)
 
 
-def marginal_log_p(fit: Fit, basis: np.ndarray) -> float:
+def marginal_log_p(fit: ResponseFit, basis: np.ndarray) -> float:
     return _score_test(fit, fit.row_fit(fit.features(Model(0))), basis).log_p
 
 
-def wide_prior(fit: Fit) -> float:
+def wide_prior(fit: ResponseFit) -> float:
     """A prior SD, over the noise's, that holds an effect back only under separation."""
     binary = isinstance(fit.rows, LogisticModel)
     return (_WEAK_PRIOR * len(fit.y)) ** 0.5 if binary else FLAT_PRIOR
 
 
-def _can_fit_all(fit: Fit) -> bool:
+def _can_fit_all(fit: ResponseFit) -> bool:
     scanner = fit.search.scanner
     predictors = scanner.candidates.predictors
     if isinstance(fit.rows, WeightedModel):  # under weights, own directions do not avoid the rest
@@ -62,7 +64,7 @@ def _can_fit_all(fit: Fit) -> bool:
     return scanner.spectrum.rank <= FEW_COLUMNS
 
 
-def null_beside_all(fit: Fit, found: ColumnSet) -> np.ndarray:
+def null_beside_all(fit: ResponseFit, found: ColumnSet) -> np.ndarray:
     """The features that stand for all other columns.
 
     Few columns are all fitted. Of many, only the effects are, and a set's own directions avoid the
@@ -75,7 +77,9 @@ def null_beside_all(fit: Fit, found: ColumnSet) -> np.ndarray:
     return fit.features(fit.model.less(*own))
 
 
-def exact_log_p(fit: Fit, found: ColumnSet, space: Subspace, draw: bool) -> tuple[float, float]:
+def exact_log_p(
+    fit: ResponseFit, found: ColumnSet, space: Subspace, draw: bool
+) -> tuple[float, float]:
     """In place of the F test's log p-value, with its relative error.
 
     Few cases make the saddlepoint too cautious, so the cases are then drawn again if ``draw``.
@@ -95,7 +99,7 @@ def exact_log_p(fit: Fit, found: ColumnSet, space: Subspace, draw: bool) -> tupl
     return math.log((hits + 1) / (draws + 1)), math.sqrt((draws - hits) / draws / hits)
 
 
-def overstatement(fit: Fit, found: ColumnSet, null: Model) -> float:
+def overstatement(fit: ResponseFit, found: ColumnSet, null: Model) -> float:
     """The log of the factor by which normal errors overstate the set's strongest candidate."""
     search = fit.search
     scanner = search.scanner

@@ -63,7 +63,7 @@ class Scan(NamedTuple):
     log_p: np.ndarray
 
 
-class Target:
+class Scanned:
     """A response in the spectrum's coordinates, with the scans that have been made of it."""
 
     def __init__(self, y: np.ndarray, sigma: float | None = None):
@@ -73,11 +73,11 @@ class Target:
         self.scans: dict[Model, Scan] = {}
 
 
-Request = tuple[Target, list[Model]]
+Request = tuple[Scanned, list[Model]]
 Steps = Generator[Request, None, Result]
 
 
-def scans_of(target: Target, models: list[Model]) -> Steps[list[Scan]]:
+def scans_of(target: Scanned, models: list[Model]) -> Steps[list[Scan]]:
     """The step by which a search asks for scans."""
     missing = [model for model in models if model not in target.scans]
     if missing:
@@ -141,7 +141,7 @@ class Scanner:
         entries = max(_STORE_ENTRIES, _STORE_SHARE * math.prod(spectrum.columns.shape))
         rows = max(min(int(entries / candidates.feature_count), most), least)
         with precision(np.float64):
-            self._axes = jax.device_put(kernels.Axes(candidates.table, candidates.loadings))
+            self._axes = jax.device_put(kernels.Loadings(candidates.table, candidates.loadings))
             self._tables = jax.device_put(_tables(candidates, spectrum, self.weights))
             self._store = jnp.zeros((rows, candidates.feature_count))
             self.products = self._place_design(device)
@@ -157,11 +157,11 @@ class Scanner:
         room = _DESIGN_SHARE * (memory_of(device) - self._store.nbytes)
         return StreamedProducts(columns, count, room, is_accelerator(device))
 
-    def degrees(self, target: Target) -> float:
+    def degrees(self, target: Scanned) -> float:
         """A known sigma counts as so many further squares."""
         return KNOWN_SCALE if target.known_scale else float(self.spectrum.degrees)
 
-    def known_squares(self, target: Target) -> float:
+    def known_squares(self, target: Scanned) -> float:
         """Those of a known sigma, with the part of a huge effect that no size of effect covers.
 
         An estimated sigma takes that part in by itself. Left out, it would leak into other columns.
@@ -173,7 +173,7 @@ class Scanner:
 
     def log_likelihood(
         self,
-        target: Target,
+        target: Scanned,
         background: np.ndarray,
         square: np.ndarray,
         log_determinant: np.ndarray,
@@ -201,7 +201,7 @@ class Scanner:
         waiting = dict(enumerate(searches))
         results: dict[int, Result] = {}
         while waiting:
-            wanted: dict[tuple[Target, Model], None] = {}
+            wanted: dict[tuple[Scanned, Model], None] = {}
             for index, search in list(waiting.items()):
                 try:
                     target, models = next(search)
@@ -213,7 +213,7 @@ class Scanner:
                 self._scan_all(list(wanted))
         return [results[index] for index in range(len(results))]
 
-    def _scan_all(self, wanted: list[tuple[Target, Model]]) -> None:
+    def _scan_all(self, wanted: list[tuple[Scanned, Model]]) -> None:
         by_width = collections.defaultdict(list)
         for target, model in wanted:
             width = self.width(model)
@@ -233,7 +233,7 @@ class Scanner:
                 for batch, scans in zip(batches, started, strict=True):
                     self._keep(batch, kernels.Scans(*map(np.asarray, scans)))
 
-    def _missing(self, tasks: list[tuple[Target, Model]]) -> dict[Hashable, np.ndarray]:
+    def _missing(self, tasks: list[tuple[Scanned, Model]]) -> dict[Hashable, np.ndarray]:
         """The weighted vectors whose products are not in the store."""
         missing: dict[Hashable, np.ndarray] = {}
         for target, model in tasks:
@@ -248,7 +248,7 @@ class Scanner:
                     )
         return missing
 
-    def _store_missing(self, tasks: list[tuple[Target, Model]]) -> None:
+    def _store_missing(self, tasks: list[tuple[Scanned, Model]]) -> None:
         missing = self._missing(tasks)
         if self._used + sum(map(len, missing.values())) > len(self._store):
             self._row_of.clear()
@@ -272,7 +272,7 @@ class Scanner:
                 self._store, self._axes, self.products(batch), rows
             )
 
-    def _start(self, tasks: list[tuple[Target, Model]], width: int) -> kernels.Scans:
+    def _start(self, tasks: list[tuple[Scanned, Model]], width: int) -> kernels.Scans:
         size = self._batches.models
         models = kernels.Models(
             response=np.zeros(size, np.int32),
@@ -298,7 +298,7 @@ class Scanner:
         given = kernels.condition(self._store, self._tables, models)
         return kernels.scan(self._tables, np.float64(self.degrees(tasks[0][0])), given)
 
-    def _keep(self, tasks: list[tuple[Target, Model]], scans: kernels.Scans) -> None:
+    def _keep(self, tasks: list[tuple[Scanned, Model]], scans: kernels.Scans) -> None:
         for row, (target, model) in enumerate(tasks):
             square = scans.square[row]
             likelihood = self.log_likelihood(

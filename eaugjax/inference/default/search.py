@@ -17,9 +17,9 @@ from eaugjax.inference.default.scanner import (
     Effect,
     Model,
     Scan,
+    Scanned,
     Scanner,
     Steps,
-    Target,
     scans_of,
 )
 from eaugjax.inference.statistics.robust import FLAT_PRIOR
@@ -79,7 +79,7 @@ class Mode(NamedTuple):
 class Search:
     """The search in the models of one response."""
 
-    def __init__(self, scanner: Scanner, target: Target):
+    def __init__(self, scanner: Scanner, target: Scanned):
         self.scanner = scanner
         self.target = target
         self._barred_modes: dict[tuple[Model, bytes], Mode] = {}

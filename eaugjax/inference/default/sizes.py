@@ -8,7 +8,7 @@ from scipy import stats
 
 from eaugjax.inference.default.candidates import ColumnSet
 from eaugjax.inference.default.exact import Subspace
-from eaugjax.inference.default.fit import Fit
+from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.default.row_checks import null_beside_all, wide_prior
 from eaugjax.inference.default.scanner import Model
 
@@ -41,7 +41,7 @@ class _Linear(NamedTuple):
     explained: float
 
 
-def _beside_all(fit: Fit, found: ColumnSet, own: Subspace) -> _Linear:
+def _beside_all(fit: ResponseFit, found: ColumnSet, own: Subspace) -> _Linear:
     spectrum = fit.search.scanner.spectrum
     y = fit.search.target.y
     columns = spectrum.columns[found.columns] @ own.basis.T
@@ -52,7 +52,7 @@ def _beside_all(fit: Fit, found: ColumnSet, own: Subspace) -> _Linear:
     )
 
 
-def _beside_effects(fit: Fit, found: ColumnSet, base: Model, own: Model) -> _Linear:
+def _beside_effects(fit: ResponseFit, found: ColumnSet, base: Model, own: Model) -> _Linear:
     search = fit.search
     spectrum = search.scanner.spectrum
     columns = spectrum.columns[found.columns]
@@ -68,7 +68,7 @@ def _beside_effects(fit: Fit, found: ColumnSet, base: Model, own: Model) -> _Lin
     )
 
 
-def _reach(fit: Fit, base: Model, column: int, quantile: float) -> tuple[float, float]:
+def _reach(fit: ResponseFit, base: Model, column: int, quantile: float) -> tuple[float, float]:
     """How far the interval reaches below and above the effect, in its standard errors.
 
     Effects that the fit has missed may correlate with the column, and a background stands for them.
@@ -98,7 +98,7 @@ def _reach(fit: Fit, base: Model, column: int, quantile: float) -> tuple[float, 
     return min(ends), max(ends)
 
 
-def size_of(fit: Fit, found: ColumnSet, own: Subspace) -> Size:
+def size_of(fit: ResponseFit, found: ColumnSet, own: Subspace) -> Size:
     """The other columns count as in the set's test: all of them, or those with effects."""
     target = fit.search.target
     predictors = fit.search.scanner.candidates.predictors

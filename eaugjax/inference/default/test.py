@@ -16,7 +16,7 @@ from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.default import row_checks
 from eaugjax.inference.default.candidates import Candidates, ColumnSet
 from eaugjax.inference.default.exact import ExactTests, Subspace, Subspaces
-from eaugjax.inference.default.fit import Fit, Summary, fit_all
+from eaugjax.inference.default.fit import ResponseFit, Summary, fit_all
 from eaugjax.inference.default.ghosts import ghost_note
 from eaugjax.inference.default.posterior import Evidence, SetTable, weigh
 from eaugjax.inference.default.rivals import Rivals
@@ -107,10 +107,12 @@ class DefaultTest:
         """The sets for which the test was made."""
         return self.bundle(self.sets)
 
-    def fit(self, traits: Sequence[Trait]) -> list[Fit]:
+    def fit(self, traits: Sequence[Trait]) -> list[ResponseFit]:
         return fit_all(self.scanner, traits)
 
-    def test(self, requests: list[tuple[Fit, Bundle]], with_odds: bool = False) -> list[SetTests]:
+    def test(
+        self, requests: list[tuple[ResponseFit, Bundle]], with_odds: bool = False
+    ) -> list[SetTests]:
         """Test each bundle for its response. Sets that get F tests alone need no odds."""
         weighed = [(f, b) for f, b in requests if with_odds or (b.own.shares < 1).any()]
         searches = (weigh(fit.search, fit.modes, bundle.table) for fit, bundle in weighed)
@@ -128,7 +130,7 @@ class DefaultTest:
 
     def _join(
         self,
-        fit: Fit,
+        fit: ResponseFit,
         bundle: Bundle,
         statistic: np.ndarray,
         log_exact: np.ndarray,
@@ -162,7 +164,7 @@ class DefaultTest:
         statistic = np.where((shares == 1) & (fit.rows is None), statistic, normal_score(log_p))
         return SetTests(statistic, log_p, error, log_strict, evidence.log_risk, evidence.nulls)
 
-    def marginal_log_p(self, fits: list[Fit], sets: list[ColumnSet]) -> np.ndarray:
+    def marginal_log_p(self, fits: list[ResponseFit], sets: list[ColumnSet]) -> np.ndarray:
         """(responses, sets), given the covariates and the whitener only.
 
         It is the F test, unless the set is too wide for one. Where the background stands for a
@@ -190,7 +192,7 @@ class DefaultTest:
                     row[index] = row_checks.marginal_log_p(fit, spans.basis(int(index)))
         return log_p
 
-    def cautions(self, fit: Fit, sets: list[ColumnSet], errors: np.ndarray) -> list[Notes]:
+    def cautions(self, fit: ResponseFit, sets: list[ColumnSet], errors: np.ndarray) -> list[Notes]:
         """The notes of sets that need no other row, given their Monte Carlo errors."""
         for_all: Notes = ()
         if fit.exact:
@@ -212,7 +214,7 @@ class DefaultTest:
         """Which sets the other columns nearly span, in a design where most have a good F test."""
         return np.array([self.exact.ample and self.exact.collinear(s.columns) for s in self.sets])
 
-    def rows(self, fit: Fit, tests: SetTests, log_marginal: np.ndarray) -> Rows:
+    def rows(self, fit: ResponseFit, tests: SetTests, log_marginal: np.ndarray) -> Rows:
         """Adjust the tests of the sets that were asked for together, and write their notes."""
         sets = self.sets
         row_notes = self.cautions(fit, sets, tests.relative_error)
@@ -237,7 +239,7 @@ class DefaultTest:
                 row_notes[index] += (Note(notes.MANY_EFFECTS),)
         return Rows(statistic, log_p, error, log_fwer, row_notes)
 
-    def sizes(self, fit: Fit, sets: list[ColumnSet], found: np.ndarray) -> dict[int, Size]:
+    def sizes(self, fit: ResponseFit, sets: list[ColumnSet], found: np.ndarray) -> dict[int, Size]:
         """Those of the sets that are marked as ``found``, by their positions."""
         exact = (self.asked.own.shares == 1).any()
         return {
@@ -248,7 +250,7 @@ class DefaultTest:
             if len(sets[row].pieces)
         }
 
-    def summary(self, fit: Fit) -> Summary:
+    def summary(self, fit: ResponseFit) -> Summary:
         columns, variances = fit.columns(fit.model)
         return Summary(
             errors=fit.errors,

@@ -16,7 +16,7 @@ import numpy as np
 from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.default.candidates import ColumnSet
 from eaugjax.inference.default.exact import LEAST_SHARE
-from eaugjax.inference.default.fit import Fit
+from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.default.ghosts import ghost_note
 from eaugjax.inference.default.test import Bundle, DefaultTest, SetTests, shared_level
 from eaugjax.inference.hierarchy.narrowing import Cluster, claim, credible_clusters, smallest_of
@@ -53,7 +53,7 @@ class _Path:
         log_fwer: each node's adjusted p-value by Meinshausen's rule.
     """
 
-    def __init__(self, fit: Fit, groups: SetTests):
+    def __init__(self, fit: ResponseFit, groups: SetTests):
         self.fit = fit
         self.groups = groups
         self.nodes: dict[int, _Tested] = {}
@@ -174,7 +174,7 @@ class Descent:
         kept[: len(tree.nodes)] = True
         return log_fwer[kept], [cluster for cluster in clusters if kept[row_of[cluster]]]
 
-    def marginal_log_p(self, fits: list[Fit]) -> np.ndarray:
+    def marginal_log_p(self, fits: list[ResponseFit]) -> np.ndarray:
         """(responses, nodes). A wide cluster combines those of its groups."""
         own = np.array([len(found.columns) <= _WIDEST_EXACT for found in self.sets])
         own[: self._count] = True

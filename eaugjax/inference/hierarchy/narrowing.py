@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from eaugjax.inference.default.fit import Fit
+from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.default.search import log_further
 from eaugjax.inference.hierarchy.trees import Tree
 from eaugjax.inference.statistics.tails import log_p_of_factor
@@ -19,7 +19,7 @@ _MOST_GROUPS = 64  # in a cluster that the data choose; a wider one places nothi
 _SPARE_HALVINGS = 2  # of a locus's share of the level, in case its rivals prove stronger
 
 
-def credible_clusters(fit: Fit, level: float) -> list[Cluster]:
+def credible_clusters(fit: ResponseFit, level: float) -> list[Cluster]:
     """For each effect, the fewest groups that hold it at each of a few shares of the level."""
     candidates = fit.search.scanner.candidates
     count = len(candidates.predictors.groups.labels)

@@ -8,7 +8,8 @@ from scipy.optimize import brentq
 from scipy.special import exprel, logsumexp
 
 from eaugjax._base.integers import ceil_div
-from eaugjax.runtime.runner import Context, Job, Runner, Solved, as_given
+from eaugjax.runtime.jobs import Context, Job, Solved, as_given
+from eaugjax.runtime.runner import Runner
 from eaugjax.solver.model import BlockLasso
 
 _POINTS = 60  # of the grid on each side of the response; a narrower stretch can be missed

@@ -19,7 +19,7 @@ _MOST_LOCI = 20
 _MOST_TRIED = 256  # columns
 
 
-class Estimate(NamedTuple):
+class ShareEstimate(NamedTuple):
     share: float
     log_likelihood: float
 
@@ -41,7 +41,7 @@ class RandomEffect:
     def _columns(self) -> Columns:
         return mapped(self.predictors.columns, self.rotation)
 
-    def _estimate(self, y: np.ndarray, fixed: np.ndarray) -> Estimate:
+    def _estimate(self, y: np.ndarray, fixed: np.ndarray) -> ShareEstimate:
         """Patterson and Thompson's (1971), for a rotated y and rotated ``fixed`` effects."""
         features = np.vstack([fixed, y])
         degrees = len(self.values) - len(fixed)
@@ -62,9 +62,9 @@ class RandomEffect:
             method="bounded",
             options={"xatol": min(_LEAST_ERROR * (1 - high), 1e-5)},
         )
-        return Estimate(float(1 - found.x), -float(found.fun))
+        return ShareEstimate(float(1 - found.x), -float(found.fun))
 
-    def estimate(self, y: np.ndarray) -> Estimate:
+    def estimate(self, y: np.ndarray) -> ShareEstimate:
         """By REML, given the covariates."""
         return self._estimate(self.rotation.apply(y[None])[0], self.rotation.apply(self.covariates))
 

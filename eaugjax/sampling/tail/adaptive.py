@@ -47,11 +47,16 @@ def _allowing_for_the_stop(found: Estimate, target: float) -> Estimate:
     return found._replace(relative_error=min(_STOPPING_ALLOWANCE * found.relative_error, target))
 
 
-def adapt(event: Event, target: float, known: KnownDirections | None = None) -> Adapted:
-    """Estimate to a relative error of ``target``; 0 spends the whole budget."""
+def adapt(
+    event: Event, target: float, known: KnownDirections | None = None, rare: bool = False
+) -> Adapted:
+    """Estimate to a relative error of ``target``; 0 spends the whole budget.
+
+    An event that is known to be ``rare`` is spared the look at whether it is common.
+    """
     safety = _FORMAT_1_SAFETY if event.in_format_1 else _SAFETY
     survey = Survey(event, safety * target, known)
-    common = plain.prepare(survey)
+    common = None if rare else plain.prepare(survey)
     if common is None:
         found = parts.by_length(survey, _by_first_that_suits)
     else:

@@ -47,7 +47,7 @@ _MARGIN = 1.2
 _MOST_SHORTFALL = 2
 
 
-class _Kernel(NamedTuple):
+class _MoveRule(NamedTuple):
     move: Callable[[Particles, np.ndarray, int], np.ndarray]
     moves: int  # in each round
     acceptance: float
@@ -57,7 +57,7 @@ class _Kernel(NamedTuple):
     particles: int  # in a run, for each stage
 
 
-_BOUNCE = _Kernel(
+_BOUNCE = _MoveRule(
     Particles.bounce,
     moves=2,
     acceptance=0.78,
@@ -66,7 +66,7 @@ _BOUNCE = _Kernel(
     climbing_rounds=3,
     particles=2,
 )
-_DIFFUSE = _Kernel(
+_DIFFUSE = _MoveRule(
     Particles.diffuse,
     moves=10,
     acceptance=0.28,
@@ -102,31 +102,31 @@ class Pilot(NamedTuple):
         return [Stage(*row) for row in self.schedule.tolist()]
 
 
-class _Runs(NamedTuple):
+class _AnnealedRuns(NamedTuple):
     log_p: np.ndarray
 
 
-def _next_level(event: Event, cloud: Particles) -> float | None:
+def _next_level(event: Event, particles: Particles) -> float | None:
     """The next threshold, or None if no particle is above the others."""
-    if event.holds(cloud.values).mean() >= _CLIMB_SHARE:
+    if event.holds(particles.values).mean() >= _CLIMB_SHARE:
         return event.threshold
-    values = cloud.values.astype(float)
+    values = particles.values.astype(float)
     above = np.sort(values[values > values.min() + _ATOM * abs(values.min())])
     if len(above) == 0:
         return None
     return min(above[-min(int(_CLIMB_SHARE * len(values)), len(above))], event.threshold)
 
 
-def _next_factor(cloud: Particles, kept: float) -> float:
+def _next_factor(particles: Particles, kept: float) -> float:
     """The lowest variance at which this share of the particles stays effective."""
 
     def surplus(log_factor: float) -> float:
-        weights = cloud.log_weights(cloud.level, math.exp(log_factor))
+        weights = particles.log_weights(particles.level, math.exp(log_factor))
         return effective_size(weights) - kept * np.isfinite(weights).sum()
 
     if surplus(0) >= 0:
         return 1.0
-    return math.exp(brentq(surplus, 0, math.log(cloud.factor), xtol=1e-5))
+    return math.exp(brentq(surplus, 0, math.log(particles.factor), xtol=1e-5))
 
 
 def run_pilot(
@@ -136,35 +136,37 @@ def run_pilot(
     floor = max(event.left - allowance, 0)
     size = int(np.clip(allowance // _PILOT_SOLVES_EACH, *_PILOT_SIZES))
     rng = event.random(TailStream.ANNEALING_PILOT, int(basis is not None))
-    cloud = Particles(event, basis, factor, 1, size, rng)
-    return _adapt(event, cloud, _BOUNCE if smooth else _DIFFUSE, floor)
+    particles = Particles(event, basis, factor, 1, size, rng)
+    return _adapt(event, particles, _BOUNCE if smooth else _DIFFUSE, floor)
 
 
-def _adapt(event: Event, cloud: Particles, kernel: _Kernel, floor: int) -> Pilot:
+def _adapt(event: Event, particles: Particles, kernel: _MoveRule, floor: int) -> Pilot:
     """Take one run to the law's own variance, while more than ``floor`` solves are left."""
-    factor = cloud.factor
+    factor = particles.factor
     angles = np.full(2, _FIRST_ANGLE)
     stages: list[Stage] = []
     stalls = 0
     goal = (event.threshold, 1)
-    while (cloud.level, cloud.factor) != goal and stalls < _MOST_STALLS:
-        climbing = cloud.level < event.threshold
+    while (particles.level, particles.factor) != goal and stalls < _MOST_STALLS:
+        climbing = particles.level < event.threshold
         rounds = kernel.climbing_rounds if climbing else 1
-        if event.left - floor < rounds * kernel.moves * kernel.most_solves * cloud.count:
+        if event.left - floor < rounds * kernel.moves * kernel.most_solves * particles.count:
             break
-        level = _next_level(event, cloud) if climbing else event.threshold
+        level = _next_level(event, particles) if climbing else event.threshold
         stalls = stalls + 1 if level is None else 0
         if level is not None:
-            cloud.advance(level, cloud.factor if climbing else _next_factor(cloud, kernel.kept))
+            particles.advance(
+                level, particles.factor if climbing else _next_factor(particles, kernel.kept)
+            )
         for _ in range(rounds * kernel.moves // 2):
-            surplus = kernel.move(cloud, angles, 2) - kernel.acceptance
+            surplus = kernel.move(particles, angles, 2) - kernel.acceptance
             angles = np.clip(angles * np.exp(surplus), _LEAST_ANGLE, math.pi / 2)
         if level is not None:
-            stages.append(Stage(cloud.level, cloud.factor, rounds, *angles))
-    done = (cloud.level, cloud.factor) == goal
-    log_p = cloud.log_p[0]
+            stages.append(Stage(particles.level, particles.factor, rounds, *angles))
+    done = (particles.level, particles.factor) == goal
+    log_p = particles.log_p[0]
     if not done:  # bound the probability by that of the level reached
-        log_p += logsumexp(cloud.log_weights(cloud.level, 1.0)) - math.log(cloud.count)
+        log_p += logsumexp(particles.log_weights(particles.level, 1.0)) - math.log(particles.count)
     schedule = np.reshape(stages, (-1, len(Stage._fields)))
     return Pilot(factor, schedule, done, min(log_p, 0.0) if stages else 0.0)
 
@@ -211,7 +213,9 @@ class Annealing:
         return size if size >= least else 0
 
     def extend(self, turn: int, size: int) -> Estimate:
-        new = self._event.once(f"runs{turn}", _Runs, functools.partial(self._runs, turn, size))
+        new = self._event.once(
+            f"runs{turn}", _AnnealedRuns, functools.partial(self._runs, turn, size)
+        )
         logs = self._logs = np.append(self._logs, new.log_p)
         self._sizes = np.append(self._sizes, np.full(RUNS, size))
         if not np.isfinite(logs).any():
@@ -221,46 +225,46 @@ class Annealing:
     def lower_tails(self, aim: float) -> None:
         return None
 
-    def _runs(self, turn: int, size: int) -> _Runs:
-        cloud = self.run(turn, size)
+    def _runs(self, turn: int, size: int) -> _AnnealedRuns:
+        particles = self.run(turn, size)
         if self._event.keeps_draws:
-            log_weights = np.repeat(cloud.log_p[:, None], size, axis=1)
-            self._draws = gathered(self._draws, TailDraws.of_runs(cloud.z, log_weights))
-        return _Runs(cloud.log_p)
+            log_weights = np.repeat(particles.log_p[:, None], size, axis=1)
+            self._draws = gathered(self._draws, TailDraws.of_runs(particles.z, log_weights))
+        return _AnnealedRuns(particles.log_p)
 
     def run(self, turn: int, size: int) -> Particles:
         """The particles of ``RUNS`` runs, at the end of the schedule."""
         rng = self._event.random(TailStream.ANNEALING, turn)
-        cloud = Particles(self._event, self._basis, self.pilot.factor, RUNS, size, rng)
+        particles = Particles(self._event, self._basis, self.pilot.factor, RUNS, size, rng)
         *moving, last = self.pilot.stages
         for stage in moving:
-            cloud.advance(stage.level, stage.factor)
+            particles.advance(stage.level, stage.factor)
             for _ in range(int(stage.rounds)):
-                self.move(cloud, stage)
-        cloud.advance(last.level, last.factor)
-        return cloud
+                self.move(particles, stage)
+        particles.advance(last.level, last.factor)
+        return particles
 
-    def move(self, cloud: Particles, stage: Stage) -> bool:
+    def move(self, particles: Particles, stage: Stage) -> bool:
         """One round of moves, if the budget allows. Skipping one costs precision only."""
         kernel = self._kernel
-        affordable = self._event.left >= kernel.moves * kernel.most_solves * cloud.count
+        affordable = self._event.left >= kernel.moves * kernel.most_solves * particles.count
         if affordable:
-            kernel.move(cloud, stage.angles, kernel.moves)
+            kernel.move(particles, stage.angles, kernel.moves)
         return affordable
 
 
-class Start(NamedTuple):
+class FirstVariance(NamedTuple):
     """The directions whose variance is multiplied, None for all, and the first factor."""
 
     basis: np.ndarray | None
     factor: float
 
 
-def _start(survey: Survey) -> Start:
+def _start(survey: Survey) -> FirstVariance:
     focus = survey.focus
     if focus is None:
-        return Start(None, survey.exploration.factor)
-    return Start(focus.known.basis, focus.factor)
+        return FirstVariance(None, survey.exploration.factor)
+    return FirstVariance(focus.known.basis, focus.factor)
 
 
 def rough_log_p(survey: Survey, check: int) -> float:
@@ -270,14 +274,14 @@ def rough_log_p(survey: Survey, check: int) -> float:
 
     def run() -> Pilot:
         rng = event.random(TailStream.CHECK, check)
-        cloud = Particles(event, start.basis, start.factor, 1, _CHECK_SIZE, rng)
-        return _adapt(event, cloud, _BOUNCE, max(event.left - event.left // 3, 0))
+        particles = Particles(event, start.basis, start.factor, 1, _CHECK_SIZE, rng)
+        return _adapt(event, particles, _BOUNCE, max(event.left - event.left // 3, 0))
 
     pilot = event.once(f"check{check}", Pilot, run)
     return pilot.log_p if pilot.done else -math.inf
 
 
-def starting_at(event: Event, start: Start, smooth: bool) -> Annealing:
+def starting_at(event: Event, start: FirstVariance, smooth: bool) -> Annealing:
     stage = "pilot" if start.basis is None else "pilot within"
     pilot = functools.partial(run_pilot, event, start.basis, smooth, start.factor, event.left // 3)
     return Annealing(event, start.basis, smooth, event.once(stage, Pilot, pilot))

@@ -28,7 +28,7 @@ _JUMP = 0.01  # of the mean overshoot
 _AGREEMENT = 4  # standard errors
 
 
-class Slopes(NamedTuple):
+class BoundarySlopes(NamedTuple):
     """Of log p at a fixed law of y. ``noise`` is in a factor on the noise."""
 
     lam: AnyArray
@@ -74,15 +74,15 @@ def boundary_weights(overshoots: np.ndarray, mean: float) -> np.ndarray:
 @eqx.filter_jit
 def boundary_mean(
     model: BlockLasso, law: Law, statistic: Callable, y: Array, kernel: Array
-) -> Slopes:
+) -> BoundarySlopes:
     """The mean of the statistic's derivatives at the responses y, each times its ``kernel``."""
 
-    def mean(at: Slopes) -> Array:
+    def mean(at: BoundarySlopes) -> Array:
         moved = eqx.tree_at(lambda m: (m.lam, m.weights, m.X), model, at[:3])
         fits = solve_purely(moved, y + at.noise * (y - bound_mean(law)[None]))
         return jnp.mean(kernel * jax.vmap(statistic)(fits))
 
-    return jax.grad(mean)(Slopes(model.lam, model.weights, model.X, jnp.zeros((), y.dtype)))
+    return jax.grad(mean)(BoundarySlopes(model.lam, model.weights, model.X, jnp.zeros((), y.dtype)))
 
 
 @eqx.filter_jit

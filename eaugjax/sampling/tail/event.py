@@ -20,7 +20,8 @@ from eaugjax.geometry.space import design_basis
 from eaugjax.laws.families import Gaussian
 from eaugjax.laws.law import Law
 from eaugjax.runtime.checkpoint import Record
-from eaugjax.runtime.runner import Context, Job, Runner, Slot, Solved
+from eaugjax.runtime.jobs import Context, Job, Resident, Solved
+from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.statistic import measure
 from eaugjax.sampling.tail.cuts import Cut
 from eaugjax.solver.implicit import differentiable
@@ -280,12 +281,12 @@ class Event:
         return in_float64(_FromNormals.__call__, _FromNormals(self.law, None), z)
 
     def solve_in(
-        self, slot: Slot, z: Array, start: Array | None, live: Array
+        self, resident: Resident, z: Array, start: Array | None, live: Array
     ) -> tuple[Array, Array]:
         """On the devices: the statistic, and the solutions for use as the next ``start``."""
         first = self.runner.no_start if self.start is None else self.start
         job = self._job(_with_solution, _apply_cut_to_first)
-        return self.runner.solve_in(slot, job, z, first if start is None else start, live)
+        return self.runner.solve_in(resident, job, z, first if start is None else start, live)
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         return reaches(values, self.threshold)
@@ -322,9 +323,11 @@ class Event:
             return np.zeros_like(z)
         return self.runner.map(self._gradient_job(steps), z, start).astype(float)
 
-    def gradients_in(self, slot: Slot, z: Array, start: Array, live: Array, steps: int) -> Array:
+    def gradients_in(
+        self, resident: Resident, z: Array, start: Array, live: Array, steps: int
+    ) -> Array:
         """Likewise on the devices, for a statistic that has a derivative."""
-        return self.runner.solve_in(slot, self._gradient_job(steps), z, start, live)
+        return self.runner.solve_in(resident, self._gradient_job(steps), z, start, live)
 
     def _gradient_job(self, steps: int) -> Job:
         then = ((_back_to_normals, _Backwards(self.source, steps)),)

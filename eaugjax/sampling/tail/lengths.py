@@ -68,7 +68,7 @@ class Drawn(NamedTuple):
     z: np.ndarray | None
 
 
-class _Space(NamedTuple):
+class _Parts(NamedTuple):
     """The first two parts of the space, of which the second may be empty. The third is the rest."""
 
     basis: AnyArray
@@ -78,7 +78,7 @@ class _Space(NamedTuple):
 
 
 def _with_lengths(
-    shared: tuple[Callable, _Space], rows: tuple[Array, Array]
+    shared: tuple[Callable, _Parts], rows: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Responses and their normals, whose directions are uniform and whose lengths are given."""
     source, space = shared
@@ -126,7 +126,7 @@ class Lengths:
         sizes[-1] = event.dimension - sizes.sum()
         self._one_side = one_side and basis.shape[1] == 1
         self._space = event.runner.place(
-            _Space(padded(basis), padded(others), np.asarray(self._one_side), key=None)
+            _Parts(padded(basis), padded(others), np.asarray(self._one_side), key=None)
         )
         self._present = sizes > 0
         self._half = sizes[self._present] / 2

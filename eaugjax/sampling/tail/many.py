@@ -112,7 +112,7 @@ def _as_curve(
     with Runner(model, options.get("progress", True)) as runner:
         runner.announce("tail probabilities")
 
-        def estimate(index: int, lower: list[float]) -> Adapted:
+        def estimate(index: int, lower: list[float], rare: bool) -> Adapted:
             event = Event(
                 runner,
                 bind(law, model.X),
@@ -123,13 +123,14 @@ def _as_curve(
                 name="tail",
                 lower=lower,
             )
-            return adapt(event, aim)
+            return adapt(event, aim, rare=rare)
 
-        farthest, gradient = estimate(len(thresholds) - 1, thresholds[:-1])
+        farthest, gradient = estimate(len(thresholds) - 1, thresholds[:-1], rare=False)
         found = {thresholds[-1]: farthest}
         if farthest.lower is not None:
-            alone = estimate(middle, []).estimate
-            if _confirms(alone, farthest.lower[middle]):
+            shared = farthest.lower[middle]
+            alone = estimate(middle, [], rare=shared.log_p < -math.log(_FIRST_LOOK)).estimate
+            if _confirms(alone, shared):
                 found |= dict(zip(thresholds, farthest.lower, strict=False))
             found[thresholds[middle]] = alone
     if runner.unconverged > MOST_UNCONVERGED * runner.solves:

@@ -8,9 +8,9 @@ import numpy as np
 from eaugjax._base.streams import TailStream
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.rays import Rays
-from eaugjax.sampling.tail.tempering import Cloud, Tempering
+from eaugjax.sampling.tail.tempering import RayParticles, Tempering
 
-MOST_BLIND = 0.02  # share of the proposals that may fall off a cliff without remark
+MOST_FLAT = 0.02  # share of the proposals that may fall off a cliff without remark
 # A stage's stride is its rise in power times the spread of the depths.
 _ACCEPTANCE = 0.7
 _FIRST_ANGLE = 0.8
@@ -63,20 +63,20 @@ def find_pace(event: Event, rays: Rays, position: float) -> Pace:
 
 
 class _Look(NamedTuple):
-    """What a cloud shows at one stage."""
+    """What the particles show at one stage."""
 
     entry: float  # the usual one
     spread: float  # of the depths
-    blind: float  # the share of the proposals that fell off a cliff
+    flat_share: float  # the share of the proposals that fell off a cliff
     accepted: float  # the mean chance of their acceptance
     flat: bool  # most rays give no guess at this position
 
 
-def _look(tempering: Tempering, cloud: Cloud) -> _Look:
+def _look(tempering: Tempering, particles: RayParticles) -> _Look:
     gather = tempering.event.runner.devices.gather
-    probe = cloud.probe
-    entries, depths, blind, chances = gather(
-        (probe.entry, probe.depth, cloud.blind, cloud.accepted)
+    guess = particles.guess
+    entries, depths, flat_share, chances = gather(
+        (guess.entry, guess.depth, particles.flat_share, particles.accepted)
     )
     guessed = entries < _NO_GUESS * tempering.position
     flat = guessed.mean() <= _LEAST_GUESSED
@@ -86,7 +86,7 @@ def _look(tempering: Tempering, cloud: Cloud) -> _Look:
     low, high = np.quantile(depths, _SPREAD_QUANTILES)
     spread = max(float(high - low) / _NORMAL_SPREAD, _LEAST_SPREAD)
     accepted = float(np.nan_to_num(chances).mean())
-    return _Look(float(np.median(entries)), spread, float(blind.mean()), accepted, bool(flat))
+    return _Look(float(np.median(entries)), spread, float(flat_share.mean()), accepted, bool(flat))
 
 
 class _Placing:
@@ -99,9 +99,9 @@ class _Placing:
     def wanted(self, tempering: Tempering, look: _Look, power: float) -> float:
         if look.flat:
             self._least = _FAR_OFF**0.5 * tempering.position
-        self._meets_cliffs |= power > 1 / 2 and look.blind > MOST_BLIND
+        self._meets_cliffs |= power > 1 / 2 and look.flat_share > MOST_FLAT
         position = look.entry
-        if self._meets_cliffs or look.blind > 0:
+        if self._meets_cliffs or look.flat_share > 0:
             deeper = tempering.table.at(look.entry) + _OUTWARD * (look.spread + 1)
             position = min(float(tempering.table.position(deeper)), _MOST_OUTWARD * look.entry)
         return max(position, self._least)
@@ -111,14 +111,14 @@ def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pac
     """The position follows the rays' entries in a quick pass, and stays in a slow one."""
     floor = event.left * (1 - _PILOT_SHARE)
     tempering = Tempering(event, rays, position)
-    cloud = tempering.start(TailStream.TEMPERING_PILOT, slowness)
-    cloud = tempering.advance(cloud, np.zeros(1), np.zeros(1))
+    particles = tempering.start(TailStream.TEMPERING_PILOT, slowness)
+    particles = tempering.advance(particles, np.zeros(1), np.zeros(1))
     placing = _Placing()
     power = 0.0
     angle = _FIRST_ANGLE
     stages = []
     entries = []
-    look = _look(tempering, cloud)
+    look = _look(tempering, particles)
     while True:
         if tempering.position > _NO_GUESS * position:  # most rays never enter, as with one side
             return Pace(position, powers=np.zeros(1), spreads=np.ones(1), angles=np.ones(1))
@@ -134,13 +134,13 @@ def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pac
         if slowness == 1 and abs(ratio - 1) > _OFF_CENTRE:
             limited = float(np.clip(ratio, 1 / _FAR_OFF, _FAR_OFF))
             tempering = Tempering(event, rays, limited * tempering.position)
-            cloud = tempering.advance(cloud, np.array([power]), np.zeros(1))
+            particles = tempering.advance(particles, np.array([power]), np.zeros(1))
             if limited != ratio:  # the spread came from guesses that were too far off
                 del stages[-1], entries[-1]
-                look = _look(tempering, cloud)
+                look = _look(tempering, particles)
                 continue
 
         power = min(power + min(_STRIDE * angle, _LONGEST_STRIDE) / look.spread / slowness, 1.0)
-        cloud = tempering.advance(cloud, np.array([power]), np.array([angle]))
-        look = _look(tempering, cloud)
+        particles = tempering.advance(particles, np.array([power]), np.array([angle]))
+        look = _look(tempering, particles)
         angle = float(np.clip(angle * math.exp(look.accepted - _ACCEPTANCE), *_ANGLE_RANGE))

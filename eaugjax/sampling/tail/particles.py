@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import logsumexp
 
-from eaugjax.runtime.runner import Slot
+from eaugjax.runtime.jobs import Resident
 from eaugjax.sampling.tail import moves
 from eaugjax.sampling.tail.cuts import padded
 from eaugjax.sampling.tail.event import Event, least_reaching, reaches
@@ -24,7 +24,7 @@ from eaugjax.sampling.tail.moves import Flow, Moving, Points
 _ROUGH_STEPS = 5  # a bounce is valid off any mirror that depends on the point alone
 
 
-class _Moved(NamedTuple):
+class _AfterSteps(NamedTuple):
     """One batch after some steps. Each of them adds an array to the lists."""
 
     points: Points
@@ -32,7 +32,7 @@ class _Moved(NamedTuple):
     values: list[Array]  # of all that was proposed
 
 
-_Steps = Callable[[Slot, Array, Points | None], _Moved]  # takes the rows' indices too
+_Steps = Callable[[Resident, Array, Points | None], _AfterSteps]  # takes the rows' indices too
 
 
 class Particles:
@@ -89,8 +89,8 @@ class Particles:
         runner = self._runner
         flow = self._flow()
 
-        def work(slot: Slot) -> tuple[Points, tuple]:
-            moved = steps(slot, self._indices[slot.number], self._points[slot.number])
+        def work(resident: Resident) -> tuple[Points, tuple]:
+            moved = steps(resident, self._indices[resident.number], self._points[resident.number])
             squares = runner.call(moves.squared_lengths, flow, moved.points.z)
             return moved.points, (moved.points.values, squares, moved.accepted, moved.values)
 
@@ -103,10 +103,12 @@ class Particles:
         self._squares = squares.astype(float)
         return accepted.mean(1)
 
-    def _first_points(self, flow: Flow, slot: Slot, indices: Array, _: Points | None) -> _Moved:
+    def _first_points(
+        self, flow: Flow, resident: Resident, indices: Array, _: Points | None
+    ) -> _AfterSteps:
         z = self._runner.call(moves.random_motion, flow, indices).momentum
-        points = Points(z, *self.event.solve_in(slot, z, None, slot.live))
-        return _Moved(points, [slot.live], [points.values])
+        points = Points(z, *self.event.solve_in(resident, z, None, resident.live))
+        return _AfterSteps(points, [resident.live], [points.values])
 
     def log_weights(self, level: float, factor: float) -> np.ndarray:
         """The log-ratio of the two normal densities, for the particles that reach the level."""
@@ -136,9 +138,9 @@ class Particles:
         self.level = float(level)
         self.factor = float(factor)
 
-    def _fly(self, flow: Flow, slot: Slot, start: Moving, live: Array) -> Moving:
+    def _fly(self, flow: Flow, resident: Resident, start: Moving, live: Array) -> Moving:
         z, motion = self._runner.call(moves.fly, flow, (start.points.z, start.motion))
-        return Moving(Points(z, *self.event.solve_in(slot, z, start.points.b, live)), motion)
+        return Moving(Points(z, *self.event.solve_in(resident, z, start.points.b, live)), motion)
 
     def diffuse(self, angles: np.ndarray, count: int) -> np.ndarray:
         """Crank-Nicolson steps, in the basis and outside it by turns. Returns acceptance rates."""
@@ -149,14 +151,14 @@ class Particles:
             for turn in range(count)
         ]
 
-        def steps(slot: Slot, indices: Array, points: Points | None) -> _Moved:
+        def steps(resident: Resident, indices: Array, points: Points | None) -> _AfterSteps:
             assert points is not None
-            moved = _Moved(points, [], [])
+            moved = _AfterSteps(points, [], [])
             for flow in flows:
                 old = Moving(points, call(moves.random_motion, flow, indices))
-                new = self._fly(flow, slot, old, slot.live)
+                new = self._fly(flow, resident, old, resident.live)
                 (points, _), inside = call(moves.accept, flow, (new, old))
-                moved = _Moved(
+                moved = _AfterSteps(
                     points, [*moved.accepted, inside], [*moved.values, new.points.values]
                 )
             return moved
@@ -169,21 +171,21 @@ class Particles:
         call = self._runner.call
         flow = self._flow(angles[0], angles[0], jittered=True)
 
-        def steps(slot: Slot, indices: Array, points: Points | None) -> _Moved:
+        def steps(resident: Resident, indices: Array, points: Points | None) -> _AfterSteps:
             assert points is not None
             old = Moving(points, call(moves.random_motion, flow, indices))
-            moved = _Moved(points, [], [])
+            moved = _AfterSteps(points, [], [])
             for _ in range(count):
-                new = self._fly(flow, slot, old, slot.live)
-                out = call(moves.have_left, flow, (new.points.values, slot.live))
+                new = self._fly(flow, resident, old, resident.live)
+                out = call(moves.have_left, flow, (new.points.values, resident.live))
                 z, first_values, b = new.points
-                gradients = self.event.gradients_in(slot, z, b, out, _ROUGH_STEPS)
+                gradients = self.event.gradients_in(resident, z, b, out, _ROUGH_STEPS)
                 turned = call(moves.reflect, flow, (new.motion, gradients))
-                back = self._fly(flow, slot, new._replace(motion=turned), out)
+                back = self._fly(flow, resident, new._replace(motion=turned), out)
                 new = call(moves.choose, None, (out, back, new))
                 old, inside = call(moves.accept, flow, (new, old))
                 values = [*moved.values, first_values, new.points.values]
-                moved = _Moved(old.points, [*moved.accepted, inside], values)
+                moved = _AfterSteps(old.points, [*moved.accepted, inside], values)
             return moved
 
         return np.full(2, self._run(steps).mean())

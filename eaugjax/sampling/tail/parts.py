@@ -173,7 +173,9 @@ def by_length(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
     short_part = event.part(
         is_short, "short", derive(event.key, TailStream.SHORT_NOISE), event.left
     )
-    method = annealing.starting_at(short_part, annealing.Start(None, factor), explored.smooth)
+    method = annealing.starting_at(
+        short_part, annealing.FirstVariance(None, factor), explored.smooth
+    )
     rough = method.first_estimate()
     if rough.log_p < long.log_p + math.log(_NEGLIGIBLE):
         return _sum(long, rough._replace(relative_error=1.0))

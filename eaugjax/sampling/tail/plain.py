@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from eaugjax._base.streams import TailStream, derive
-from eaugjax.runtime.runner import Job
+from eaugjax.runtime.jobs import Job
 from eaugjax.sampling.draws import Source, draw_responses
 from eaugjax.sampling.statistic import measure
 from eaugjax.sampling.tail.estimate import Estimate, TailDraws, WeightSums, gathered

@@ -19,7 +19,8 @@ from eaugjax.geometry.jacobian import log_jacobian_at, unique_at
 from eaugjax.geometry.kkt import at_points
 from eaugjax.geometry.space import Space, design_basis, space_of
 from eaugjax.laws.law import Law, NoDensity
-from eaugjax.runtime.runner import Context, Runner, Solved
+from eaugjax.runtime.jobs import Context, Solved
+from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.density import NOT_UNIQUE
 from eaugjax.sampling.draws import Source, draw_responses, log_ratios
 from eaugjax.sampling.tail.estimate import Estimate, TailDraws, WeightSums, pareto_shape

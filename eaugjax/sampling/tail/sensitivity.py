@@ -13,7 +13,8 @@ from jaxtyping import Array, PyTree
 from eaugjax._base.precision import cast, precision
 from eaugjax.geometry.space import design_basis
 from eaugjax.laws.law import Law, bind
-from eaugjax.runtime.runner import Context, Job, Runner, Solved, as_given
+from eaugjax.runtime.jobs import Context, Job, Solved, as_given
+from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.reweighting import log_densities
 from eaugjax.sampling.tail.boundary import (
     boundary_mean,

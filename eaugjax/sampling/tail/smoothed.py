@@ -18,7 +18,7 @@ from eaugjax._base.streams import TailStream
 from eaugjax.sampling.tail import annealing
 from eaugjax.sampling.tail.estimate import Estimate, TailDraws, effective_size, gathered, pooled
 from eaugjax.sampling.tail.method import growth
-from eaugjax.sampling.tail.pacing import MOST_BLIND, Pace, find_pace
+from eaugjax.sampling.tail.pacing import MOST_FLAT, Pace, find_pace
 from eaugjax.sampling.tail.rays import SOLVES_A_RAY, Rays, Reading, log_chances
 from eaugjax.sampling.tail.survey import Survey
 from eaugjax.sampling.tail.tempering import PARTICLES, SOLVES_A_STEP, Tempering
@@ -49,7 +49,7 @@ _DISAGREEMENT = 2.0  # times the estimate, which each of so many rough runs must
 _CHECKS = 2
 
 
-class _Runs(NamedTuple):
+class _TemperedRuns(NamedTuple):
     log_p: np.ndarray
     corrections: np.ndarray  # of each ray's guess, in logs
     loses_rays: bool  # behind a cliff, where they leave no trace
@@ -88,7 +88,9 @@ class Smoothed:
         return min(round_up(wanted, together), self._event.left // (each * together) * together)
 
     def extend(self, turn: int, size: int) -> Estimate | None:
-        new = self._event.once(f"tempering{turn}", _Runs, functools.partial(self._run, turn, size))
+        new = self._event.once(
+            f"tempering{turn}", _TemperedRuns, functools.partial(self._run, turn, size)
+        )
         is_first = len(self._logs) == 0
         if is_first:
             if not np.isfinite(new.log_p).any() or new.loses_rays or new.failures > _MOST_FAILURES:
@@ -127,18 +129,20 @@ class Smoothed:
         limit = found.log_p + math.log(_DISAGREEMENT)
         return all(annealing.rough_log_p(self._survey, check) > limit for check in range(_CHECKS))
 
-    def _run(self, turn: int, size: int) -> _Runs:
+    def _run(self, turn: int, size: int) -> _TemperedRuns:
         event = self._event
         tempering = self._tempering
         schedule = self._pilot.schedule(self._stages)
         ends = []
         for first in range(0, size, tempering.runs):
-            cloud = tempering.start(TailStream.TEMPERING, turn, first_run=first)
-            cloud = tempering.advance(cloud, *schedule)
-            probe = cloud.probe
-            kept = cloud.x, probe.value, probe.entry, probe.depth, cloud.log_weights
-            ends.append(event.runner.devices.gather((*kept, cloud.blind, cloud.failures)))
-        x, values, entries, depths, log_weights, blind, failures = (
+            particles = tempering.start(TailStream.TEMPERING, turn, first_run=first)
+            particles = tempering.advance(particles, *schedule)
+            guess = particles.guess
+            kept = particles.x, guess.value, guess.entry, guess.depth, particles.log_weights
+            ends.append(
+                event.runner.devices.gather((*kept, particles.flat_share, particles.failures))
+            )
+        x, values, entries, depths, log_weights, flat_share, failures = (
             np.concatenate(parts, dtype=float) for parts in zip(*ends, strict=True)
         )
         chances, z = log_chances(
@@ -154,10 +158,10 @@ class Smoothed:
         if event.keeps_draws:
             self._draws = gathered(self._draws, TailDraws.of_runs(z, log_weights + corrections))
         at_edge = np.mean(depths > -_EDGE)
-        return _Runs(
+        return _TemperedRuns(
             log_p=logsumexp(log_weights + corrections, axis=1) - math.log(PARTICLES),
             corrections=corrections.ravel(),
-            loses_rays=bool(blind.mean() > MOST_BLIND and at_edge > _MOST_AT_EDGE),
+            loses_rays=bool(flat_share.mean() > MOST_FLAT and at_edge > _MOST_AT_EDGE),
             failures=failures.mean() / (PARTICLES * (self._stages + 1)),
         )
 

@@ -22,7 +22,7 @@ from jaxtyping import Array
 from eaugjax._base.integers import round_up
 from eaugjax._base.precision import AnyArray
 from eaugjax._base.streams import as_key, derive
-from eaugjax.runtime.runner import Context
+from eaugjax.runtime.jobs import Context
 from eaugjax.sampling.tail.event import Event, value_and_slopes
 from eaugjax.sampling.tail.rays import Depths, Rays
 from eaugjax.solver.implicit import differentiable
@@ -42,7 +42,7 @@ _NEARLY = 10  # times the tolerance; these solves only guide the rays, and are n
 _RESAMPLED_BELOW = 0.7  # effective share of a run's particles
 
 
-class Landscape(NamedTuple):
+class RayEvent(NamedTuple):
     """What defines the depth of a ray."""
 
     respond: Callable[[Array], Array]  # from normals to responses
@@ -52,38 +52,38 @@ class Landscape(NamedTuple):
     table: Depths
 
 
-class _Stage(NamedTuple):
+class _Temperature(NamedTuple):
     """An angle of 0 only evaluates the rays afresh."""
 
     power: AnyArray
     angle: AnyArray
 
 
-class Probe(NamedTuple):
+class RayGuess(NamedTuple):
     """What one solve and its gradient tell of each ray."""
 
     value: AnyArray
     entry: AnyArray  # the guessed position at which it enters the event
     depth: AnyArray  # of that position
-    force: AnyArray  # about the gradient of -depth
+    gradient: AnyArray  # about that of -depth
     coefficients: AnyArray
 
 
-class Cloud(NamedTuple):
+class RayParticles(NamedTuple):
     """Every field has a row for each run, and most a second axis of particles."""
 
     x: AnyArray
     momentum: AnyArray
-    probe: Probe
+    guess: RayGuess
     log_weights: AnyArray  # their mean in a run estimates the mean of exp(-power * depth)
     power: AnyArray
     key: AnyArray
     accepted: AnyArray  # the mean chance of acceptance at the last stage
-    blind: AnyArray  # the share of the last stage's proposals that fell off a cliff
+    flat_share: AnyArray  # the share of the last stage's proposals that fell off a cliff
     failures: AnyArray  # solves that did not converge, or gave a NaN statistic
 
 
-def _first_cloud(keys: np.ndarray, dimension: int, start: np.ndarray) -> Cloud:
+def _first_particles(keys: np.ndarray, dimension: int, start: np.ndarray) -> RayParticles:
     """Runs that have yet to be evaluated, from each one's key words."""
     shape = (len(keys), PARTICLES)
     x, momentum = np.stack(
@@ -91,68 +91,70 @@ def _first_cloud(keys: np.ndarray, dimension: int, start: np.ndarray) -> Cloud:
     )
     zero = np.zeros(shape)
     coefficients = np.broadcast_to(start, (*shape, start.shape[-1]))
-    probe = Probe(
-        value=zero, entry=zero, depth=zero, force=np.zeros_like(x), coefficients=coefficients
+    guess = RayGuess(
+        value=zero, entry=zero, depth=zero, gradient=np.zeros_like(x), coefficients=coefficients
     )
     zero_each_run = np.zeros(len(keys))
-    return Cloud(
+    return RayParticles(
         x=x,
         momentum=momentum,
-        probe=probe,
+        guess=guess,
         log_weights=zero,
         power=zero_each_run,
         key=keys,
         accepted=zero_each_run,
-        blind=zero_each_run,
+        flat_share=zero_each_run,
         failures=zero_each_run,
     )
 
 
-def _responses(land: Landscape, x: Array, position: Array) -> Array:
-    return land.respond(land.rays.point(x, position)).astype(x.dtype)
+def _responses(target: RayEvent, x: Array, position: Array) -> Array:
+    return target.respond(target.rays.point(x, position)).astype(x.dtype)
 
 
-def _probe(
+def _guess(
     context: Context, x: Array, found: Solution, value: Array, slopes: Solution
-) -> tuple[Probe, Array]:
+) -> tuple[RayGuess, Array]:
     """Guess each ray's entry from its solve at the position. Also returns which solves failed.
 
     With T the statistic and s the position, the guess is ``s + (threshold - T) / (dT/ds)``.
     """
-    problem, penalty, (land, _) = context
-    position = jnp.broadcast_to(land.position, len(x))
+    problem, penalty, (target, _) = context
+    position = jnp.broadcast_to(target.position, len(x))
 
     def solution(x: Array, position: Array) -> Solution:
-        y = _responses(land, x, position)
+        y = _responses(target, x, position)
         return differentiable(problem, y, penalty, found, _GRADIENT_STEPS)
 
     # The chain rule, back to dT/dx across the rays and dT/ds along them.
     across, slope = jax.vjp(solution, x, position)[1](slopes)
-    gap = land.threshold - value
+    gap = target.threshold - value
     newton = position + jnp.where(slope > 0, gap / slope, jnp.where(gap <= 0, -jnp.inf, jnp.inf))
     entry = jnp.clip(jnp.nan_to_num(newton, nan=jnp.inf), *(k * position for k in _NEWTON_RANGE))
     # The implicit function theorem, with the turn of the ray scaled from the position to the entry.
-    depth, rise = jax.jvp(lambda s: jnp.interp(s, *land.table), (entry,), (entry / position,))
-    force = (rise / slope)[:, None] * across
-    usable = (entry == newton) & jnp.isfinite(force).all(1)
-    probe = Probe(value, entry, depth, jnp.where(usable[:, None], force, 0), found.coefficients)
-    return probe, jnp.isnan(value) | ~(found.kkt_residual <= _NEARLY * problem.tolerance)
+    depth, rise = jax.jvp(lambda s: jnp.interp(s, *target.table), (entry,), (entry / position,))
+    gradient = (rise / slope)[:, None] * across
+    usable = (entry == newton) & jnp.isfinite(gradient).all(1)
+    guess = RayGuess(
+        value, entry, depth, jnp.where(usable[:, None], gradient, 0), found.coefficients
+    )
+    return guess, jnp.isnan(value) | ~(found.kkt_residual <= _NEARLY * problem.tolerance)
 
 
-def _resample(cloud: Cloud, uniform: Array) -> Cloud:
+def _resample(particles: RayParticles, uniform: Array) -> RayParticles:
     """Systematic resampling within one run, if its weights have grown uneven."""
-    shares = jax.nn.softmax(cloud.log_weights)
+    shares = jax.nn.softmax(particles.log_weights)
     uneven = 1 / jnp.sum(shares**2) < _RESAMPLED_BELOW * PARTICLES
     places = jnp.arange(PARTICLES)
     points = (places + uniform) / PARTICLES
     picks = jnp.sum(jnp.cumsum(shares)[None, :-1] <= points[:, None], axis=1)
     picks = jnp.where(uneven, picks, places)
-    mean = jax.nn.logsumexp(cloud.log_weights, b=1 / PARTICLES)
-    return cloud._replace(
-        x=cloud.x[picks],
-        momentum=cloud.momentum[picks],
-        probe=jax.tree.map(lambda leaf: leaf[picks], cloud.probe),
-        log_weights=jnp.where(uneven, mean, cloud.log_weights),
+    mean = jax.nn.logsumexp(particles.log_weights, b=1 / PARTICLES)
+    return particles._replace(
+        x=particles.x[picks],
+        momentum=particles.momentum[picks],
+        guess=jax.tree.map(lambda leaf: leaf[picks], particles.guess),
+        log_weights=jnp.where(uneven, mean, particles.log_weights),
     )
 
 
@@ -179,7 +181,7 @@ def _noise(words: Array, like: Array) -> _Noise:
 class _Flight(NamedTuple):
     """A step of Hamiltonian Monte Carlo that lacks its second half kick."""
 
-    cloud: Cloud  # where it began, with the refreshed momentum
+    particles: RayParticles  # where it began, with the refreshed momentum
     noise: _Noise
     kick: Array
     x: Array
@@ -188,66 +190,66 @@ class _Flight(NamedTuple):
     found: Solution  # at x, with the runs and their particles along one axis
 
 
-def _propose(context: Context, cloud: Cloud) -> _Flight:
+def _propose(context: Context, particles: RayParticles) -> _Flight:
     """Reweigh to the new power and resample. Then refresh, give half a kick, rotate and solve."""
-    problem, penalty, (land, (power, angle)) = context
-    noise = jax.vmap(_noise)(cloud.key, cloud.x)
-    log_weights = cloud.log_weights - (power - cloud.power)[:, None] * cloud.probe.depth
-    cloud = jax.vmap(_resample)(cloud._replace(log_weights=log_weights), noise.offset)
+    problem, penalty, (target, (power, angle)) = context
+    noise = jax.vmap(_noise)(particles.key, particles.x)
+    log_weights = particles.log_weights - (power - particles.power)[:, None] * particles.guess.depth
+    particles = jax.vmap(_resample)(particles._replace(log_weights=log_weights), noise.offset)
 
     turn = (angle * noise.jitter)[..., None]
-    kick = power * jnp.tan(turn / 2)  # exact for a constant force
+    kick = power * jnp.tan(turn / 2)  # exact for a constant gradient
     kept = jnp.exp(-_FRICTION * angle)
-    momentum = kept * cloud.momentum + jnp.sqrt(1 - kept**2) * noise.normal
-    launched = momentum + kick * cloud.probe.force
-    x = jnp.cos(turn) * cloud.x + jnp.sin(turn) * launched
-    arrived = jnp.cos(turn) * launched - jnp.sin(turn) * cloud.x
+    momentum = kept * particles.momentum + jnp.sqrt(1 - kept**2) * noise.normal
+    launched = momentum + kick * particles.guess.gradient
+    x = jnp.cos(turn) * particles.x + jnp.sin(turn) * launched
+    arrived = jnp.cos(turn) * launched - jnp.sin(turn) * particles.x
     heating = jnp.sum(launched**2 - momentum**2, axis=-1) / 2
 
-    rays, start = (part.reshape(-1, part.shape[-1]) for part in (x, cloud.probe.coefficients))
-    y = _responses(land, rays, jnp.broadcast_to(land.position, len(rays)))
+    rays, start = (part.reshape(-1, part.shape[-1]) for part in (x, particles.guess.coefficients))
+    y = _responses(target, rays, jnp.broadcast_to(target.position, len(rays)))
     found = solve_batch(problem, y, penalty[None], start)
-    return _Flight(cloud._replace(momentum=momentum), noise, kick, x, arrived, heating, found)
+    return _Flight(particles._replace(momentum=momentum), noise, kick, x, arrived, heating, found)
 
 
-def _accept(context: Context, measured: tuple[_Flight, Array, Solution]) -> Cloud:
+def _accept(context: Context, measured: tuple[_Flight, Array, Solution]) -> RayParticles:
     """The second half kick, and Metropolis's rule. A rejected particle reverses its momentum.
 
     The rotation keeps ``|x|^2 + |momentum|^2``, so the energy changes only by ``power * depth`` and
     by what the two kicks add.
     """
-    land, (power, angle) = context.after
-    (cloud, noise, kick, x, arrived, heating, found), value, slopes = measured
-    old = cloud.probe
+    target, (power, angle) = context.after
+    (particles, noise, kick, x, arrived, heating, found), value, slopes = measured
+    old = particles.guess
     new, failed = jax.tree.map(
         lambda leaf: leaf.reshape(*x.shape[:2], *leaf.shape[1:]),
-        _probe(context, x.reshape(-1, x.shape[-1]), found, value, slopes),
+        _guess(context, x.reshape(-1, x.shape[-1]), found, value, slopes),
     )
-    final = arrived + kick * new.force
+    final = arrived + kick * new.gradient
 
     heating += jnp.sum(final**2 - arrived**2, axis=-1) / 2
     log_ratio = power * (old.depth - new.depth) - heating
     accepted = (angle == 0) | (noise.log_uniform < log_ratio)
-    off_a_cliff = (new.depth > _CLIFF) | (new.entry >= _NEWTON_RANGE[1] * land.position)
+    off_a_cliff = (new.depth > _CLIFF) | (new.entry >= _NEWTON_RANGE[1] * target.position)
 
     def choose(moved: Array, stayed: Array) -> Array:
         return jnp.where(accepted.reshape(accepted.shape + (1,) * (moved.ndim - 2)), moved, stayed)
 
-    return Cloud(
-        x=choose(x, cloud.x),
-        momentum=choose(final, -cloud.momentum),
-        probe=jax.tree.map(choose, new, old),
-        log_weights=cloud.log_weights,
-        power=jnp.full_like(cloud.power, power),
+    return RayParticles(
+        x=choose(x, particles.x),
+        momentum=choose(final, -particles.momentum),
+        guess=jax.tree.map(choose, new, old),
+        log_weights=particles.log_weights,
+        power=jnp.full_like(particles.power, power),
         key=noise.key,
         accepted=jnp.exp(jnp.minimum(log_ratio, 0)).mean(1),
-        blind=off_a_cliff.astype(x.dtype).mean(1),
-        failures=cloud.failures + failed.sum(1).astype(x.dtype),
+        flat_share=off_a_cliff.astype(x.dtype).mean(1),
+        failures=particles.failures + failed.sum(1).astype(x.dtype),
     )
 
 
 class Tempering:
-    """Moves clouds of rays, which stay on the devices, with every ray solved at ``position``."""
+    """Moves sets of rays, which stay on the devices, with every ray solved at ``position``."""
 
     def __init__(self, event: Event, rays: Rays, position: float):
         runner = event.runner
@@ -260,21 +262,23 @@ class Tempering:
         # Depths count from the position's own, so that float32 keeps their differences.
         shifted = Depths(self.table.positions, self.table.depths - self.table.at(position))
         numbers = runner.place((np.asarray(event.threshold), rays, np.asarray(position), shifted))
-        self._landscape = Landscape(event.source, *numbers)
+        self._event_of_rays = RayEvent(event.source, *numbers)
 
-    def start(self, *labels: int, first_run: int = 0) -> Cloud:
+    def start(self, *labels: int, first_run: int = 0) -> RayParticles:
         """New runs, whose first stage must have an angle of 0."""
         event = self.event
         keys = [derive(event.key, *labels, first_run + run) for run in range(self.runs)]
         start = event.runner.no_start if event.start is None else event.start
-        return event.runner.place_rows(_first_cloud(np.array(keys), event.dimension, start))
+        return event.runner.place_rows(_first_particles(np.array(keys), event.dimension, start))
 
-    def advance(self, cloud: Cloud, powers: np.ndarray, angles: np.ndarray) -> Cloud:
+    def advance(
+        self, particles: RayParticles, powers: np.ndarray, angles: np.ndarray
+    ) -> RayParticles:
         runner = self.event.runner
         solves = SOLVES_A_STEP * PARTICLES * self.runs
         for stage in np.column_stack([powers, angles]).astype(runner.model.dtype):
-            after = self._landscape, _Stage(*stage)
-            flight = runner.advance(_propose, after, cloud, solves)
+            after = self._event_of_rays, _Temperature(*stage)
+            flight = runner.advance(_propose, after, particles, solves)
             measured = runner.advance(value_and_slopes, self.event.statistic, flight.found)
-            cloud = runner.advance(_accept, after, (flight, *measured))
-        return cloud
+            particles = runner.advance(_accept, after, (flight, *measured))
+        return particles

@@ -56,7 +56,7 @@ class _Parameters(NamedTuple):
     logits: Array
 
 
-class _Tail(NamedTuple):
+class _TailResponses(NamedTuple):
     """Responses from the law given the event, in random order."""
 
     fitted: np.ndarray
@@ -72,7 +72,7 @@ def _responses(event: Event, z: np.ndarray, rng: np.random.Generator) -> np.ndar
     return np.asarray(jax.vmap(law.response_from_normal)(z.astype(np.float32)))
 
 
-def _draw_tail(event: Event) -> _Tail:
+def _draw_tail(event: Event) -> _TailResponses:
     method = annealing.prepare(Survey(event, aim=0.0, known=None))
     size = int(min(_ANNEALING_SHARE * event.left / method.solves_per_size, _MOST_PARTICLES))
     failure = InputError(
@@ -81,23 +81,25 @@ def _draw_tail(event: Event) -> _Tail:
     )
     if not method.pilot.done or size < _LEAST_PARTICLES:
         raise failure
-    cloud = method.run(0, size)
-    alive = np.isfinite(cloud.log_p)
+    particles = method.run(0, size)
+    alive = np.isfinite(particles.log_p)
     if not alive.any():
         raise failure
-    kept = [cloud.z]
+    kept = [particles.z]
     last = method.pilot.stages[-1]
-    while event.left >= cloud.count:
+    while event.left >= particles.count:
         # A Metropolis move to the mirror image: many statistics are even, and no step gets there.
         z = kept[-1]
         kept.append(np.where(event.holds(event.values(-z))[:, None], -z, z))
-        if not method.move(cloud, last):
+        if not method.move(particles, last):
             break
-        kept.append(cloud.z)
+        kept.append(particles.z)
     by_run = np.stack(kept, axis=1).reshape(len(alive), -1, event.dimension)[alive]
     held = int(_HELD_OUT * len(by_run))
     rng = event.random(TailStream.TUNING, 0)
-    return _Tail(_responses(event, by_run[held:], rng), _responses(event, by_run[:held], rng))
+    return _TailResponses(
+        _responses(event, by_run[held:], rng), _responses(event, by_run[:held], rng)
+    )
 
 
 def _components(proposal: Law) -> list[tuple[float, Law]]:

@@ -15,7 +15,7 @@ from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.default import kernels
 from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates
 from eaugjax.inference.default.posterior import SetTable, weigh
-from eaugjax.inference.default.scanner import BACKGROUNDS, Effect, Model, Scanner, Target, scans_of
+from eaugjax.inference.default.scanner import BACKGROUNDS, Effect, Model, Scanned, Scanner, scans_of
 from eaugjax.inference.default.search import Search
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import log_share_tail
@@ -26,7 +26,7 @@ def search_of(X, y, groups):
     spectrum = Spectrum.of(predictors)
     y = predictors.response(y)[0]
     scanner = Scanner(Candidates(predictors), spectrum)
-    return Search(scanner, Target(spectrum.coordinates(y[None])[0])), y
+    return Search(scanner, Scanned(spectrum.coordinates(y[None])[0])), y
 
 
 def dense_log_likelihood(scanner, y, model):

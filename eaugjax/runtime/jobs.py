@@ -1,0 +1,70 @@
+"""What a runner is given to do, and what its kernels see."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from eaugjax._base.precision import AnyArray
+from eaugjax.solver.problem import Problem, Solution
+
+
+class Context(NamedTuple):
+    """What all batches of a job share."""
+
+    problem: Problem
+    penalty: Float[Array, " groups"]
+    after: PyTree
+
+
+class Solved(NamedTuple):
+    """A batch as it leaves the solver."""
+
+    solution: Solution
+    y: Float[Array, "batch n"]
+    passed_on: PyTree
+    live: Bool[Array, " batch"]  # the other rows only pad the batch
+
+
+class Job(NamedTuple):
+    """What happens before and after the solver. Each part is compiled apart from the solver.
+
+    ``respond(before, rows)`` returns the responses and anything else to pass on, and ``measure``
+    returns what is kept. An ``inflated`` job draws responses far larger than the user's law does.
+    Each of the pairs in ``then`` takes that further, as ``kernel(context, (solved, kept))`` with
+    its second part in the context.
+    """
+
+    respond: Callable[[PyTree, PyTree], tuple[Array, PyTree]]
+    before: PyTree
+    measure: Callable[[Context, Solved], PyTree]
+    after: PyTree
+    inflated: bool = False
+    then: tuple[tuple[Callable[[Context, tuple[Solved, PyTree]], PyTree], PyTree], ...] = ()
+
+
+class Padding(NamedTuple):
+    """For each row of a batch: which of the caller's rows it copies, and whether it counts."""
+
+    source: np.ndarray
+    live: np.ndarray
+
+
+class Resident(NamedTuple):
+    """A batch of work that stays on the devices.
+
+    Attributes:
+        careful: whether each solve waits for its check, and is mended if it failed.
+        checks: for each solve so far, its live rows and those that failed.
+    """
+
+    number: int
+    live: Array
+    careful: bool
+    checks: list[tuple[AnyArray, AnyArray]]
+
+
+def as_given(_: None, y: Array) -> tuple[Array, None]:
+    """The rows are the responses."""
+    return y, None
