@@ -64,16 +64,17 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "public", [name for name in ea.__all__ if ">>>" in str(getattr(ea, name).__doc__)]
-)
+PUBLIC = {name: getattr(ea, name) for name in ea.__all__ if name not in ("plot", "__version__")}
+PUBLIC |= {f"plot.{name}": getattr(ea.plot, name) for name in ea.plot.__all__}
+
+
+@pytest.mark.parametrize("public", PUBLIC)
 @pytest.mark.unoptimised
 def test_the_examples_in_help(public):
     names = {"ea": ea, "np": np, "jax": jax, "jnp": jnp}
-    example = doctest.DocTestParser().get_doctest(
-        getattr(ea, public).__doc__, names, public, None, 0
-    )
-    assert doctest.DocTestRunner().run(example).failed == 0
+    example = doctest.DocTestParser().get_doctest(PUBLIC[public].__doc__, names, public, None, 0)
+    assert example.examples and doctest.DocTestRunner().run(example).failed == 0
+    plt.close("all")
 
 
 def test_the_reference_is_complete_and_links_resolve():

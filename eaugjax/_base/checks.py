@@ -1,8 +1,10 @@
 """Checks of arguments, which name the cause and the remedy."""
 
+import math
 import numbers
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,18 @@ from eaugjax._base.errors import InputError, listing
 from eaugjax._base.memory import require_memory
 from eaugjax._base.precision import AnyArray, traced
 
-TableLike = Any  # an array or table of NumPy, JAX, SciPy, pandas or polars, or nested lists
+SPARSE = (scipy.sparse.sparray, scipy.sparse.spmatrix)
+
+
+class SupportsArray(Protocol):
+    """An array or table of NumPy, JAX, pandas or polars."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+TableLike: TypeAlias = (
+    SupportsArray | scipy.sparse.sparray | scipy.sparse.spmatrix | Sequence | complex
+)
 
 
 def as_array(
@@ -22,8 +35,8 @@ def as_array(
     if traced(value):
         array: AnyArray = jnp.asarray(value) * 1.0
     else:
-        if scipy.sparse.issparse(value):
-            require_memory(8 * np.prod(value.shape, dtype=float), f"{name} as a dense array")
+        if isinstance(value, SPARSE):
+            require_memory(8 * math.prod(value.shape), f"{name} as a dense array")
             value = value.toarray()
         try:
             if np.iscomplexobj(value):

@@ -7,11 +7,23 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the cause and the remedy."""
+    """The input cannot be used. The message names the cause and the remedy.
+
+    >>> try:
+    ...     ea.BlockLasso(np.eye(2), range(2), lam=-1)
+    ... except ea.InputError as error:
+    ...     print(error)
+    lam must be positive, not -1.
+    """
 
 
 class EaugjaxWarning(UserWarning):
-    """A result was returned, but it needs care."""
+    """A result was returned, but it needs care.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ea.EaugjaxWarning)  # to stop at any doubt
+    """
 
 
 def warn(message: str) -> None:
@@ -27,6 +39,10 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, EaugjaxWarning, stacklevel=level)
+
+
+def times(count: int) -> str:
+    return "once" if count == 1 else f"{count:,} times"
 
 
 def listing(items: Iterable, most: int = 5) -> str:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.experimental
@@ -12,7 +12,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import DTypeLike
 
-AnyArray = Any  # a NumPy array on the host, or a JAX array once it is inside a kernel
+# A record holds NumPy arrays on the host, and JAX arrays once it is inside a kernel. A type
+# checker cannot follow that change, so it is told nothing.
+if TYPE_CHECKING:
+    AnyArray = Any
+else:
+    AnyArray = np.ndarray | Array
 
 
 def dot(a: AnyArray, b: AnyArray) -> Array:

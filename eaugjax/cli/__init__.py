@@ -13,7 +13,12 @@ from eaugjax._base.text import printable
 from eaugjax.cli.arguments import parse
 from eaugjax.cli.cluster import join_cluster
 from eaugjax.cli.flags import check_flags
-from eaugjax.cli.process import Terminated, keep_compilations, stopping_on_sigterm
+from eaugjax.cli.process import (
+    Terminated,
+    discard_if_damaged,
+    keep_compilations,
+    stopping_on_sigterm,
+)
 
 _BAD_INPUT = 2
 _SIGNALLED = 128  # plus the signal's number, as shells have it
@@ -21,6 +26,11 @@ _SIGNALLED = 128  # plus the signal's number, as shells have it
 
 def _say(kind: str, message: object) -> None:
     print(f"eaugjax: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not discard_if_damaged(str(message)):
+        _say("warning", message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", EaugjaxWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = _show_warning
         try:
             check_flags(arguments)
             join_cluster(arguments)

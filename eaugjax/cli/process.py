@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import platform
+import re
 import signal
 import threading
 from collections.abc import Iterator
@@ -57,6 +58,21 @@ def _prune(folder: Path) -> None:
             total += size
             if size == 0 or total > _MOST_CACHED:
                 path.unlink()
+
+
+def discard_if_damaged(message: str) -> bool:
+    """Whether this is JAX's warning of a cut kernel in our folder, which it would never rewrite.
+
+    That kernel's entries are then deleted, and it is compiled again.
+    """
+    cut = re.match(r"Error reading persistent compilation cache entry for '([\w-]+)'", message)
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR", ""))
+    if cut is None or folder.parts[-2:] != ("eaugjax", _processor()):
+        return False
+    with contextlib.suppress(OSError):  # another process is deleting them too
+        for path in folder.glob(f"{cut[1]}*"):
+            path.unlink()
+    return True
 
 
 def keep_compilations() -> None:

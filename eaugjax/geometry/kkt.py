@@ -69,7 +69,7 @@ def free_columns(model: BlockLasso, free: TableLike) -> Any:
     return index.astype(np.int32)
 
 
-def check_chart(free: TableLike, value: Any, needed: Any) -> None:
+def check_chart(free: Any, value: Any, needed: Any) -> None:
     """Explain a failure that a transformed call can only report as NaN."""
     if free is None or traced(value):
         return
@@ -172,7 +172,7 @@ def _tangent_basis(space: Space, b: Array, s: Array, free: Array | None) -> tupl
 
 
 def tangent_basis(
-    model: BlockLasso, beta: TableLike, subgradient: TableLike, *, free: TableLike = None
+    model: BlockLasso, beta: TableLike, subgradient: TableLike, *, free: TableLike | None = None
 ) -> Array:
     """The paper's T: directions in which the subgradient can move, as columns.
 
@@ -200,7 +200,7 @@ def tangent_basis(
 
 
 def log_jacobian(
-    model: BlockLasso, beta: TableLike, subgradient: TableLike, *, free: TableLike = None
+    model: BlockLasso, beta: TableLike, subgradient: TableLike, *, free: TableLike | None = None
 ) -> Array:
     """The log of the paper's ``|J_A|``, the Jacobian of ``noise / sqrt(n)``.
 

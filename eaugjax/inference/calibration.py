@@ -168,7 +168,7 @@ def _test_all(
     Y: np.ndarray,
     groups: GroupsLike,
     active: np.ndarray,
-    tree: TreeLike,
+    tree: TreeLike | None,
     alpha: float,
     options: dict[str, Any],
 ) -> _Outcomes:
@@ -197,7 +197,7 @@ def calibrate(
     effects: int = 2,
     signal: float | None = None,
     law: Law | str | None = None,
-    tree: TreeLike = None,
+    tree: TreeLike | None = None,
     num_draws: int = 300,
     seed: Seed = 0,
     alpha: float = 0.05,

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from eaugjax._base.errors import InputError, listing
+from eaugjax._base.errors import InputError, listing, times
 from eaugjax.io.tables import Number, Sheet, as_text, tidy, warn_of_lookalikes
 
 Column: TypeAlias = np.ndarray | pd.Categorical  # floats, or a factor
@@ -166,9 +166,10 @@ class Cells:
         if len(factor.categories) > 2:
             counts = pd.Series(factor).value_counts()
             rare = np.asarray(factor.isin(counts.index[2:]))
+            words = listing(f"{word!r} ({times(n)})" for word, n in counts.items())
             raise InputError(
                 f"Column {name!r} of {self.sheet.path} must hold numbers or two values, but has "
-                f"{len(counts)}: {listing(f'{word!r} ({n} times)' for word, n in counts.items())}. "
+                f"{len(counts)}: {words}. "
                 f"See {self._where(name, rare)}. Write NA for unknown, or merge the values."
             )
         return factor

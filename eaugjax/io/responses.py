@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eaugjax._base.errors import InputError, listing, warn
+from eaugjax._base.errors import InputError, listing, times, warn
 from eaugjax.io.cells import Cells, Column
 from eaugjax.io.plink import without_missing_codes, without_missing_status
 from eaugjax.io.samples import id_columns
@@ -27,7 +27,10 @@ class Responses(NamedTuple):
 def response_names(request: Request, sources: Sources) -> list[str]:
     sheet = sources.traits
     if request.responses is None:
-        return [] if request.response is None else [sheet.require(request.response, "--response")]
+        name = request.response
+        if name is not None and sheet.find(name) is None and all(map(sheet.find, name.split(","))):
+            raise InputError(f"--response takes one name. For several, give --responses {name}.")
+        return [] if name is None else [sheet.require(name, "--response")]
     if list(request.responses) != ["all"] or sheet.find("all") is not None:
         return list(dict.fromkeys(sheet.require(name, "--responses") for name in request.responses))
     if sheet is sources.predictors:
@@ -54,7 +57,7 @@ def _refuse_strays(name: str, values: np.ndarray, cells: Cells, from_plink: bool
     most = _STRAY_SHARE if apart else _STRAY_NEIGHBOURS * (from_plink and len(rare) == 1)
     if counts.iloc[2:].sum() <= most * counts.sum():
         lines = cells.sheet.lines[np.isin(values, rare)]
-        strays = listing(f"{value:g} ({count} times)" for value, count in counts.iloc[2:].items())
+        strays = listing(f"{value:g} ({times(count)})" for value, count in counts.iloc[2:].items())
         raise InputError(
             f"Column {name!r} of {cells.sheet.path} looks like a status of {common.min():g} and "
             f"{common.max():g}, but also has {strays}, on line(s) {listing(lines, 10)}. If that "

@@ -118,6 +118,11 @@ class Sheet:
         names = columns.pop(next(iter(columns))) if self.row_names is None else self.row_names
         cells = np.array([as_text(values) for values in columns.values()], dtype=object)
         lines = np.arange(len(columns)) + 2
+        counts = collections.Counter(map(tidy, names))
+        if repeated := [repr(name) for name, count in counts.items() if name and count > 1]:
+            raise InputError(
+                f"{self.path} has several rows named {listing(repeated)}. Rename them."
+            )
         sheet = named(self.path, list(names), list(cells.T), lines, self.delimiter)
         sheet.row_names = np.array(list(columns), dtype=object)
         return sheet

@@ -28,7 +28,13 @@ class _Scaled(Law):
 
     sigma: Float[Array, ""]
 
-    def __init__(self, beta: TableLike = None, sigma: TableLike = 1.0, *, mean: TableLike = None):
+    def __init__(
+        self,
+        beta: TableLike | None = None,
+        sigma: TableLike = 1.0,
+        *,
+        mean: TableLike | None = None,
+    ):
         self.beta = _vector(beta, "beta")
         self.mean = _vector(mean, "mean")
         self.sigma = positive(sigma, "sigma")
@@ -47,7 +53,13 @@ class Gaussian(_Scaled):
     (10, 4)
     """
 
-    def __init__(self, beta: TableLike = None, sigma: TableLike = 1.0, *, mean: TableLike = None):
+    def __init__(
+        self,
+        beta: TableLike | None = None,
+        sigma: TableLike = 1.0,
+        *,
+        mean: TableLike | None = None,
+    ):
         super().__init__(beta, sigma, mean=mean)
 
     def noise_from_normal(self, z: Array) -> Array:
@@ -73,7 +85,13 @@ class Laplace(_Scaled):
     (10, 4)
     """
 
-    def __init__(self, beta: TableLike = None, sigma: TableLike = 1.0, *, mean: TableLike = None):
+    def __init__(
+        self,
+        beta: TableLike | None = None,
+        sigma: TableLike = 1.0,
+        *,
+        mean: TableLike | None = None,
+    ):
         super().__init__(beta, sigma, mean=mean)
 
     def noise_from_normal(self, z: Array) -> Array:
@@ -103,11 +121,11 @@ class StudentT(_Scaled):
 
     def __init__(
         self,
-        beta: TableLike = None,
+        beta: TableLike | None = None,
         sigma: TableLike = 1.0,
         df: TableLike = 5.0,
         *,
-        mean: TableLike = None,
+        mean: TableLike | None = None,
     ):
         super().__init__(beta, sigma, mean=mean)
         self.df = positive(df, "df")
@@ -150,8 +168,8 @@ class KernelDensity(Law):
         beta: TableLike,
         residuals: TableLike,
         *,
-        bandwidth: TableLike = None,
-        mean: TableLike = None,
+        bandwidth: TableLike | None = None,
+        mean: TableLike | None = None,
     ):
         self.beta = _vector(beta, "beta")
         self.mean = _vector(mean, "mean")
@@ -203,7 +221,7 @@ class Wild(Law):
         residuals: TableLike,
         *,
         multiplier: str = "gaussian",
-        mean: TableLike = None,
+        mean: TableLike | None = None,
     ):
         self.beta = _vector(beta, "beta")
         self.mean = _vector(mean, "mean")

@@ -32,6 +32,17 @@ class Law(eqx.Module):
     The samplers call ``bind_to_design`` once, and then only the bound law's ``draw_response``,
     ``count_normals``, ``response_from_normal`` and ``response_log_density``. These follow from the
     noise. Override them only for a law that is not a mean plus noise, as ``Mixture`` does.
+
+    Args:
+        beta: the true coefficients, 0 by default.
+        mean: the mean of y, in their place.
+
+    >>> class Uniform(ea.Law):
+    ...     def noise_from_normal(self, z):
+    ...         return 2 * jax.scipy.special.ndtr(z[0]) - 1
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> bool(ea.bootstrap(model, Uniform(), 100).active.any())
+    False
     """
 
     beta: Float[Array, " p"] | None = eqx.field(default=None, kw_only=True)

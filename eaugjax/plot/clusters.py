@@ -52,6 +52,10 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
 
     Returns:
         The matplotlib figure.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> figure = ea.plot.tree(ea.hierarchical_test(X, y, np.arange(12) // 3))
     """
     if not isinstance(result, HierarchyResult):
         raise InputError("plot.tree needs the result of hierarchical_test.")

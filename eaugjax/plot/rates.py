@@ -16,6 +16,9 @@ def calibration(result: CalibrationResult, *, ax: Axes | None = None) -> Figure:
 
     Returns:
         The matplotlib figure.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> figure = ea.plot.calibration(ea.calibrate(X, np.arange(12) // 3, num_draws=20))
     """
     if not isinstance(result, CalibrationResult):
         raise InputError("plot.calibration needs the result of calibrate.")

@@ -20,6 +20,10 @@ def tail_curve(results: Sequence[TailResult], *, ax: Axes | None = None) -> Figu
 
     Returns:
         The matplotlib figure.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> tails = ea.tail_probabilities(model, ea.Gaussian(), lambda fit: fit.beta[0], [0.1, 0.5])
+    >>> figure = ea.plot.tail_curve(tails)
     """
     ax = new_axes(ax, (5.5, 3.8))
     results = sorted(results, key=lambda r: r.threshold)
@@ -47,6 +51,10 @@ def weights(result: TailResult, *, ax: Axes | None = None) -> Figure:
 
     Returns:
         The matplotlib figure.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> tail = ea.tail_probability(model, ea.Gaussian(), lambda fit: fit.beta[0], 0.1)
+    >>> figure = ea.plot.weights(tail)
     """
     logs = np.sort(result.log_weights)[::-1]
     if not np.isfinite(logs).any():
@@ -74,6 +82,10 @@ def traces(chains: Chains, *, columns: Sequence[int] | None = None) -> Figure:
 
     Returns:
         The matplotlib figure.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> chains = ea.sample_conditional(model, ea.Gaussian(), np.array([4.0, 0, 0, 0]), 4000)
+    >>> figure = ea.plot.traces(chains)
     """
     name, draws = (
         ("beta", chains.beta) if chains.beta.any() else ("subgradient", chains.subgradient)

@@ -45,9 +45,16 @@ def _chromosomes_of(labels: list, given: Mapping | None) -> list[str] | None:
     return [match[1] for match in matches if match] if matches and all(matches) else None
 
 
+def _number_of(chromosome: str) -> float:
+    """Those with no number, such as X, come last."""
+    digits = str(chromosome).removeprefix("chr")
+    return int(digits) if digits.isdecimal() else np.inf
+
+
 def _mark_chromosomes(ax: Axes, chromosomes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each group's place once the chromosomes are brought together, and whether it is shaded."""
-    codes, names = pd.factorize(np.array(chromosomes))
+    names = pd.Index(sorted(dict.fromkeys(chromosomes), key=_number_of))
+    codes = names.get_indexer(chromosomes)
     counts = np.bincount(codes)
     middles = np.cumsum(counts) - (counts + 1) / 2
     wide = counts >= _NARROWEST * len(codes)
@@ -104,6 +111,10 @@ def p_values(
 
     Returns:
         The matplotlib figure.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> figure = ea.plot.p_values(ea.group_test(X, y, np.arange(12) // 3))
     """
     ax = new_axes(ax)
     frame = result.to_frame()
@@ -160,6 +171,10 @@ def qq(result: Result, *, ax: Axes | None = None) -> Figure:
 
     Returns:
         The matplotlib figure.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> figure = ea.plot.qq(ea.group_test(X, y, np.arange(12) // 3))
     """
     ax = new_axes(ax, (4.4, 4))
     frame = result.to_frame()
@@ -185,6 +200,10 @@ def estimates(
 
     Returns:
         The matplotlib figure.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> figure = ea.plot.estimates(ea.group_test(X, y, np.arange(12) // 3))
     """
     ax = new_axes(ax)
     frame = result if isinstance(result, pd.DataFrame) else result.coefficients(level)

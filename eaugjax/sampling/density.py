@@ -33,7 +33,12 @@ def _at_point(space: Space, b: Array, s: Array, extra: tuple[Law, Any]) -> tuple
 
 
 def log_density(
-    model: BlockLasso, law: Law, beta: TableLike, subgradient: TableLike, *, free: TableLike = None
+    model: BlockLasso,
+    law: Law,
+    beta: TableLike,
+    subgradient: TableLike,
+    *,
+    free: TableLike | None = None,
 ) -> Array:
     """The log of the paper's ``f_A`` at one point or a batch; ``-inf`` off the sample space.
 

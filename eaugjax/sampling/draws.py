@@ -28,6 +28,10 @@ class Draws(NamedTuple):
         y: the responses, from the proposal if there is one.
         fit: their solutions. Check ``fit.converged``: nothing is solved again.
         log_weights: ``log(law / proposal)`` at y; zeros with no proposal.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.sample(model, ea.Gaussian(), 0, 100).fit.beta.shape
+    (100, 4)
     """
 
     y: Float[Array, "draws n"]
@@ -134,7 +138,7 @@ def _solve_in_batches(model: BlockLasso, y: Array) -> Fit:
     return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:count], fits)
 
 
-def debiased(model: BlockLasso, fit: Fit, theta: TableLike) -> Float[Array, "*batch p"]:
+def debiased(model: BlockLasso, fit: Fit, theta: TableLike | None) -> Float[Array, "*batch p"]:
     """The paper's de-biased estimate ``b + lam Theta W S``, for one fit or a batch.
 
     ``theta`` is a p by p relaxed inverse of ``X'X / n``. For a scaled model lam is multiplied by

@@ -50,6 +50,10 @@ class Fit(eqx.Module):
         kkt_residual: the largest distance from a group's subgradient to its subdifferential.
         sigma: the root mean square residual of a scaled model, otherwise None.
         block_norms: the paper's gamma: each group's norm, in the order of the model's ``labels``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> model.solve(np.array([4.0, 0, 0, 0])).block_norms.round(2).tolist()
+    [1.5, 0.0, 0.0, 0.0]
     """
 
     beta: Float[Array, "*batch p"]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,8 @@ from eaugjax._base.checks import TableLike, as_array, positive
 from eaugjax._base.errors import InputError, listing
 from eaugjax._base.precision import AnyArray, traced
 
-GroupsLike = Any  # one label for each column, or a mapping from label to columns
+# One label for each column, or a mapping from label to columns.
+GroupsLike: TypeAlias = Iterable[Hashable] | Mapping[Any, Iterable[Hashable] | Hashable]
 
 
 def column_names(X: TableLike) -> list | None:
@@ -85,7 +86,9 @@ class Groups:
         return np.sort(np.concatenate([self.members[group] for group in groups]))
 
     @classmethod
-    def parse(cls, groups: GroupsLike, p: int, names: Sequence | None = None) -> "Groups":
+    def parse(
+        cls, groups: "GroupsLike | Groups", p: int, names: Sequence | None = None
+    ) -> "Groups":
         """Read one label per column, or a mapping from label to columns."""
         if isinstance(groups, Groups):
             return groups
@@ -97,7 +100,7 @@ class Groups:
             groups = groups.loc[names] if set(groups.index) == set(names) else groups
         if isinstance(groups, str) or not isinstance(groups, Iterable):
             raise InputError("groups must be one label per column, or a mapping label: columns.")
-        labels = groups.tolist() if hasattr(groups, "tolist") else [_plain(g) for g in groups]
+        labels = [_plain(label) for label in getattr(groups, "tolist", lambda: groups)()]
         if len(labels) != p:
             raise InputError(f"groups has {len(labels)} labels, but X has {p} columns.")
         seen: dict[Hashable, int] = {}

@@ -73,7 +73,7 @@ class BlockLasso(eqx.Module):
         lam: ArrayLike,
         *,
         norm: float = 2.0,
-        weights: TableLike = None,
+        weights: TableLike | None = None,
         scaled: bool = False,
         dtype: DTypeLike | None = None,
         tol: float | None = None,

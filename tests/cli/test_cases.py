@@ -112,7 +112,9 @@ def test_rare_variants_in_few_cases_against_permutations(run):
 
 
 def test_a_damaged_pgen_is_named(run, capsys):
-    assert run("pgen") == 2 and "g.p" in capsys.readouterr().err
+    assert run("pgen") == 2
+    message = capsys.readouterr().err
+    assert "Missing: g.pvar, g.psam" in message and "--make-pgen" in message
 
 
 def test_a_small_lam_is_noted(run):

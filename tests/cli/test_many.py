@@ -95,3 +95,8 @@ def test_a_long_table_keeps_odd_labels_and_puts_the_responses_in_order(ending, t
     found = pd.read_parquet(path) if ending == "parquet" else pd.read_csv(path, sep=separator)
     assert found["group"].tolist() == frame["group"][[3, 1, 2, 0]].tolist()
     assert found["p_response_fdr"].tolist() == [0.1, 0.2, 0.2, 0.3]
+
+
+def test_several_names_for_one_response_get_the_remedy(command, capsys):
+    assert main([*command[:4], "--response", "y0,y1"]) == 2
+    assert "give --responses y0,y1" in capsys.readouterr().err

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 from eaugjax.cli.process import keep_compilations
@@ -26,3 +28,15 @@ def test_empty_kernels_are_deleted_and_a_folder_open_to_others_is_not_used(tmp_p
     assert cache() and [path.name for path in folder.iterdir()] == ["whole"]
     folder.chmod(0o777)
     assert cache() is None
+
+
+def test_a_cut_kernel_is_compiled_and_saved_again(tmp_path):
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    env = inherited | {"XDG_CACHE_HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "eaugjax", "demo"]
+    first = subprocess.run(command, env=env, capture_output=True, check=True)
+    kernel = max(tmp_path.glob("eaugjax/*/*"), key=lambda path: path.stat().st_size)
+    kernel.write_bytes(kernel.read_bytes()[:100])
+    second = subprocess.run(command, env=env, capture_output=True, check=True)
+    assert (second.stdout, second.stderr) == (first.stdout, b"")
+    assert kernel.stat().st_size > 100

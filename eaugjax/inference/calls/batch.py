@@ -5,7 +5,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -45,7 +45,8 @@ def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Ha
     elif len(set(names)) < len(names):
         raise InputError("Y has several columns of the same name. Rename them.")
     else:
-        columns = {name: Y[name] for name in names}  # those of a table keep their own types
+        table: Any = Y
+        columns = {name: table[name] for name in names}  # which keep their own types
     responses: dict[Hashable, Response] = {}
     for name, y in columns.items():
         try:

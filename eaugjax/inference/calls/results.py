@@ -70,6 +70,11 @@ class GroupTestResult(Table):
         scores: pass these to another test of the same design.
         num_solves: the solves used, refinement included.
         settings: the options and versions needed to repeat the test, with what "auto" chose.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> ea.group_test(X, y, np.arange(12) // 3).settings["errors"]
+    'gaussian'
     """
 
     def __init__(self, analysis: Analysis, rows: Findings):

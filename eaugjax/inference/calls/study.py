@@ -58,11 +58,11 @@ class Study:
         X: TableLike,
         groups: GroupsLike,
         *,
-        covariates: TableLike = None,
-        kinship: TableLike = None,
+        covariates: TableLike | None = None,
+        kinship: TableLike | None = None,
         scores: str | Scores = "ridge",
-        theta: TableLike = None,
-        subjects: TableLike = None,
+        theta: TableLike | None = None,
+        subjects: TableLike | None = None,
         find_repeats: Callable[[], np.ndarray | None] | None = None,
     ):
         self.scores = prepare(X, groups, covariates, scores, theta)

@@ -93,11 +93,11 @@ def rows_like(value: TableLike, X: TableLike, name: str, n: int) -> np.ndarray:
     return array.reshape(n, -1)
 
 
-def covariate_matrix(covariates: TableLike, X: TableLike, n: int) -> np.ndarray:
+def covariate_matrix(covariates: TableLike | None, X: TableLike, n: int) -> np.ndarray:
     return covariate_table(covariates, X, n).to_numpy(copy=True)
 
 
-def covariate_table(covariates: TableLike, X: TableLike, n: int) -> pd.DataFrame:
+def covariate_table(covariates: TableLike | None, X: TableLike, n: int) -> pd.DataFrame:
     """The covariates as numbers, with dummies for the text columns of a table."""
     if covariates is None:
         return pd.DataFrame(np.zeros((n, 0)))
@@ -138,7 +138,9 @@ class Predictors:
     names: list | None
 
     @classmethod
-    def read(cls, X: TableLike, groups: GroupsLike, covariates: TableLike) -> "Predictors":
+    def read(
+        cls, X: TableLike, groups: GroupsLike | Groups, covariates: TableLike | None
+    ) -> "Predictors":
         table = CompactTable.of(X)
         rows, p = table.shape
         if p == 0:

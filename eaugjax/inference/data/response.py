@@ -89,8 +89,10 @@ def _read(y: TableLike, X: TableLike) -> Response:
     except (TypeError, ValueError):
         if cells.shape not in ((rows,), (rows, 1)):
             raise InputError(f"y has shape {cells.shape}, but X has {rows} rows.") from None
-        ordered = getattr(getattr(y, "dtype", None), "ordered", False)
-        return _two_words(cells.ravel(), list(y.dtype.categories) if ordered else None)
+        kind = getattr(y, "dtype", None)
+        if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
+            return _two_words(cells.ravel(), list(kind.categories))
+        return _two_words(cells.ravel(), None)
     matrix = rows_like(y, X, "y", rows)
     if matrix.shape[1] != 1:
         raise InputError(f"y has {matrix.shape[1]} columns. Give one, or call group_tests.")

@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 from numpy.typing import DTypeLike
 
-from eaugjax._base.checks import TableLike, as_array
+from eaugjax._base.checks import SPARSE, TableLike, as_array
 from eaugjax._base.memory import require_memory
 from eaugjax.runtime.checkpoint import digest_in_blocks
 from eaugjax.solver.groups import column_names
@@ -69,11 +69,12 @@ class CompactTable:
         """A checked copy of the user's X."""
         if isinstance(X, CompactTable):
             return X
-        sliceable = isinstance(X, np.ndarray | pd.DataFrame) or scipy.sparse.issparse(X)
-        if not sliceable or X.ndim != 2 or np.prod(X.shape, dtype=float) <= _SMALL_CELLS:
+        given: Any = X
+        sliceable = isinstance(given, (np.ndarray, pd.DataFrame, *SPARSE))
+        if not sliceable or given.ndim != 2 or math.prod(given.shape) <= _SMALL_CELLS:
             return cls(as_array(X, "X", (2,)).T, column_names(X))
-        rows, count = X.shape
-        source: Any = X.tocsc() if scipy.sparse.issparse(X) else getattr(X, "iloc", X)
+        rows, count = given.shape
+        source = given.tocsc() if isinstance(given, SPARSE) else getattr(given, "iloc", given)
         values = aligned((count, rows), np.int8)
         for some in runs(count, rows, max(_SMALL_CELLS, _ROWS_AT_ONCE * rows)):
             block = as_array(source[:, some], "X", finite=False).T

@@ -25,6 +25,11 @@ class Region:
         centre: the de-biased estimate.
         bounded: false if the data say nothing in some direction, as when ``shape`` has fewer rows
             than columns. ``centre`` is then one of many equally good estimates.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> bool(ea.group_test(X, y, np.arange(12) // 3).region(0).contains(0))
+    False
     """
 
     columns: np.ndarray

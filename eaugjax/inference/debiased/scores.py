@@ -21,7 +21,16 @@ from eaugjax.solver.groups import Groups, GroupsLike, column_names
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Scores:
-    """Pass a result's ``scores`` to another test of the same design, to skip its preparation."""
+    """Pass a result's ``scores`` to another test of the same design, to skip its preparation.
+
+    It has no attributes for you to read.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> scores = ea.group_test(X, y, np.arange(12) // 3).scores
+    >>> len(ea.group_test(X, -y, np.arange(12) // 3, scores=scores).to_frame())
+    4
+    """
 
     prepared: Prepared
     sets: Sets
@@ -72,7 +81,11 @@ class Scores:
 
 
 def prepare(
-    X: TableLike, groups: GroupsLike, covariates: TableLike, scores: str | Scores, theta: TableLike
+    X: TableLike,
+    groups: GroupsLike,
+    covariates: TableLike | None,
+    scores: str | Scores,
+    theta: TableLike,
 ) -> Scores:
     """A design with no sets yet, or earlier scores once they are seen to be of this design."""
     table = CompactTable.of(X)

@@ -108,6 +108,11 @@ class HierarchyResult(GroupTestResult):
         parents: the name of each row's parent, likewise.
 
     The other attributes are those of ``GroupTestResult``.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> ea.hierarchical_test(X, y, np.arange(12) // 3).members["0 to 3"]
+    (0, 1, 2, 3)
     """
 
     def __init__(self, analysis: Analysis, tree: Tree, nodes: Findings, alpha: float, kind: str):
@@ -203,10 +208,10 @@ def hierarchical_test(
     *,
     tree: TreeLike = "cluster",
     alpha: float = 0.05,
-    covariates: TableLike = None,
+    covariates: TableLike | None = None,
     scores: str | Scores = "ridge",
-    theta: TableLike = None,
-    kinship: TableLike = None,
+    theta: TableLike | None = None,
+    kinship: TableLike | None = None,
     **options: Any,
 ) -> HierarchyResult:
     """Test a tree of groups from the root down, with family-wise control over all its nodes.

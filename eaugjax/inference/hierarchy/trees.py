@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from eaugjax._base.errors import InputError
 from eaugjax.inference.hierarchy.clustering import Merge, merge_all, merge_neighbours
 
-TreeLike = Any  # "cluster", "adjacent", nested lists of labels, or a mapping from names to them
+TreeLike: TypeAlias = str | Sequence | Mapping  # a rule's name, or nested clusters of labels
 Clusters = dict[frozenset[int], Hashable | None]  # from members to the user's name, if any
 
 _NAMED_MEMBERS = 3  # in the name of a cluster that is not a run of groups

@@ -65,7 +65,17 @@ class _Selection:
 
 @dataclasses.dataclass(frozen=True)
 class SelectiveRegion:
-    """The coefficients of a selected group that its conditional test does not reject."""
+    """The coefficients of a selected group that its conditional test does not reject.
+
+    Attributes:
+        columns: the positions in X of the coefficients.
+        level: the chance that the region holds the true ones.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> ea.post_selection(X, y, np.arange(12) // 3).region(0).columns.tolist()
+    [0, 1, 2]
+    """
 
     columns: np.ndarray
     level: float
@@ -88,7 +98,19 @@ class SelectiveRegion:
 
 
 class SelectionResult(Table):
-    """Inference for the ``selected`` groups. ``sigma`` and ``lam`` are in the units of y."""
+    """Inference for the ``selected`` groups. Numbers are in the units of y.
+
+    Attributes:
+        selected: the labels of the groups that the group Lasso selected.
+        sigma: the noise level, given or estimated.
+        lam: the penalty.
+        settings: the options and versions needed to repeat it.
+
+    >>> X = np.random.default_rng(0).standard_normal((40, 12))
+    >>> y = X[:, 0] + np.random.default_rng(1).standard_normal(40)
+    >>> ea.post_selection(X, y, np.arange(12) // 3).selected
+    [0]
+    """
 
     def __init__(self, found: _Selection, lam: float, settings: dict):
         design = found.design
@@ -163,7 +185,7 @@ class SelectionResult(Table):
         return pd.DataFrame(rows, columns=["column", "group", "estimate", "lower", "upper", "note"])
 
 
-def _require_linear(binary: bool, family: str, kinship: TableLike) -> None:
+def _require_linear(binary: bool, family: str, kinship: TableLike | None) -> None:
     if kinship is not None:
         raise InputError(
             "Inference after selection needs independent errors, so it takes no kinship. "
@@ -184,11 +206,11 @@ def post_selection(
     y: TableLike,
     groups: GroupsLike,
     *,
-    covariates: TableLike = None,
+    covariates: TableLike | None = None,
     sigma: float | None = None,
     lam: float | None = None,
     family: str = "auto",
-    kinship: TableLike = None,
+    kinship: TableLike | None = None,
 ) -> SelectionResult:
     """Select groups by the group Lasso, then infer about them given that selection.
 

@@ -19,7 +19,7 @@ _MOST_NEGATIVE = (
 )
 
 
-def read_kinship(kinship: TableLike, X: TableLike, rows: int) -> np.ndarray | str | None:
+def read_kinship(kinship: TableLike | None, X: TableLike, rows: int) -> np.ndarray | str | None:
     """A checked ``kinship`` argument: None, "estimate" or a symmetric matrix."""
     if kinship is None:
         return None

@@ -16,7 +16,7 @@ from eaugjax.inference.statistics.reml import ANY_SHARES, RandomEffect
 _FEW_SUBJECTS = 30  # with fewer, the variance between them is too rough to be taken as known
 
 
-def read_subjects(subjects: TableLike, X: TableLike, rows: int) -> np.ndarray | None:
+def read_subjects(subjects: TableLike | None, X: TableLike, rows: int) -> np.ndarray | None:
     """A checked ``subjects`` argument, as a number from 0 for each row's subject."""
     if subjects is None:
         return None

@@ -31,7 +31,16 @@ class StepInfo(NamedTuple):
 
 
 class ConditionalKernel(eqx.Module):
-    """``init``, ``step`` and ``to_estimate``: pure functions, in JAX's default precision."""
+    """``init``, ``step`` and ``to_estimate``: pure functions, in JAX's default precision.
+
+    ``init(key)`` gives a state, and ``step(key, state)`` the next one with its acceptance rate.
+    ``to_estimate(state)`` gives a ``Draw``.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> kernel = ea.conditional_kernel(model, ea.Gaussian(), np.array([4.0, 0, 0, 0]))
+    >>> jax.jit(kernel.init)(jax.random.key(0)).position.shape
+    (4,)
+    """
 
     _chart: FlatChart
     _step_size: AnyArray
@@ -67,7 +76,7 @@ def conditional_kernel(
     *,
     kernel: str = "gradient",
     step_size: ArrayLike | None = None,
-    inverse_mass_matrix: TableLike = None,
+    inverse_mass_matrix: TableLike | None = None,
 ) -> ConditionalKernel:
     """A Markov kernel for ``law``, given that the active groups are those of ``model.solve(y)``.
 

@@ -37,6 +37,10 @@ class Chains:
         acceptance: each chain's mean acceptance probability.
         mixed: whether R-hat is at most 1.02 and the effective size at least 100.
         kernel: the kernel that ran. ``message`` says why, if it is not the one asked for.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.sample_conditional(model, ea.Gaussian(), np.array([4.0, 0, 0, 0]), 4000).mixed
+    True
     """
 
     beta: np.ndarray = dataclasses.field(repr=False)
@@ -168,7 +172,12 @@ def sample_unconditional(
 ) -> Chains:
     """Draw from ``law`` across active sets with no solve at all. X needs full column rank.
 
-    The arguments are those of ``sample_conditional``.
+    Args:
+        model: a block Lasso at a fixed lam.
+        law: a law with a density.
+        num_draws: draws to keep from all chains together.
+
+    The other arguments are those of ``sample_conditional``.
 
     Returns:
         ``Chains``, with their diagnostics.

@@ -36,7 +36,17 @@ _SPREAD_DRAWS = 16  # from which the unit of the coordinates is taken
 
 
 class Draw(NamedTuple):
-    """A point of the sample space, in the user's column order."""
+    """A point of the sample space, in the user's column order.
+
+    Attributes:
+        beta: the estimate.
+        subgradient: its subgradient.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> target = ea.augmented_target(model, ea.Gaussian(), np.array([4.0, 0, 0, 0]))
+    >>> target.to_estimate(target.initial_position).beta.round(2).tolist()
+    [1.5, 0.0, 0.0, 0.0]
+    """
 
     beta: Float[Array, "*batch p"]
     subgradient: Float[Array, "*batch p"]

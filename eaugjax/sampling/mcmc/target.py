@@ -19,6 +19,13 @@ class Target(eqx.Module):
     """A density for any sampler: ``log_density``, ``initial_position`` and ``to_estimate``.
 
     Coordinates are in units of the noise. The functions work in the precision of their argument.
+
+    Attributes:
+        initial_position: a point at which the density is positive.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.augmented_target(model, ea.Gaussian(), np.array([4.0, 0, 0, 0])).initial_position.shape
+    (4,)
     """
 
     initial_position: AnyArray
@@ -50,7 +57,7 @@ class Target(eqx.Module):
 
 
 def augmented_target(
-    model: BlockLasso, law: Law, y: TableLike = None, *, walls: bool = True
+    model: BlockLasso, law: Law, y: TableLike | None = None, *, walls: bool = True
 ) -> Target:
     """The law of the estimate and its subgradient, as a target for other people's samplers.
 

@@ -51,6 +51,10 @@ class TailResult:
         sensitivity: if asked for, the derivatives of the natural log of the probability in ``lam``,
             the ``weights``, ``X`` and the ``law``. One that cannot be had is NaN.
         sensitivity_error: their standard errors, in the same form.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> ea.tail_probability(model, ea.Gaussian(), lambda fit: fit.beta[0], 0.1).method
+    'bootstrap'
     """
 
     p_value: float
