@@ -27,6 +27,7 @@ _NEAR_THE_MEAN = 1e-2  # a saddlepoint's r below this is too near 0 to divide by
 _FAR_TAIL = 10.0  # a z-score from which the normal tail is its asymptotic series
 _LARGEST_P = 0.999  # in a combination, or one p-value of 1 would outweigh all the others
 _TINY = 1e-30
+_LOOPED_AXES = 4  # are eliminated at one shape; fewer take longer to compile, and more to run
 
 
 class Loadings(NamedTuple):
@@ -242,22 +243,32 @@ def _explain(
     Returns each axis's pivot, and the square that it explains beyond the axes before it.
     """
     axes, pieces = scores.shape
-    ridged = blocks[:, :, None] + jnp.eye(axes)[:, :, None, None] * precisions[None, None, :, None]
-    right = jnp.broadcast_to(scores[:, None, None], (axes, 1, len(precisions), pieces))
-    system = jnp.concatenate([ridged, right], axis=1)
-    pivots = []
-    rights = []
-    for _ in range(axes):
-        pivot = jnp.maximum(system[0, 0], _NOTHING_LEFT)
-        row = system[0, 1:]
-        pivots.append(pivot)
-        rights.append(row[-1])
+    matrix = blocks[:, :, None] + jnp.eye(axes)[:, :, None, None] * precisions[None, None, :, None]
+    right = jnp.broadcast_to(scores[:, None], (axes, len(precisions), pieces))
+
+    def eliminate(system: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
+        """Zeros take the place of the first axis, at the other end."""
+        matrix, right = system
+        pivot = jnp.maximum(matrix[0, 0], _NOTHING_LEFT)
+        multiples = matrix[0, 1:] / pivot[None]
+        rest = matrix[1:, 1:] - multiples[:, None] * matrix[:1, 1:]
+        rest_right = right[1:] - multiples * right[:1]
         # Without the barrier, the compiler would compute each step again inside all later ones.
-        system = lax.optimization_barrier(
-            system[1:, 1:] - (row[:-1] / pivot[None])[:, None] * row[None]
-        )
-    stacked, right = lax.optimization_barrier((jnp.stack(pivots), jnp.stack(rights)))
-    return stacked, right**2 / stacked
+        rest, rest_right = lax.optimization_barrier((rest, rest_right))
+        edge, none = (0, 1), (0, 0)
+        padded = jnp.pad(rest, [edge, edge, none, none]), jnp.pad(rest_right, [edge, none, none])
+        return padded, (pivot, right[0])
+
+    found = []
+    while len(right):
+        steps = min(_LOOPED_AXES, len(right))
+        (matrix, right), both = lax.scan(eliminate, (matrix, right), length=steps)
+        matrix, right = matrix[:-steps, :-steps], right[:-steps]
+        found.append(both)
+    pivots, rights = lax.optimization_barrier(
+        [jnp.concatenate(x) for x in zip(*found, strict=True)]
+    )
+    return pivots, rights**2 / pivots
 
 
 def _scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
