@@ -172,9 +172,8 @@ def layout_of(outcome: AllFindings, data: Dataset) -> Printout:
     alpha = outcome.settings.get("alpha", LEVEL)
     lasting = sum(p <= LEVEL for p in outcome.adjusted.values())
     summary = [
-        f"Tested {len(outcome.adjusted):,} response(s). "
-        f"{found['response'].nunique():,} have a finding "
-        f"at their own family-wise level {alpha:g}, and {lasting:,} are significant at a false "
+        f"Tested {len(outcome.adjusted):,} response(s): {found['response'].nunique():,} with a "
+        f"finding at their own family-wise level {alpha:g}, and {lasting:,} significant at a false "
         f"discovery rate of {LEVEL:g} across the responses."
     ]
     if outcome.failures:

@@ -16,7 +16,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 72rem; marg
        padding: 0 1rem; }
 h1 { font-size: 1.4rem; } h2 { font-size: 1.1rem; margin-top: 2rem; }
 p { white-space: pre-wrap; } img { max-width: 100%; max-height: 90vh; }
- .wide, pre { overflow-x: auto; }
+.wide, pre { overflow-x: auto; } .wide td { white-space: nowrap; }
 pre { font-size: 13px; }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.6rem; text-align: right; border-bottom: 1px solid #e4e4e4; }
@@ -25,9 +25,14 @@ summary { cursor: pointer; margin: 0.5rem 0; }
 """
 
 
-def _strongest(layout: Printout, total: int) -> str:
+def _is_whole(layout: Printout, frame: pd.DataFrame) -> bool:
+    """Whether the printed table adds nothing. That of many responses picks out a few columns."""
+    return len(layout.table) == len(frame) and "response" not in frame
+
+
+def _strongest(layout: Printout, frame: pd.DataFrame) -> str:
     """The strongest rows as they are printed, so that the page has one table of results."""
-    if len(layout.table) == total:
+    if _is_whole(layout, frame):
         return paragraph(layout.remarks)
     return f"<pre>{html.escape(text_table(layout.table))}</pre>{paragraph(layout.remarks)}"
 
@@ -76,8 +81,8 @@ def write_report(report: Report, path: Path) -> None:
         paragraph(layout.summary),
         _plots(report.pictures),
         "<h2>Table</h2>",
-        _strongest(layout, len(frame)),
-        f"<details{' open' if len(frame) == len(layout.table) else ''}>",
+        _strongest(layout, frame),
+        f"<details{' open' if _is_whole(layout, frame) else ''}>",
         f"<summary>All {len(frame):,} rows, in the order of the data</summary>",
         f'<div class="wide">{html_table(frame)}</div>\n</details>',
         f'<h2>Settings</h2>\n<table class="settings">{settings}</table>\n</html>\n',

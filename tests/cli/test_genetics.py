@@ -166,7 +166,7 @@ def test_many_responses_each_with_its_own_rows(capsys):
     least = frame.groupby("response", sort=False)["p_fwer"].min()
     np.testing.assert_allclose(frame["p_response_fdr"][::4], stats.false_discovery_control(least))
     printed = capsys.readouterr()
-    assert "constant is not tested" in printed.err and "Tested 3 response(s). 2 have" in printed.out
+    assert "constant is not tested" in printed.err and "Tested 3 response(s): 2 with" in printed.out
 
 
 def test_a_second_response_is_tested_too_and_a_checkpoint_repeats_the_table():

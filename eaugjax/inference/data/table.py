@@ -44,10 +44,12 @@ def are_missing(values: np.ndarray) -> np.ndarray:
 
 
 def _narrowest(block: np.ndarray) -> type:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return next(
-            k for k in (np.int8, np.float32, np.float64) if (block.astype(k) == block).all()
-        )
+    """The first type that keeps every bit. A fingerprint tells even -0.0 from 0.0."""
+    for kind in (np.int8, np.float32):
+        with np.errstate(invalid="ignore", over="ignore"):
+            if block.astype(kind).astype(float).tobytes("A") == block.tobytes("A"):
+                return kind
+    return np.float64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import eaugjax as ea
@@ -71,15 +71,16 @@ def test_what_does_not_fit_on_the_device_waits_on_the_host(monkeypatch):
     np.testing.assert_allclose(found[:, :301], vectors @ columns[:].T, atol=1e-12)
 
 
-@given(st.sampled_from([1, 0.5, 0.1, 1000]), st.integers(0, 199), st.sampled_from("adc"))
+@given(st.sampled_from([1, 0.5, 0.1, 1000, -0.0]), st.integers(0, 199), st.sampled_from("adc"))
 def test_a_compact_table_loses_nothing(value, column, kind):
+    assume(value != 0 or kind != "c")  # a sparse array keeps no -0.0
     X = np.random.default_rng(column).integers(-128, 3, (6, 200)).astype(float)
     X[2, column] = value
     given = {"a": np.asarray, "d": pd.DataFrame, "c": scipy.sparse.csr_array}[kind](X)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(table, "_SMALL_CELLS", 10)
         compact = CompactTable.of(given)
-    assert compact.values.itemsize == {1: 1, 0.5: 4, 1000: 4, 0.1: 8}[value]
+    assert compact.values.itemsize == {1: 1, 0.5: 4, 1000: 4, 0.1: 8, 0: 4}[value]
     np.testing.assert_array_equal(compact, X)
     assert compact.digest == digest(X)
 
