@@ -72,7 +72,7 @@ def _reach(fit: ResponseFit, base: Model, column: int, quantile: float) -> tuple
     """How far the interval reaches below and above the effect, in its standard errors.
 
     Effects that the fit has missed may correlate with the column, and a background stands for them.
-    So this joins the intervals at all backgrounds that the data allow (Berger and Boos 1994).
+    So this joins the intervals at all backgrounds that the data allow.
     """
     search = fit.search
     levels = np.arange(len(search.scanner.weights))
