@@ -22,6 +22,7 @@ LEAST_SHARE = 0.25  # of the level, wherever least squares has ample degrees of 
 # A textbook regression gets the F test alone. Beyond each of these bounds the share falls off.
 FEW_COLUMNS = 24
 _ROWS_PER_COLUMN = 2.5
+_ALL = 1 - 1e-9  # a share that is 1 but for rounding
 _MOST_INFLATION = 100  # of a set's variance, by the other columns
 
 
@@ -65,7 +66,8 @@ class ExactTests:
         """The share of these columns' variation that lies in their ``own`` basis."""
         coordinates = self.spectrum.columns[columns]
         total = np.sum(coordinates**2)
-        return float(np.sum((coordinates @ basis.T) ** 2) / total) if total > 0 else 1.0
+        within = np.sum((coordinates @ basis.T) ** 2)
+        return float(within / total) if within < _ALL * total else 1.0
 
     def _share(self, columns: np.ndarray, basis: np.ndarray) -> float:
         """The F test gets as much of the level as it keeps of the information. The design decides.
