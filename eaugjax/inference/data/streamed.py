@@ -134,14 +134,22 @@ def gram_of_coordinates(columns: Columns) -> np.ndarray:
     return total
 
 
-def gram_of_columns(columns: Columns) -> np.ndarray:
-    """``columns @ columns.T``."""
+def gram_of_columns(columns: StreamedColumns) -> np.ndarray:
+    """``columns @ columns.T``. After a projection alone, it is summed over runs of X's rows."""
     total = np.zeros((len(columns),) * 2)
+    first, *others = columns.maps
+    if isinstance(first, Projection) and not others:
+        loadings = columns.table.times(first.basis)
+        for some in runs(len(first.basis), len(columns), max(PRODUCT_CELLS, total.size // 4)):
+            block = columns.table.block(slice(None), some)
+            block -= loadings @ first.basis[some].T
+            total[:-1, :-1] += block @ block.T
+        return total * columns.scales * columns.scales[:, None]
     parts = list(runs(len(columns), columns.shape[1], MOST_HELD // 4))
     for index, some in enumerate(parts):
         block = columns[some]
         total[some, some] = block @ block.T
-        for others in parts[:index]:
-            total[some, others] = block @ columns[others].T
-            total[others, some] = total[some, others].T
+        for earlier in parts[:index]:
+            total[some, earlier] = block @ columns[earlier].T
+            total[earlier, some] = total[some, earlier].T
     return total
