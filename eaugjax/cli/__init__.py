@@ -16,6 +16,7 @@ from eaugjax.cli.flags import check_flags
 from eaugjax.cli.process import (
     Terminated,
     discard_if_damaged,
+    importing,
     keep_compilations,
     stopping_on_sigterm,
 )
@@ -48,7 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             join_cluster(arguments)
             with stopping_on_sigterm():  # after joining, which sets a handler of JAX's own
                 module, function = arguments.run
-                getattr(importlib.import_module(f"eaugjax.cli.{module}"), function)(arguments)
+                with importing(argv is None):
+                    command = getattr(importlib.import_module(f"eaugjax.cli.{module}"), function)
+                command(arguments)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

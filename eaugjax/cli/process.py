@@ -1,6 +1,7 @@
 """What the command sets for its own process, and the library never does."""
 
 import contextlib
+import gc
 import hashlib
 import os
 import platform
@@ -33,6 +34,20 @@ def stopping_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+
+
+@contextlib.contextmanager
+def importing(own_process: bool) -> Iterator[None]:
+    """Modules live as long as the process, so the collector of garbage need never search them."""
+    if not own_process:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _processor() -> str:

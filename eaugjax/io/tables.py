@@ -29,7 +29,10 @@ HeaderFinder = Callable[[list[list[str]]], Header | None]
 
 def tidy(text: object) -> str:
     """A name or a cell without stray or invisible spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).replace("\u200b", "").split())
+    text = str(text)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\u200b", "")
+    return " ".join(text.split())
 
 
 def warn_of_lookalikes(texts: Iterable[str], owner: str) -> None:

@@ -92,12 +92,14 @@ def clusters_of(predictors: Predictors, merge: Merge, all_pairs: bool) -> list[f
     """Merge the groups by their closest columns.
 
     Unless ``all_pairs`` is true, a large design is taken to list like groups near each other, as a
-    genome does. It is cut into stretches, which are merged apart, and only some rows are compared.
+    genome does. It is cut into stretches, which are merged apart. Of it, or of any design that is
+    streamed, only some rows are compared.
     """
     count = len(predictors.groups.labels)
-    if all_pairs or predictors.p**2 * predictors.rows <= _MOST_WORK:
-        return merge(_closest_columns(predictors, range(count), slice(None)))
     rows = slice(None, None, ceil_div(predictors.rows, _MOST_ROWS))
+    if all_pairs or predictors.p**2 * predictors.rows <= _MOST_WORK:
+        every_row = all_pairs or isinstance(predictors.columns, np.ndarray)
+        return merge(_closest_columns(predictors, range(count), slice(None) if every_row else rows))
     ends = np.cumsum(predictors.groups.sizes)
     clusters = []
     stretches = []
