@@ -25,6 +25,7 @@ from eaugjax.runtime.devices import is_accelerator, memory_of
 # The variance that all columns' small effects add up to, over that of the noise.
 BACKGROUNDS = np.array([0, 0.125, 0.25, 0.5, 1, 2, 4, 8])
 FEATURE_COUNTS = (8, 32, 64, 112, 176, 256)  # to which a model is padded; the last is the most
+_FEW_VECTORS = 16  # a step of one response, which a larger batch would mostly pad
 _LEAST_LENGTH = 128  # coordinates
 _STORE_ENTRIES = 2**24
 _STORE_SHARE = 1 / 16  # of the cells of a large design, as entries
@@ -94,7 +95,7 @@ class _Batches(NamedTuple):
     @classmethod
     def for_device(cls, features: int, accelerator: bool) -> "_Batches":
         if not accelerator:  # the arrays of a batch stay in the cache
-            return cls(int(np.clip(2**14 // features, 1, 8)), 16)
+            return cls(int(np.clip(2**14 // features, 1, 8)), _FEW_VECTORS)
         return cls(int(np.clip(2**20 // features, 1, 256)), 256)
 
 
@@ -261,7 +262,7 @@ class Scanner:
             self._row_of[key] = self._used
             self._used += len(block)
         vectors = np.concatenate(list(missing.values()))
-        size = self._batches.vectors
+        size = self._batches.vectors if len(vectors) > _FEW_VECTORS else _FEW_VECTORS
         for start in range(0, len(vectors), size):
             some = vectors[start : start + size]
             batch = np.zeros((size, some.shape[1]))
