@@ -217,7 +217,7 @@ def main():
             [journal.get(f"beside {s}", beside_the_release, *s, arguments.against) for s in shapes]
         )
     if "growth" in arguments.parts:
-        shapes = [*sized([(1000, 20_000), (10_000, 20_000), (500_000, 1000)], []), largest]
+        shapes = [*sized([(1000, 20_000), (10_000, 20_000)], []), largest]
         jobs = [journal.get(f"size {shape}", of_size, *shape) for shape in shapes]
         jobs += [journal.get(f"responses {k}", of_responses, k) for k in sized([1000, 10_000], [3])]
         show([{"job": job, "seconds": f"{s:.0f}", "peak MB": f"{mb:,.0f}"} for job, s, mb in jobs])
