@@ -16,6 +16,9 @@ from cases import GROUPS, design, sparse_beta, tall, wide
 import eaugjax as ea
 
 STORED = Path(__file__).parent / "release" / "stored"
+# A checkpoint fingerprints every bit of y, and the last bits of X @ beta or of exp(y) differ
+# between processors. So the responses are kept as the releases saw them.
+RESPONSES = json.loads((STORED / "responses.json").read_text())
 FIRST = "8e94ce9"  # wrote checkpoint format 1
 SECOND = "5c307a7"  # wrote checkpoint format 2
 MODEL = ea.BlockLasso(design(8), GROUPS, 0.15)
@@ -41,9 +44,19 @@ def _table(result):
     return result.to_frame()[columns].to_dict("list")
 
 
+def _tall():
+    X, _, groups = tall()
+    return X, np.array(RESPONSES["tall"]), groups
+
+
+def _wide(copy=0.0):
+    X, _, groups = wide(copy=copy)
+    return X, np.array(RESPONSES["wide"]), groups
+
+
 def _skewed():
-    X, y, groups = wide()
-    return X, np.exp(y), groups
+    X, _, groups = wide()
+    return X, np.array(RESPONSES["skewed"]), groups
 
 
 def _binary():
@@ -58,22 +71,24 @@ _SAMPLERS = {
     "adaptive": lambda **more: _tail(relative_error=0.2, **more),
 }
 DEFAULT_TESTS = {
-    "default": lambda **more: _table(ea.group_test(*wide(copy=0.9), **more)),
+    "default": lambda **more: _table(ea.group_test(*_wide(copy=0.9), **more)),
     "default_binary": lambda **more: _table(ea.group_test(*_binary(), **more)),
-    "default_exact": lambda **more: _table(ea.group_test(*tall(), **more)),
-    "default_tree": lambda **more: _table(ea.hierarchical_test(*wide(copy=0.999), **more)),
-    "default_exact_tree": lambda **more: _table(ea.hierarchical_test(*tall(), **more)),
+    "default_exact": lambda **more: _table(ea.group_test(*_tall(), **more)),
+    "default_tree": lambda **more: _table(ea.hierarchical_test(*_wide(copy=0.999), **more)),
+    "default_exact_tree": lambda **more: _table(ea.hierarchical_test(*_tall(), **more)),
 }
 JOBS = {
     FIRST: _SAMPLERS
     | {
-        "group_test": lambda **more: _table(ea.group_test(*wide(), **_ROUGH, **more)),
-        "hierarchical_test": lambda **more: _table(ea.hierarchical_test(*tall(), **_ROUGH, **more)),
+        "group_test": lambda **more: _table(ea.group_test(*_wide(), **_ROUGH, **more)),
+        "hierarchical_test": lambda **more: _table(
+            ea.hierarchical_test(*_tall(), **_ROUGH, **more)
+        ),
     },
     SECOND: _SAMPLERS
     | DEFAULT_TESTS
     | {
-        "wald": lambda **more: _table(ea.group_test(*wide(), statistic="wald", **_ROUGH, **more)),
+        "wald": lambda **more: _table(ea.group_test(*_wide(), statistic="wald", **_ROUGH, **more)),
         "wald_skewed": lambda **more: _table(
             ea.group_test(*_skewed(), statistic="wald", refine=False, num_draws=400, **more)
         ),
