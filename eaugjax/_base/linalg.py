@@ -28,19 +28,25 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return factorise(lambda x: tuple(jnp.linalg.qr(x)), matrix)
 
 
+def _constant_inverse(matrix: Array) -> Array:
+    if matrix.shape == (1, 1):  # a division needs no loop over the batch
+        return 1 / lax.stop_gradient(matrix)
+    return factorise(lambda x: jnp.linalg.inv(x), matrix)
+
+
 def _relative_change(matrix: Array) -> tuple[Array, Array]:
     """The inverse B as a constant, and ``E = B (matrix - its value)``, which is zero but moves.
 
     A series in E then has the derivatives of its function up to the third. A rule that called
     itself would not do, since JAX drops such rules from a loop that it differentiates twice.
     """
-    constant = factorise(lambda x: jnp.linalg.inv(x), matrix)
+    constant = _constant_inverse(matrix)
     return constant, dot(constant, matrix - lax.stop_gradient(matrix))
 
 
 @jax.custom_jvp
 def inverse(matrix: Array) -> Array:
-    return factorise(lambda x: jnp.linalg.inv(x), matrix)
+    return _constant_inverse(matrix)
 
 
 @inverse.defjvp

@@ -13,8 +13,10 @@ from eaugjax._base.linalg import inverse, log_det
 pytestmark = pytest.mark.unoptimised
 
 
-def test_derivatives_against_finite_differences(x64):
-    matrices = np.random.default_rng(0).standard_normal((2, 3, 3)) + 3 * np.eye(3)[None]
+@pytest.mark.parametrize("size", [1, 3])
+def test_derivatives_against_finite_differences(size, x64):
+    matrices = np.random.default_rng(0).standard_normal((2, size, size)) + 3 * np.eye(size)[None]
+    np.testing.assert_allclose(inverse(matrices[0]), np.linalg.inv(matrices[0]))
     check_grads(jax.jit(jax.vmap(lambda x: inverse(x) * log_det(x))), (matrices,), order=2)
 
 
