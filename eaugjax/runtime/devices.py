@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from eaugjax._base.compiling import quick_options
 from eaugjax._base.errors import InputError
 from eaugjax._base.memory import host_memory, require_memory
 from eaugjax._base.precision import to_host
@@ -58,8 +60,9 @@ def exchange(message: bytes) -> list[bytes]:
 @functools.cache
 def kernel(function: Callable, mesh: Mesh | None) -> Callable:
     """Compile ``function(shared, rows)``. Each device loops on its own share of the rows."""
+    options: dict[str, Any] = {"compiler_options": quick_options()}
     if mesh is None:
-        return eqx.filter_jit(function)
+        return eqx.filter_jit(function, **options)
 
     def sharded(shared: PyTree, rows: PyTree) -> PyTree:
         arrays, rest = eqx.partition(shared, eqx.is_array)
@@ -71,7 +74,7 @@ def kernel(function: Callable, mesh: Mesh | None) -> Callable:
             check_vma=False,
         )(arrays, rows)
 
-    return eqx.filter_jit(sharded)
+    return eqx.filter_jit(sharded, **options)
 
 
 class Devices:
@@ -105,6 +108,10 @@ class Devices:
 
     def split(self, tree: PyTree) -> PyTree:
         return self._put(tree, _ROWS)
+
+    def for_one_batch(self, whole: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+        """``replicate`` and ``split``. A lone device's kernels take host arrays more quickly."""
+        return (whole, rows) if self.mesh is None else (self.replicate(whole), self.split(rows))
 
     def gather(self, tree: PyTree) -> PyTree:
         if jax.process_count() > 1:

@@ -10,6 +10,8 @@ _DELAY = 3
 _SCREEN_INTERVAL = 0.2
 _LOG_INTERVAL = 15
 
+_SMOOTHING = 0.3  # the weight of the latest rate, from which the time left follows
+
 
 def progress_bar(wanted: bool, unit: str, total: int | None = None, stage: str = "") -> tqdm:
     """With a ``total``, it shows the time left."""
@@ -19,6 +21,7 @@ def progress_bar(wanted: bool, unit: str, total: int | None = None, stage: str =
         total=total,
         unit=unit,
         unit_scale=True,
+        smoothing=_SMOOTHING if total else 0,  # searches go in bursts, so they show the mean rate
         delay=_DELAY,
         leave=False,
         disable=not wanted or jax.process_index() != 0,

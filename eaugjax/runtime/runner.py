@@ -19,6 +19,7 @@ from eaugjax.runtime.devices import Devices, require_agreement
 from eaugjax.runtime.jobs import Context, Job, Padding, Resident, Solved
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs
+from eaugjax.solver.plan import search_batch
 from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.retry import failed, lost_to_rounding, solve_again, warn_unconverged
 from eaugjax.solver.rounds import solve_batch
@@ -107,7 +108,8 @@ def require_host(*arguments: object) -> None:
     if traced(*arguments) or staging():
         raise InputError(
             "This function loops on the host, so call it outside jit, vmap and grad. Under them, "
-            "use ea.sample, which makes the same draws and their weights as one JAX function."
+            "use ea.sample, which makes the same draws and their weights as one JAX function. "
+            "For the derivatives of a tail probability, give sensitivity=True."
         )
 
 
@@ -121,10 +123,17 @@ def bytes_needed(problem: Problem, itemsize: int) -> int:
 
 
 class Runner:
-    """Solves many responses of one model. Leaving its ``with`` block reports any failures."""
+    """Solves many responses of one model. Leaving its ``with`` block reports any failures.
+
+    One that is ``searching`` is mostly asked for few rows at a time, and so has shorter batches.
+    """
 
     def __init__(
-        self, model: BlockLasso, progress: bool = True, checkpoint: Checkpoint | None = None
+        self,
+        model: BlockLasso,
+        progress: bool = True,
+        checkpoint: Checkpoint | None = None,
+        searching: bool = False,
     ):
         if not isinstance(model, BlockLasso):
             raise InputError(f"model must be an ea.BlockLasso, not {type(model).__name__}.")
@@ -135,7 +144,8 @@ class Runner:
         self.solves = 0
         self.unconverged = 0
         self.problem, self.penalty = kernel_inputs(model)
-        self.size = self.problem.plan.batch * self.devices.count
+        self._batch = search_batch(self.problem.plan) if searching else self.problem.plan.batch
+        self.size = self._batch * self.devices.count
         need = bytes_needed(self.problem, model.dtype.itemsize)
         self.devices.require_room(need, "Solving this design")
         if jax.process_count() > 1:
@@ -194,10 +204,10 @@ class Runner:
         return Job(respond, self.place(before), measure, self.place(after))
 
     def _rows_on_each_device(self, count: int) -> int:
-        """A CPU skips padding almost free of charge, so it keeps one shape and compiles once."""
+        """A CPU does not solve the padding, so it keeps one shape and compiles once."""
         plan = self.problem.plan
         if not plan.accelerator:
-            return plan.batch
+            return self._batch
         needed = ceil_div(count, self.devices.count)
         sizes = [step << shift for step in _SIZE_STEPS for shift in range(plan.batch.bit_length())]
         return min(size for size in [*sizes, plan.batch] if size >= needed)
@@ -244,10 +254,11 @@ class Runner:
         with precision(self._dtype):
             batch = cast(batch, self.model.dtype)
             guess = batch.start, batch.factor
-            common = devices.replicate(_Guess(*(x if len(x) == 1 else None for x in guess)))
+            common = _Guess(*(x if len(x) == 1 else None for x in guess))
             own = _Guess(*(None if len(x) == 1 else spread(x) for x in guess))
             factor = batch.factor if own.factor is None else own.factor
-            rows, alive, own = devices.split((jax.tree.map(spread, batch.rows), live, own))
+            rows = jax.tree.map(spread, batch.rows)
+            common, (rows, alive, own) = devices.for_one_batch(common, (rows, live, own))
             if warm and own.start is None:
                 own = own._replace(start=self.call(_for_each_row, common.start, alive))
                 common = common._replace(start=None)
