@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from eaugjax._base.linalg import factorise
 from eaugjax._base.precision import AnyArray, array_module, dot_on_host, einsum, traced
 from eaugjax.solver.layout import Layout, join
-from eaugjax.solver.norms import block_sum_of, euclidean
+from eaugjax.solver.norms import UNROLLED, block_sum_of, euclidean
 
 # Of a group's largest eigenvalue. Along flatter directions the penalty's curvature rules.
 _LEAST_EIGENVALUE = 0.05
@@ -55,9 +55,15 @@ def rotate(
     bases: Eigenbases, layout: Layout, b: Float[Array, "batch packed"], back: bool = False
 ) -> Float[Array, "batch packed"]:
     """Coefficients in the eigenbases, or ``back`` from them."""
-    formula = "bnc,noc->boc" if back else "boc,noc->bnc"
-    pairs = zip(layout.blocks(b), bases.vectors, strict=True)
-    return join([einsum(formula, block, vectors) for block, vectors in pairs])
+    blocks = []
+    for block, vectors in zip(layout.blocks(b), bases.vectors, strict=True):
+        rows = vectors if back else vectors.swapaxes(0, 1)
+        if len(rows) > UNROLLED:
+            blocks.append(einsum("bkc,knc->bnc", block, rows))
+        else:  # written out, since a matrix product would first transpose the whole batch
+            terms = [block[:, k, None] * row[None] for k, row in enumerate(rows)]
+            blocks.append(sum(terms[1:], terms[0]))
+    return join(blocks)
 
 
 def weighted_prox(z: Array, gradient: Array, curvature: Array, penalty: Array) -> Array:

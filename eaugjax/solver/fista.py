@@ -12,7 +12,7 @@ from eaugjax.solver.layout import Layout, join
 from eaugjax.solver.norms import BlockNorm, block_sum_of, euclidean
 
 _BOLD_STEPS = 1000  # after this many, steps only shorten, which is FISTA's own guarantee
-_SOFTENING = 0.78  # of the stiffness at each step, so that steps lengthen while they can
+_SOFTENING = 0.85  # of the stiffness at each step, so that steps lengthen while they can
 _STIFFNESS_MARGIN = 1.3  # over the curvature met along the last step
 _LEAST_STIFFNESS = 0.05
 _ROUNDING_MARGIN = 16  # on the residual's squared rounding error, which is no curvature
@@ -130,9 +130,8 @@ def fista(
         curvature_met = axes.square(residual - state.residual_z) - _ROUNDING_MARGIN * rounding
         curvature_met = curvature_met / jnp.where(length > 0, length, 1)
         lipschitz_squared = jnp.maximum(state.stiffness, curvature_met) ** 2
-        gaps = [
-            (m * lipschitz_squared - rounding / 4) * s for m, s in zip(moved, slack, strict=True)
-        ]
+        # A step that is within the response's rounding error is no sign of work left to do.
+        gaps = [(m * lipschitz_squared - rounding) * s for m, s in zip(moved, slack, strict=True)]
         done = state.done | ~(axes.over_groups(gaps, largest=True) > (tolerance * state.sigma) ** 2)
 
         # O'Donoghue and Candes (2015) restart if (z - new)'(new - b) > 0. By the law of cosines:

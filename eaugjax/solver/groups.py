@@ -111,7 +111,7 @@ class Groups:
                     f"groups[{column}] is a {type(label).__name__}. Give one label per column, "
                     "or a mapping from label to columns."
                 )
-            if pd.isna(label) is True:
+            if label not in seen and pd.isna(label) is True:
                 raise InputError(f"groups[{column}] is missing. Give every column a label.")
             codes.append(seen.setdefault(label, len(seen)))
         return cls(tuple(seen), np.array(codes, dtype=np.int32).tobytes())

@@ -17,12 +17,12 @@ from jaxtyping import Array
 
 from eaugjax._base.errors import InputError
 
-_UNROLLED = 32  # columns of a block, up to which a sum is written out
+UNROLLED = 32  # columns of a block, up to which a sum is written out
 
 
 def block_sum(v: Array) -> Array:
     """Sum within blocks. Short sums are unrolled, which lets XLA fuse and vectorise them."""
-    if v.shape[-2] > _UNROLLED:
+    if v.shape[-2] > UNROLLED:
         return v.sum(-2, keepdims=True)
     return sum((v[..., k : k + 1, :] for k in range(1, v.shape[-2])), v[..., :1, :])
 
@@ -34,7 +34,7 @@ def block_max(v: Array) -> Array:
 def block_sum_of(function: Callable[..., Array], *blocks: Array) -> Array:
     """``block_sum(function(*blocks))``, written so that XLA stores no whole block of terms."""
     size = blocks[0].shape[-2]
-    if size > _UNROLLED:
+    if size > UNROLLED:
         return block_sum(function(*blocks))
     terms = [function(*(block[..., k : k + 1, :] for block in blocks)) for k in range(size)]
     return sum(terms[1:], terms[0])

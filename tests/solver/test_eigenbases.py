@@ -2,12 +2,13 @@ import dataclasses
 
 import jax
 import numpy as np
-from cases import kkt_residual
+import pytest
+from cases import kkt_residual, orthogonal
 from hypothesis import given
 from hypothesis import strategies as st
 
 import eaugjax as ea
-from eaugjax.solver.eigenbases import find_eigenbases, weighted_prox
+from eaugjax.solver.eigenbases import find_eigenbases, rotate, weighted_prox
 from eaugjax.solver.model import kernel_inputs
 from eaugjax.solver.rounds import solve_batch
 
@@ -34,6 +35,7 @@ def test_kkt_holds_on_awkward_groups(seed, common):
         assert kkt_residual(X, GROUPS, 0.2 * sigma * model.weights, y, beta) <= 1.1e-4
 
 
+@pytest.mark.unoptimised
 def test_correlated_columns_take_fewer_steps_and_a_warm_start_takes_none():
     X, Y = correlated(0)
     problem, penalty = kernel_inputs(ea.BlockLasso(X, GROUPS, 0.15))
@@ -44,6 +46,26 @@ def test_correlated_columns_take_fewer_steps_and_a_warm_start_takes_none():
     np.testing.assert_allclose(rotated.coefficients, plain.coefficients, atol=1e-3)
     assert (rotated.work < plain.work).all()
     assert (solve(problem, *rows, rotated.coefficients).work == problem.layout.width).all()
+
+
+@pytest.mark.parametrize("size", [3, 40])
+def test_a_rotation_keeps_the_fitted_values_and_turns_back(size):
+    rng = np.random.default_rng(size)
+    problem = ea.BlockLasso(rng.standard_normal((50, 240)), np.arange(240) // size, 0.2).problem
+    bases = find_eigenbases(np.asarray(problem.columns), problem.layout)
+    b = rng.standard_normal((2, problem.layout.width)) * np.asarray(problem.columns).any(1)
+    turned = rotate(bases, problem.layout, b)
+    np.testing.assert_allclose(np.asarray(turned) @ bases.columns, b @ problem.columns, atol=1e-3)
+    np.testing.assert_allclose(rotate(bases, problem.layout, turned, back=True), b, atol=1e-4)
+
+
+def test_draws_that_float32_cannot_resolve_are_handed_over_after_few_steps():
+    problem, penalty = kernel_inputs(ea.BlockLasso(orthogonal(12), np.arange(12) // 3, 0.3))
+    y = 1e5 * np.random.default_rng(0).standard_normal((64, 12), np.float32)
+    found = jax.jit(solve_batch)(problem, y, penalty[None], np.zeros((1, 12), np.float32))
+    assert (found.kkt_residual > problem.tolerance).all()
+    steps = found.work.mean() / (2 * problem.layout.width)
+    assert steps < problem.max_steps / 20
 
 
 def test_the_weighted_step_is_exact_at_the_minimum():
