@@ -15,7 +15,7 @@ from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, array_module, cast, dot, traced
 from eaugjax._base.streams import Seed, as_key, key_words
 from eaugjax.laws.law import Law, bind
-from eaugjax.sampling.reweighting import log_densities
+from eaugjax.sampling.reweighting import kinks, log_densities
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.implicit import KEEP_SOLUTIONS
 from eaugjax.solver.model import BlockLasso, require_precision, solve_purely
@@ -120,7 +120,7 @@ def sample(
     if proposal is None:
         log_weights = jnp.zeros(count, model.dtype)
     else:
-        log_weights = log_ratios(target, drawn, None, y)
+        log_weights = log_ratios(target, drawn, None, y) + kinks(target, y)
     return Draws(y, _solve_in_batches(model, y), log_weights)
 
 

@@ -21,7 +21,8 @@ from eaugjax._base.linalg import factorise, inverse, log_det, qr
 from eaugjax._base.precision import AnyArray, cast, dot, traced
 from eaugjax.geometry.jacobian import log_jacobian_at
 from eaugjax.geometry.space import design_basis, space_in
-from eaugjax.laws.law import Law
+from eaugjax.laws.families import Laplace
+from eaugjax.laws.law import Law, bound_mean
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.layout import arrange
 from eaugjax.solver.model import BlockLasso
@@ -47,6 +48,27 @@ def _unknown(value: Array) -> Array:
 @_unknown.defjvp
 def _unknown_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _unknown(*primals), jnp.sum(jnp.nan * tangents[0])
+
+
+@jax.custom_jvp
+def _unknown_curvature(value: Array) -> Array:
+    """Zero, with a first derivative of 0 and a second of NaN."""
+    return jnp.zeros_like(value)
+
+
+@_unknown_curvature.defjvp
+def _unknown_curvature_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _unknown_curvature(*primals), _unknown(*primals) * tangents[0]
+
+
+def kinks(law: Law, y: Array) -> Array | float:
+    """Zero, to be added to the log-density of a bound law at y.
+
+    Autodiff misses the curvature in the kink of a Laplace density, so this makes it NaN.
+    """
+    parts = jax.tree.leaves(law, is_leaf=lambda part: isinstance(part, Laplace))
+    means = [bound_mean(part) for part in parts if isinstance(part, Laplace)]
+    return sum((_unknown_curvature(y.sum() - mean.sum()) for mean in means), 0.0)
 
 
 def _change(value: Array) -> Array:
@@ -93,9 +115,13 @@ def log_densities(model: BlockLasso, law: Law, y: Array, fit: Fit) -> Float[Arra
         jnp.asarray(cast(x, y.dtype), y.dtype) for x in (model.X, model.weights, model.lam)
     )
     n, p = X.shape
+
+    def of_response(y: Array) -> Array:
+        return law.response_log_density(y, None)
+
     if model.scaled:
         unknown = _unknown(X) + _unknown(weights) + _unknown(lam)
-        return jax.vmap(lambda y: law.response_log_density(y, None))(y) + unknown
+        return jax.vmap(of_response)(y) + unknown + kinks(law, y)
 
     sound: AnyArray = True
     if traced(model.X):  # its rank is then taken to be full, and is checked
@@ -107,16 +133,18 @@ def log_densities(model: BlockLasso, law: Law, y: Array, fit: Fit) -> Float[Arra
     independent = basis.shape[1] == p
 
     @jax.checkpoint
-    def one(draw: tuple[Array, Array, Array]) -> Array:
+    def one(draw: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """The log-density, and a number that moves with the response."""
         if independent:
             moved = _with_independent_columns(model, X, *draw)
         else:
             moved = _in_lam_alone(model, basis, mix, *draw[1:])
         moved = _Moved(*(_change(part) * jnp.where(sound, 1, jnp.nan) for part in moved))
-        return law.response_log_density(draw[0] + moved.y, None) + moved.log_jacobian
+        return of_response(draw[0] + moved.y) + moved.log_jacobian, moved.y.sum()
 
     size = int(np.clip(_ENTRIES_AT_ONCE // (min(n, p) ** 2 + n + p), 1, len(y)))
     padding = [(0, -len(y) % size), (0, 0)]
     draws = tuple(jnp.pad(x, padding, mode="edge") for x in (y, b, s))
-    found = lax.map(one, draws, batch_size=size)[: len(y)]
+    densities, shifts = lax.map(one, draws, batch_size=size)
+    found = densities[: len(y)] + kinks(law, shifts)
     return found if independent else found + _unknown(X) + _unknown(weights)
