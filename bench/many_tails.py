@@ -41,15 +41,25 @@ def f_threshold(log10_p):
     return optimize.brentq(lambda x: stats.f.logsf(x, 5, 80) / math.log(10) - log10_p, 0.1, 500)
 
 
+def first_projection(fit):
+    """A standard normal number, on the orthogonal design."""
+    return 10 * (fit.beta[0] + 0.45 * fit.subgradient[0])
+
+
 def curves():
     """By name: a case, its thresholds, and their logs of p."""
     known = cases()
     near, far = np.linspace(-1, -20, POINTS), np.linspace(-3, -52, POINTS)
     sums = np.linspace(0.05, 1, POINTS)
+    norms = stats.chi.isf(10**near / 10, 10) / 10 - 0.45
+    unions = np.log10(-np.expm1(10 * np.log1p(-(10**near) / 10)))
+    half_space = known["union"]._replace(statistic=first_projection)
     return {
         "chi-squared to 1e-20": (known["chi-squared 36"], list(map(chi2_threshold, near)), near),
         "chi-squared to 1e-52": (known["chi-squared 36"], list(map(chi2_threshold, far)), far),
         "F to 1e-20": (known["F 1e-20"], list(map(f_threshold, near)), near),
+        "half-space to 1e-20": (half_space, stats.norm.isf(10**near), near),
+        "largest of ten norms to 1e-20": (known["union"], norms, unions),
         "sum of norms to 1e-19": (known["orthogonal 1"], sums, list(map(log10_sum_tail, sums))),
     }
 

@@ -51,6 +51,11 @@ class TailStream(enum.IntEnum):
     SENSITIVITY = 21
     SHARED = 22
     LOWER = 23
+    PROBES = 24
+    BEYOND = 25
+    LADDER_PILOT = 26
+    LADDER = 27
+    LADDER_POSITIONS = 28
 
 
 def key_data(seed: Seed) -> np.ndarray:

@@ -84,4 +84,7 @@ def law_facts(law: Law | None, bound: Law | None, version: int) -> object:
 def require_scalar(statistic: Callable, model: BlockLasso) -> None:
     shape = output_of(statistic, model, "statistic")
     if not isinstance(shape, jax.ShapeDtypeStruct) or shape.shape:
-        raise InputError(f"statistic must return one number for one fit, not {shape}.")
+        raise InputError(
+            f"statistic must return one number for one fit, not {shape}. "
+            "For a vector, call tail_probabilities."
+        )

@@ -113,7 +113,9 @@ def test_the_boundary_gives_the_closed_form(threshold):
 
 
 @pytest.mark.parametrize(
-    "jump", [lambda fit: fit.active[1], lambda fit: fit.beta[1] != 0], ids=["active", "non-zero"]
+    "jump",
+    [lambda fit: fit.active[1], lambda fit: fit.beta[1] != 0, lambda fit: -9.0 * fit.active[1]],
+    ids=["active", "non-zero", "a gate that every draw in the tail passes"],
 )
 def test_the_boundary_gives_nan_for_a_statistic_with_jumps(jump):
     def statistic(fit):
@@ -121,6 +123,47 @@ def test_the_boundary_gives_nan_for_a_statistic_with_jumps(jump):
 
     found = ea.tail_probability(WIDE, ea.Gaussian(), statistic, 1.3, sensitivity=True).sensitivity
     assert np.isnan(found.weights).all() and np.isnan(found.X).all() and np.isfinite(found.lam)
+
+
+def test_the_boundary_gives_nan_for_an_atom_at_the_threshold():
+    scaled = ea.BlockLasso(4 * np.eye(16, 2), range(2), lam=0.25, scaled=True)
+    found = ea.tail_probability(scaled, ea.Gaussian(), first, 0.0, sensitivity=True).sensitivity
+    assert np.isnan(found.lam) and np.isnan(found.weights).all() and np.isfinite(found.law.sigma)
+
+
+def test_the_boundary_serves_a_mixture():
+    law = ea.Mixture([(0.5, ea.Gaussian()), (0.5, ea.Gaussian(sigma=2.0))])
+    tail = ea.tail_probability(WIDE, law, first, 0.5, sensitivity=True, proposal=law)
+    noise = stats.norm(scale=np.array([1, 2]))
+    hazard = noise.pdf(2).sum() / noise.sf(2).sum()
+    assert_within(tail.sensitivity.weights[0], tail.sensitivity_error.weights[0], -hazard)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_proposals_noise_beyond_the_columns_does_not_enter_sensitivities(mixed):
+    tall = ea.BlockLasso(4 * np.eye(16, 2), range(2), lam=0.25)  # beta[0] is y[0] / 4, less 0.25
+    law = ea.Mixture([(1.0, ea.Gaussian())]) if mixed else ea.Gaussian()
+    proposal = ea.Gaussian(mean=4 * np.eye(16)[0], sigma=1.2 if mixed else 3.0)
+    tail = ea.tail_probability(tall, law, first, 0.75, proposal=proposal, sensitivity=True)
+    found, error = (
+        (own.law.components[0] if mixed else own.law).sigma
+        for own in (tail.sensitivity, tail.sensitivity_error)
+    )
+    assert_within(found, error, 4 * stats.norm.pdf(4) / stats.norm.sf(4))
+    assert error < 1
+
+
+def test_second_derivatives_across_the_kink_of_a_laplace_density_are_nan():
+    def chance(lam, sigma=1.0):
+        model = ea.BlockLasso(2 * np.eye(4, 1), [0], lam)
+        law = ea.Laplace(beta=1.0, sigma=sigma)
+        draws = ea.sample(model, law, 0, 4000, derivatives="weights")
+        return jnp.mean(jnp.exp(draws.log_weights) * (draws.fit.beta[:, 0] > 0))
+
+    slope, curvature = jax.jit(lambda lam: jax.jvp(jax.grad(chance), (lam,), (1.0,)))(0.5)
+    assert np.isnan(curvature)
+    assert_within(slope, 2 * 2**0.5 / 4000**0.5, -2 * stats.laplace.pdf(1, scale=0.5**0.5))
+    assert np.isfinite(jax.jit(jax.hessian(lambda sigma: chance(0.5, sigma)))(1.0))
 
 
 def test_what_cannot_be_had_is_refused(tmp_path):

@@ -35,28 +35,25 @@ def _by_first_that_suits(survey: Survey) -> Estimate:
         method = prepare(survey)
         found = None if method is None else sample_until(method, survey.aim)
         if method is not None and found is not None:
-            return found._replace(lower=method.lower_tails(survey.aim))
+            lower = method.lower_tails(found, survey.aim) if survey.event.lower else None
+            return found._replace(lower=lower)
     raise AssertionError("The last method must give an estimate.")
 
 
 def _allowing_for_the_stop(found: Estimate, target: float) -> Estimate:
     if found.lower is not None:
-        found = found._replace(lower=[_allowing_for_the_stop(own, target) for own in found.lower])
+        lower = {at: _allowing_for_the_stop(own, target) for at, own in found.lower.items()}
+        found = found._replace(lower=lower)
     if found.relative_error >= target:
         return found
     return found._replace(relative_error=min(_STOPPING_ALLOWANCE * found.relative_error, target))
 
 
-def adapt(
-    event: Event, target: float, known: KnownDirections | None = None, rare: bool = False
-) -> Adapted:
-    """Estimate to a relative error of ``target``; 0 spends the whole budget.
-
-    An event that is known to be ``rare`` is spared the look at whether it is common.
-    """
+def adapt(event: Event, target: float, known: KnownDirections | None = None) -> Adapted:
+    """Estimate to a relative error of ``target``; 0 spends the whole budget."""
     safety = _FORMAT_1_SAFETY if event.in_format_1 else _SAFETY
     survey = Survey(event, safety * target, known)
-    common = None if rare else plain.prepare(survey)
+    common = plain.prepare(survey)
     if common is None:
         found = parts.by_length(survey, _by_first_that_suits)
     else:

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import logsumexp
 
 from eaugjax._base.streams import TailStream
@@ -126,7 +126,7 @@ def _next_factor(particles: Particles, kept: float) -> float:
 
     if surplus(0) >= 0:
         return 1.0
-    return math.exp(brentq(surplus, 0, math.log(particles.factor), xtol=1e-5))
+    return math.exp(scipy.optimize.brentq(surplus, 0, math.log(particles.factor), xtol=1e-5))
 
 
 def run_pilot(
@@ -222,7 +222,7 @@ class Annealing:
             return self.first_estimate()
         return pooled(logs, self._sizes, "annealing")._replace(draws=self._draws)
 
-    def lower_tails(self, aim: float) -> None:
+    def lower_tails(self, farthest: Estimate, aim: float) -> None:
         return None
 
     def _runs(self, turn: int, size: int) -> _AnnealedRuns:

@@ -17,11 +17,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from eaugjax._base.precision import AnyArray
-from eaugjax.laws.law import Law, bound_mean
+from eaugjax.laws.law import Law
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso, solve_purely
 
 _BANDWIDTH = 0.25  # of the mean overshoot; an exponential one then has a bias of 0.8%
+SMOOTHING_BIAS = 0.01  # which is added to the errors
+_MOST_TIED = 0.01  # share of the draws; float32 alone makes a few tie
 _PARTS = 8  # of a line, at each of so many steps of zooming in:
 _ZOOMS = 6
 _JUMP = 0.01  # of the mean overshoot
@@ -56,12 +58,27 @@ def _largest_jump(statistic: Callable, first: Fit, second: Fit) -> Array:
 
 
 @eqx.filter_jit
-def has_jumps(statistic: Callable, fits: Fit, overshoot: AnyArray) -> Array:
-    """On the way from each of these fits to the next one, or to the fit with no active group."""
+def has_jumps(statistic: Callable, fits: Fit, nearby: Fit, overshoot: AnyArray) -> Array:
+    """On the way from each of these fits to the next one, or to the fit with no active group.
+
+    Or on the way to its ``nearby`` fit, which may lie beyond an edge that no other passes.
+    """
     empty = dataclasses.replace(fits, beta=0 * fits.beta, active=jnp.zeros_like(fits.active))
     following = jax.tree.map(lambda x: jnp.roll(x, 1, axis=0), fits)
-    ends = jax.tree.map(lambda *x: jnp.concatenate(x), (fits, following), (fits, empty))
+    ends = jax.tree.map(
+        lambda *x: jnp.concatenate(x), (fits, following), (fits, empty), (fits, nearby)
+    )
     return jax.vmap(functools.partial(_largest_jump, statistic))(*ends).max() > _JUMP * overshoot
+
+
+def has_atom(values: np.ndarray) -> bool:
+    """Whether distinct responses tie in the statistic, which then has no density."""
+    return np.unique(values, return_counts=True)[1].max() > max(_MOST_TIED * len(values), 2)
+
+
+def _centre(law: Law) -> Array | float:
+    """About which the noise is scaled. Any fixed point will do, and a mixture has no one mean."""
+    return 0.0 if law.mean is None else law.mean[None]
 
 
 def boundary_weights(overshoots: np.ndarray, mean: float) -> np.ndarray:
@@ -79,7 +96,7 @@ def boundary_mean(
 
     def mean(at: BoundarySlopes) -> Array:
         moved = eqx.tree_at(lambda m: (m.lam, m.weights, m.X), model, at[:3])
-        fits = solve_purely(moved, y + at.noise * (y - bound_mean(law)[None]))
+        fits = solve_purely(moved, y + at.noise * (y - _centre(law)))
         return jnp.mean(kernel * jax.vmap(statistic)(fits))
 
     return jax.grad(mean)(BoundarySlopes(model.lam, model.weights, model.X, jnp.zeros((), y.dtype)))
@@ -89,11 +106,10 @@ def boundary_mean(
 def noise_score(law: Law, y: Array) -> Array:
     """The mean derivative of the log-density in a factor on the noise."""
 
-    def one(y: Array) -> Array:
-        noise = y - bound_mean(law)
+    def one(y: Array, noise: Array) -> Array:
         return -len(y) - jax.jvp(lambda y: law.response_log_density(y, None), (y,), (noise,))[1]
 
-    return jax.vmap(one)(y).mean()
+    return jax.vmap(one)(y, y - _centre(law)).mean()
 
 
 def controlled(slopes: PyTree, gaps: np.ndarray, shares: np.ndarray) -> PyTree:

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from eaugjax._base.linalg import column_basis, svd
 from eaugjax._base.streams import TailStream
@@ -26,6 +26,7 @@ _PROBES = 160  # gradients near a design point, which show up to a quarter as ma
 _NUDGE = 0.02  # of the radius, in each direction
 _FLAT = 0.3  # how far the gradient turns with a nudge, where 1 is as far as on a sphere
 _WITHIN = 0.95  # the cosine of a design point with the directions of its region
+_ASIDE = 1 / 3  # a cosine with them, below which a direction does not lead there
 _APART = 0.9  # two regions are distant if this share of both design points is not in the event
 _FARTHEST = 4  # times the first radius, beyond which no region of few directions matters
 _NEGLIGIBLE = 1e-4  # of the likeliest region's probability
@@ -51,6 +52,19 @@ def nearest(regions: Regions, index: int) -> Nearest:
     has_side = np.array([basis.shape[1] == 1 for basis in regions.bases])
     sides = np.array(regions.points) * (has_side / radii)[:, None]
     return Nearest(stacked(regions.bases), sides, radii, np.asarray(index, np.int32))
+
+
+def open_sides(regions: Regions) -> np.ndarray:
+    """The directions opposite those regions that have a side, unless they lead to another."""
+    has_side = [basis.shape[1] == 1 for basis in regions.bases]
+    sides = -unit_rows(np.array(regions.points)[has_side])
+    towards = np.max([_lengths(*region, sides) for region in zip(*regions, strict=True)], axis=0)
+    return sides[towards < _ASIDE]
+
+
+def joint_basis(bases: list[np.ndarray]) -> np.ndarray:
+    """Of the directions of all these regions. Two that nearly agree count as one."""
+    return column_basis(np.column_stack(bases), _FLAT)[0]
 
 
 def _descend(event: Event, z: np.ndarray, limit: float) -> np.ndarray:
@@ -128,7 +142,7 @@ def find_regions(event: Event, factor: float) -> Regions:
             found.bases.append(_directions(event, point, rng))
         if len(found.points) == known:
             break
-        silenced = column_basis(np.column_stack(found.bases), _FLAT)[0]
+        silenced = joint_basis(found.bases)
         starts = rng.standard_normal((_STARTS, event.dimension))
         starts -= starts @ silenced @ silenced.T
         starts *= np.linalg.norm(found.points, axis=1).max()
@@ -143,4 +157,4 @@ def find_regions(event: Event, factor: float) -> Regions:
 
 def common_factor(point: np.ndarray, basis: np.ndarray) -> float:
     """The factor on the variance within the basis at which half the noise passes the radius."""
-    return max(float(point @ point / stats.chi2.median(basis.shape[1])), 1.0)
+    return max(float(point @ point / scipy.stats.chi2.median(basis.shape[1])), 1.0)

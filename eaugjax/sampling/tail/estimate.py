@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 from scipy.special import logsumexp
 
 _SHOWN = 4096  # weights kept for diagnostics
@@ -34,7 +34,7 @@ def pareto_shape(largest: np.ndarray, count: int) -> float:
     excess = weights[weights > weights[0]] - weights[0]
     if len(np.unique(excess)) < _LEAST_TAIL:
         return -math.inf
-    return float(stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1.0)[0])
+    return float(scipy.stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1.0)[0])
 
 
 class TailDraws(NamedTuple):
@@ -76,8 +76,8 @@ def gathered(earlier: TailDraws | None, new: TailDraws) -> TailDraws | None:
 class Estimate(NamedTuple):
     """A probability with its Monte Carlo error. An infinite error marks a mere bound.
 
-    ``draws`` are normals in the event, if it ``keeps_draws``. ``lower`` has the estimates at the
-    event's lower thresholds, if it was one region and its method can give them.
+    ``draws`` are normals in the event, if it ``keeps_draws``. ``lower`` has the estimates at those
+    of the event's lower thresholds that its draws can serve, by threshold.
     """
 
     log_p: float
@@ -86,7 +86,7 @@ class Estimate(NamedTuple):
     method: str
     log_weights: np.ndarray
     draws: TailDraws | None = None
-    lower: "list[Estimate] | None" = None
+    lower: "dict[float, Estimate] | None" = None
 
 
 class WeightSums(NamedTuple):

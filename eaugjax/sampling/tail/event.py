@@ -4,7 +4,6 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -79,11 +78,6 @@ class _FromNormals(eqx.Module):
         return jax.vmap(self.law.response_from_normal)(normals)
 
 
-class _Backwards(NamedTuple):
-    source: _FromNormals
-    steps: int  # of conjugate gradients
-
-
 def _respond(source: _FromNormals, z: Array) -> tuple[Array, Array]:
     return source(z), z
 
@@ -121,6 +115,14 @@ def value_and_slopes(context: Context, solution: Solution) -> tuple[Array, Solut
     return value, back(jnp.ones_like(value))[0]
 
 
+@eqx.filter_jit
+def _both_derivatives(
+    context: Context, solution: Solution, source: _FromNormals, z: Array
+) -> PyTree:
+    """Of the statistic and of the law. As a jitted function, it is traced once for many events."""
+    return value_and_slopes(context, solution), jax.grad(lambda z: source(z).sum())(z)
+
+
 def _in_live_pieces(
     function: Callable, slots: int, live: Array, like: PyTree, rows: PyTree
 ) -> PyTree:
@@ -143,20 +145,32 @@ def _slopes(context: Context, solved: Solved) -> Solution:
     return _in_live_pieces(slopes, context.problem.plan.slots, solved.live, found, found)
 
 
-def _back_to_normals(context: Context, measured: tuple[Solved, Solution]) -> Array:
-    problem, penalty, (source, steps) = context
+def _back_to_responses(context: Context, measured: tuple[Solved, Solution]) -> Array:
+    """The statistic's gradient in the response y, from its slopes in the solution.
+
+    The KKT equations are differentiated with ``steps`` conjugate-gradient steps. Neither the law
+    nor the statistic enters, so this kernel is compiled once for a model.
+    """
+    problem, penalty, steps = context
     solved, slopes = measured
 
     def gradient(rows: tuple[Array, Solution, Solution]) -> Array:
-        z, found, slopes = rows
-        back = jax.vjp(lambda z: differentiable(problem, source(z), penalty, found, steps), z)[1]
-        (moved,) = back(slopes)
-        return jnp.where(jnp.isfinite(moved).all(1, keepdims=True), moved, 0)
+        y, found, slopes = rows
+        back = jax.vjp(lambda y: differentiable(problem, y, penalty, found, steps), y)[1]
+        return back(slopes)[0]
 
-    z = solved.passed_on
+    y = solved.y
     return _in_live_pieces(
-        gradient, problem.plan.slots, solved.live, z, (z, solved.solution, slopes)
+        gradient, problem.plan.slots, solved.live, y, (y, solved.solution, slopes)
     )
+
+
+def _back_to_normals(context: Context, measured: tuple[Solved, Array]) -> Array:
+    """The gradient in the normals z, from that in y. One that is not finite is given as zero."""
+    solved, by_response = measured
+    source, z = context.after, solved.passed_on
+    (by_normals,) = jax.vjp(source, z)[1](by_response)
+    return jnp.where(jnp.isfinite(by_normals).all(1, keepdims=True), by_normals, 0)
 
 
 class Event:
@@ -219,6 +233,10 @@ class Event:
         return self._last_solve - self.runner.solves
 
     @property
+    def is_part(self) -> bool:
+        return bool(self._cuts)
+
+    @property
     def in_format_1(self) -> bool:
         """Such a checkpoint replays its stages, so it goes on with the methods that wrote them."""
         return self.runner.checkpoint.version == 1
@@ -236,10 +254,15 @@ class Event:
             _last_solve=self.runner.solves + budget,
             name=f"{self.name}/{name}",
             key=key,
-            lower=(),
             budget=budget,
         )
         return part
+
+    def at(self, threshold: float) -> "Event":
+        """The same statistic at another threshold, within the same budget."""
+        other = copy.copy(self)
+        vars(other).update(threshold=threshold, lower=())
+        return other
 
     def random(self, *labels: int) -> np.random.Generator:
         return np.random.default_rng(derive(self.key, *labels))
@@ -309,8 +332,7 @@ class Event:
             context = context._replace(after=self.statistic)
 
             def trace() -> None:
-                eqx.filter_eval_shape(value_and_slopes, context, solution)
-                jax.eval_shape(jax.grad(lambda z: self.source(z).sum()), z)
+                eqx.filter_eval_shape(_both_derivatives, context, solution, self.source, z)
 
             return why_no_derivative(trace)
 
@@ -330,5 +352,5 @@ class Event:
         return self.runner.solve_in(resident, self._gradient_job(steps), z, start, live)
 
     def _gradient_job(self, steps: int) -> Job:
-        then = ((_back_to_normals, _Backwards(self.source, steps)),)
+        then = ((_back_to_responses, steps), (_back_to_normals, self.source))
         return Job(_respond, self.source, _slopes, self.statistic, inflated=True, then=then)

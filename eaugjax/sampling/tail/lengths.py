@@ -1,27 +1,28 @@
 """Noise with chosen lengths: in a basis, in the other columns of X, and beyond.
 
 Directions stay uniform, so no region within the basis is favoured. The law of
-the squared lengths, in logs, is a multivariate Student's t fitted by the cross-entropy method.
+the squared lengths, in logs, is a multivariate Student's t fitted by the cross-entropy method. If
+the basis is a single direction, the share of the draws on each of its sides is fitted too.
 Mixed in are a wide copy of it, and scouts strung along the way back to the typical lengths. If the
 event can also be had at shorter lengths, by luck in the directions outside the basis, the scouts'
 hits carry large weights, the efficiency falls, and the method stands down.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import stats
 from scipy.special import digamma, gammaln, logsumexp, polygamma
 
 from eaugjax._base.linalg import svd
 from eaugjax._base.precision import AnyArray, dot
 from eaugjax._base.streams import TailStream, as_key
 from eaugjax.sampling.tail.cuts import padded
-from eaugjax.sampling.tail.estimate import effective_size
+from eaugjax.sampling.tail.estimate import Estimate, effective_size
 from eaugjax.sampling.tail.event import Event, reaches
 
 _DEGREES = 5  # of the t laws; their tails must be heavier than the target's
@@ -34,6 +35,7 @@ _LOG_RANGE = (-60, 40)
 _FITTED_CAP = 10  # times the fitted squared length,
 _TYPICAL_CAP = 100  # plus this times one more than half the dimension
 
+_LEAST_SIDE = 0.1  # share of the draws, on a side where the fit has met no hit
 _FIT_STEPS = 16
 _LEAST_HITS = 8  # in a step, to fit to
 _LEAST_EFFECTIVE = 12  # draws behind a step's fit,
@@ -49,6 +51,8 @@ _CURVE_STEPS = 3
 
 # Efficiency is the share of effective draws.
 ENOUGH = 0.2  # at which fitting stops
+LEAST_EFFICIENCY = 0.04  # below this, the event is not round and weights have heavy tails
+_MOST_WIDENING = 1.5  # of the error, for skewed weights
 
 
 class LengthLaw(NamedTuple):
@@ -56,16 +60,25 @@ class LengthLaw(NamedTuple):
 
     centre: np.ndarray
     spread: np.ndarray
-    efficiency: float
+    efficiency: float = 0.0
+    forward: float = 0.5  # the share of the draws on the positive side of a single direction
 
 
 class Drawn(NamedTuple):
     """``z`` is None unless the event keeps its draws."""
 
     logs: np.ndarray  # of their squared lengths
+    sides: np.ndarray  # of a single direction, as 1 or -1; and 0 if the basis has several
     log_weights: np.ndarray
     values: np.ndarray
-    z: np.ndarray | None
+    z: np.ndarray | None = None
+
+    @classmethod
+    def reaching(cls, turns: list["Drawn"], threshold: float) -> "Drawn":
+        """The hits among all the draws of these turns."""
+        fields = [np.concatenate(parts) for parts in zip(*(t[:-1] for t in turns), strict=True)]
+        inside = reaches(cls(*fields).values, threshold)
+        return cls(*(field[inside] for field in fields))
 
 
 class _Parts(NamedTuple):
@@ -73,23 +86,28 @@ class _Parts(NamedTuple):
 
     basis: AnyArray
     others: AnyArray
-    one_side: AnyArray
     key: AnyArray
 
 
+def widened(found: Estimate, efficiency: float) -> Estimate:
+    """The less round the event, the more skewed the weights, and the more their variance hides."""
+    skew = np.clip(ENOUGH / 2 / efficiency, 1, _MOST_WIDENING**2)
+    return found._replace(relative_error=found.relative_error * skew**0.5)
+
+
 def _with_lengths(
-    shared: tuple[Callable, _Parts], rows: tuple[Array, Array]
+    shared: tuple[Callable, _Parts], rows: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     """Responses and their normals, whose directions are uniform and whose lengths are given."""
     source, space = shared
-    indices, lengths = rows
+    indices, sides, lengths = rows
 
     def normals(index: Array) -> Array:
         key = jax.random.fold_in(as_key(space.key), index)
         return jax.random.normal(key, space.basis.shape[:1], lengths.dtype)
 
     z = jax.vmap(normals)(indices)
-    z = jnp.where(space.one_side & (dot(z, space.basis[:, :1]) < 0), -z, z)
+    z = jnp.where(sides[:, None] * dot(z, space.basis[:, :1]) < 0, -z, z)
     within, beside = (dot(dot(z, basis), basis.T) for basis in (space.basis, space.others))
     parts = jnp.stack([within, beside, z - within - beside], axis=1)
     sizes = jnp.linalg.norm(parts, axis=2)
@@ -105,29 +123,46 @@ def _power(log_weights: np.ndarray, effective: float) -> float:
     return power
 
 
-def _moments(logs: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    weights = np.exp(log_weights - log_weights.max())
-    centre = np.average(logs, axis=0, weights=weights)
-    return centre, np.atleast_2d(np.cov(logs.T, aweights=weights))
+def _law_of(hits: Drawn, power: float) -> LengthLaw:
+    """With the moments of the hits, whose weights are raised to this power."""
+    weights = np.exp(power * (hits.log_weights - hits.log_weights.max()))
+    forward = (1 + np.average(hits.sides, weights=weights)) / 2
+    return LengthLaw(
+        centre=np.average(hits.logs, axis=0, weights=weights),
+        spread=np.atleast_2d(np.cov(hits.logs.T, aweights=weights)),
+        forward=float(np.clip(forward, _LEAST_SIDE, 1 - _LEAST_SIDE)),
+    )
+
+
+def laws_from(turns: list[Drawn], thresholds: Iterable[float]) -> dict[float, LengthLaw]:
+    """A law for each of the thresholds that enough of these draws reach."""
+    fitted = {}
+    for threshold in thresholds:
+        hits = Drawn.reaching(turns, threshold)
+        if len(hits.values) >= _LEAST_HITS:
+            fitted[threshold] = _law_of(hits, _power(hits.log_weights, _LEAST_HITS))
+    return fitted
 
 
 class Lengths:
-    """Draws noise with chosen lengths in each part of the space."""
+    """Draws noise with chosen lengths in each part of the space.
+
+    With ``one_side``, the event is known to lie on the positive side of a single direction.
+    """
 
     def __init__(
         self, event: Event, basis: np.ndarray, columns: np.ndarray | None, one_side: bool = False
     ):
         self.event = event
+        self.basis = basis
         others = basis[:, :0]
         if columns is not None and columns.shape[1] > basis.shape[1]:
             others = svd(columns - basis @ (basis.T @ columns))[0]
             others = others[:, : columns.shape[1] - basis.shape[1]]
         sizes = np.array([basis.shape[1], others.shape[1], 0])
         sizes[-1] = event.dimension - sizes.sum()
-        self._one_side = one_side and basis.shape[1] == 1
-        self._space = event.runner.place(
-            _Parts(padded(basis), padded(others), np.asarray(self._one_side), key=None)
-        )
+        self._one_side = one_side
+        self._space = event.runner.place(_Parts(padded(basis), padded(others), key=None))
         self._present = sizes > 0
         self._half = sizes[self._present] / 2
         self._typical = digamma(self._half) + np.log(2)  # the mean log of a chi-squared
@@ -146,7 +181,7 @@ class Lengths:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Log squared lengths from the mixture, and their log-density."""
         parts, shares = self._components(laws)
-        students = [stats.multivariate_t(*part, df=_DEGREES) for part in parts]
+        students = [scipy.stats.multivariate_t(*part, df=_DEGREES) for part in parts]
         each = zip(students, rng.multinomial(size, shares), strict=True)
         logs = np.vstack([law.rvs(count, rng).reshape(count, -1) for law, count in each if count])
         logs = rng.permutation(logs)
@@ -160,17 +195,19 @@ class Lengths:
         squares = np.exp(np.clip(logs, *_LOG_RANGE))
         # The density of the log of a chi-squared variable with 2 * half degrees of freedom.
         target = (half * (logs - np.log(2)) - squares / 2 - gammaln(half)).sum(1)
-        if self._one_side:
-            target -= np.log(2)
+        sides = np.zeros(size)
+        if self.basis.shape[1] == 1:
+            forward = 1.0 if self._one_side else np.mean([law.forward for law in laws])
+            sides = np.where(rng.random(size) < forward, 1.0, -1.0)
+            proposal += np.log(2 * np.where(sides > 0, forward, 1 - forward))
         longest = np.max([law.centre for law in laws], axis=0)
         cap = _FITTED_CAP * np.exp(longest) + _TYPICAL_CAP * (half + 1)
         lengths = np.zeros((size, len(self._present)))
         lengths[:, self._present] = np.sqrt(np.minimum(squares, cap))
         space = self._space._replace(key=rng.integers(2**32, size=2, dtype=np.uint32))
-        rows = np.arange(size, dtype=np.uint32), lengths
-        return Drawn(
-            logs, target - proposal, *self.event.values_of_made(_with_lengths, space, rows)
-        )
+        rows = np.arange(size, dtype=np.uint32), sides, lengths
+        values, z = self.event.values_of_made(_with_lengths, space, rows)
+        return Drawn(logs, sides, target - proposal, values, z)
 
     def _first_law(self, factor: float, ratio: bool) -> LengthLaw:
         half = self._half
@@ -178,53 +215,48 @@ class Lengths:
         if ratio:  # scaling all the noise changes little, so start at its likeliest length
             ends = [0, -1][: len(half)]
             centre[ends] -= np.log(np.exp(centre[ends]).sum() / (2 * half[ends].sum()))
-        return LengthLaw(centre, np.diag(np.minimum(polygamma(1, half), 1)), efficiency=0.0)
+        return LengthLaw(centre, np.diag(np.minimum(polygamma(1, half), 1)))
 
     def fit(self, factor: float, ratio: bool, size: int, allowance: int) -> LengthLaw:
         """Start from the variance inflated by ``factor``, and adapt within ``allowance`` solves."""
         law = self._first_law(factor, ratio)
         rng = self.event.random(TailStream.LENGTHS_FIT)
-        settled: list[tuple[np.ndarray, np.ndarray]] = []
+        threshold = self.event.threshold
+        settled: list[Drawn] = []
         for _ in range(min(allowance // size, _FIT_STEPS)):
             drawn = self.draw([law], size, rng)
-            inside = self.event.holds(drawn.values)
-            logs = drawn.logs[inside]
-            log_weights = drawn.log_weights[inside]
-            if len(logs) < _LEAST_HITS:
+            hits = Drawn.reaching([drawn], threshold)
+            if len(hits.values) < _LEAST_HITS:
                 return law._replace(efficiency=0.0)
-            power = _power(log_weights, max(_LEAST_EFFECTIVE, _EFFECTIVE_SHARE * size))
-            efficiency = effective_size(log_weights) / size
+            power = _power(hits.log_weights, max(_LEAST_EFFECTIVE, _EFFECTIVE_SHARE * size))
+            efficiency = effective_size(hits.log_weights) / size
             if power > _ARRIVED and efficiency < ENOUGH:  # its draws are pooled
-                settled.append((logs, log_weights))
-                logs, log_weights = map(np.concatenate, zip(*settled, strict=True))
-                efficiency = effective_size(log_weights) / size / len(settled)
-            centre, spread = _moments(logs, power * log_weights)
+                settled.append(drawn)
+                hits = Drawn.reaching(settled, threshold)
+                efficiency = effective_size(hits.log_weights) / size / len(settled)
+            fitted = _law_of(hits, power)
+            spread = fitted.spread
             if power < 1:
-                jump = centre - law.centre
+                jump = fitted.centre - law.centre
                 spread = spread + _ROOM * law.spread + _ROOM * np.outer(jump, jump)
-            law = LengthLaw(centre, spread, efficiency)
+            law = fitted._replace(spread=spread, efficiency=efficiency)
             if efficiency >= ENOUGH or len(settled) == _POOLED_STEPS:
                 break
         return law
 
-    def fit_lower(self, farthest: LengthLaw) -> list[LengthLaw]:
-        """That law, and one for each of the event's lower thresholds, all from the same draws."""
+    def fit_lower(self, farthest: LengthLaw) -> dict[float, LengthLaw]:
+        """A law for each of the event's lower thresholds that has hits, all from the same draws."""
         rng = self.event.random(TailStream.LOWER, 0)
         ends = np.exp([farthest.centre, self._typical])
         squares = np.linspace(ends[0], ends[1], _WAYPOINTS)
         # Each waypoint reaches to the next, and is never tighter than the law at the end.
         reach = (ends[0] - ends[1]) / (_WAYPOINTS * squares)
         laws = [
-            LengthLaw(np.log(square), farthest.spread + np.outer(step, step), efficiency=0.0)
+            LengthLaw(np.log(square), farthest.spread + np.outer(step, step))
             for square, step in zip(squares, reach, strict=True)
         ]
         for _ in range(_CURVE_STEPS):
             drawn = self.draw(laws, _WAYPOINTS * _DRAWS_A_WAYPOINT, rng)
-            laws = [farthest]
-            for threshold in self.event.lower:
-                inside = reaches(drawn.values, threshold)
-                if inside.sum() >= _LEAST_HITS:
-                    log_weights = drawn.log_weights[inside]
-                    log_weights = _power(log_weights, _LEAST_HITS) * log_weights
-                    laws.append(LengthLaw(*_moments(drawn.logs[inside], log_weights), 0.0))
-        return laws
+            fitted = laws_from([drawn], self.event.lower)
+            laws = [farthest, *fitted.values()]
+        return fitted

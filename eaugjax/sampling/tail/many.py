@@ -1,7 +1,6 @@
 """``tail_probabilities``: many statistics and thresholds of one model."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -20,8 +19,8 @@ from eaugjax.laws.law import Law, bind
 from eaugjax.runtime.runner import Runner, require_host
 from eaugjax.sampling.draws import Source, draw_responses
 from eaugjax.sampling.statistic import OfFit, measure, output_of
-from eaugjax.sampling.tail.adaptive import Adapted, adapt
-from eaugjax.sampling.tail.estimate import Estimate, WeightSums
+from eaugjax.sampling.tail.adaptive import adapt
+from eaugjax.sampling.tail.estimate import WeightSums
 from eaugjax.sampling.tail.event import Event, reaches
 from eaugjax.sampling.tail.probability import (
     DEFAULT_BUDGET,
@@ -37,8 +36,7 @@ _FIRST_LOOK = 2048
 _LEAST_HITS = 8  # in that look, for its estimate of the cost to be of use
 _COST_ALONE = 100  # solves times the squared error, about what a rare event takes by itself
 _MARGIN = 1.5  # on the draws that an event is expected to need
-_LEAST_CURVE = 4  # thresholds, since a curve costs about as much as three alone
-_AGREEMENT = 3  # standard errors
+_LEAST_CURVE = 3  # thresholds, since a curve costs about as much as two alone
 _SHARED_OPTIONS = {"seed", "relative_error", "progress"}  # with any other, each is estimated alone
 
 
@@ -70,7 +68,7 @@ def _by_bootstrap(
     """
     aim = _aim(options)
     key = key_data(options.get("seed", 0))
-    with Runner(model, options.get("progress", True)) as runner:
+    with Runner(model, options.get("progress", True), searching=True) as runner:
 
         def hits(stream: TailStream, count: int) -> np.ndarray:
             source = Source(bind(law, model.X), derive(key, TailStream.SHARED, stream))
@@ -101,38 +99,22 @@ def _by_bootstrap(
 def _as_curve(
     model: BlockLasso, law: Law, entry: _Entry, thresholds: list[float], options: dict[str, Any]
 ) -> dict[float, TailResult]:
-    """Those of these rising thresholds that the draws for the farthest one can serve.
-
-    Those draws could miss a region that matters only at lower thresholds. So the middle threshold
-    is estimated alone too, and must be a single region with the same probability.
-    """
+    """Those of these rising thresholds that the draws for the farthest one can serve."""
     aim = _aim(options)
-    key = key_data(options.get("seed", 0))
-    middle = (len(thresholds) - 1) // 2
-    with Runner(model, options.get("progress", True)) as runner:
+    with Runner(model, options.get("progress", True), searching=True) as runner:
         runner.announce("tail probabilities")
-
-        def estimate(index: int, lower: list[float], rare: bool) -> Adapted:
-            event = Event(
-                runner,
-                bind(law, model.X),
-                OfFit(entry),
-                thresholds[index],
-                key=derive(key, TailStream.LOWER, index),
-                budget=DEFAULT_BUDGET,
-                name="tail",
-                lower=lower,
-            )
-            return adapt(event, aim, rare=rare)
-
-        farthest, gradient = estimate(len(thresholds) - 1, thresholds[:-1], rare=False)
-        found = {thresholds[-1]: farthest}
-        if farthest.lower is not None:
-            shared = farthest.lower[middle]
-            alone = estimate(middle, [], rare=shared.log_p < -math.log(_FIRST_LOOK)).estimate
-            if _confirms(alone, shared):
-                found |= dict(zip(thresholds, farthest.lower, strict=False))
-            found[thresholds[middle]] = alone
+        event = Event(
+            runner,
+            bind(law, model.X),
+            OfFit(entry),
+            thresholds[-1],
+            key=derive(key_data(options.get("seed", 0)), TailStream.LOWER, len(thresholds) - 1),
+            budget=_LEAST_CURVE * DEFAULT_BUDGET,
+            name="tail",
+            lower=thresholds[:-1],
+        )
+        farthest, gradient = adapt(event, aim)
+    found = {thresholds[-1]: farthest} | (farthest.lower or {})
     if runner.unconverged > MOST_UNCONVERGED * runner.solves:
         return {}
     return {
@@ -142,12 +124,6 @@ def _as_curve(
         for threshold, own in found.items()
         if own.relative_error <= aim
     }
-
-
-def _confirms(alone: Estimate, shared: Estimate) -> bool:
-    error = math.hypot(alone.relative_error, shared.relative_error)
-    in_parts = alone.lower is None and alone.method != "bootstrap"
-    return not in_parts and abs(alone.log_p - shared.log_p) <= _AGREEMENT * error < math.inf
 
 
 def _by_sharing(
@@ -180,9 +156,9 @@ def tail_probabilities(
 ) -> list[TailResult]:
     """``tail_probability`` for many statistics or thresholds at once.
 
-    All share their compiled code. The thresholds of one statistic share the draws of the farthest,
-    unless the event has several regions. Other common events share one bootstrap, and the rest are
-    estimated alone. Results that share draws have correlated errors, and each counts all solves.
+    All share their compiled code. The thresholds of one statistic share their draws, unless the
+    farthest needs annealing. Other common events share one bootstrap, and the rest are estimated
+    alone. Results that share draws have correlated errors, and each counts all solves.
 
     Args:
         model: the block Lasso to solve.

@@ -22,7 +22,7 @@ class TailMethod(Protocol):
     def extend(self, turn: int, size: int) -> Estimate | None:
         """Sample more, and estimate from all turns so far. None hands over to the next method."""
 
-    def lower_tails(self, aim: float) -> list[Estimate] | None:
+    def lower_tails(self, farthest: Estimate, aim: float) -> dict[float, Estimate] | None:
         """Once sampling has ended: estimates at the event's lower thresholds, if it has a way."""
 
 

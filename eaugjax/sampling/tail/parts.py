@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from eaugjax._base.precision import in_float64
 from eaugjax._base.streams import TailStream, derive
@@ -22,6 +22,7 @@ from eaugjax.sampling.tail.cuts import MostSurprising, Short, padded, stacked
 from eaugjax.sampling.tail.estimate import Estimate, joined, log_sum
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.method import sample_until
+from eaugjax.sampling.tail.probes import uncontested
 from eaugjax.sampling.tail.survey import Exploration, KnownDirections, Survey, explore
 
 _FACTORS = np.array([1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 1 / 4096])  # on the variance
@@ -50,8 +51,10 @@ def _short(event: Event, basis: np.ndarray | None, wanted: bool = True) -> Short
     return Short(
         columns=padded(columns),
         basis=padded(basis),
-        most_beyond=np.asarray(stats.chi2.ppf(_SHORT, event.dimension - columns.shape[1])),
-        most_within=np.asarray(stats.chi2.isf(_SHORT, basis.shape[1]) if basis.size else np.inf),
+        most_beyond=np.asarray(scipy.stats.chi2.ppf(_SHORT, event.dimension - columns.shape[1])),
+        most_within=np.asarray(
+            scipy.stats.chi2.isf(_SHORT, basis.shape[1]) if basis.size else np.inf
+        ),
         wanted=np.asarray(wanted),
     )
 
@@ -79,9 +82,20 @@ def _sum(*parts: Estimate) -> Estimate:
     for part in parts:
         if part.draws is not None:
             draws = joined(draws, part.draws.adding_up_to(part.log_p))
+    curves = [part.lower or {} for part in parts]
+    shared = [at for at in curves[0] if all(at in curve for curve in curves)]
+    lower = {at: _sum(*(curve[at] for curve in curves)) for at in shared}
     return largest._replace(
-        log_p=log_p, relative_error=error, effective_draws=effective, draws=draws, lower=None
+        log_p=log_p, relative_error=error, effective_draws=effective, draws=draws, lower=lower
     )
+
+
+def _probed(
+    event: Event, found: Estimate, bases: list[np.ndarray], open_sides: np.ndarray | None = None
+) -> Estimate:
+    """Without those lower thresholds at which a further region may matter."""
+    basis = design_points.joint_basis(bases)
+    return found._replace(lower=uncontested(event, found.lower or {}, basis, open_sides))
 
 
 def _survey_of(event: Event, aim: float, exploration: Exploration) -> Survey:
@@ -118,7 +132,7 @@ def _as_union(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
             basis, factor, ratio=False, columns=event.columns, at_design_point=True
         )
         parts.append(estimate(Survey(part, survey.aim, known)))
-    return _sum(*parts)
+    return _probed(event, _sum(*parts), regions.bases, design_points.open_sides(regions))
 
 
 def by_region(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimate:
@@ -148,7 +162,7 @@ def by_region(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
             event.left // (len(reached) - index),
         )
         parts.append(estimate(_survey_of(part, survey.aim, region)))
-    return _sum(*parts)
+    return _probed(event, _sum(*parts), [region.basis for region in reached])
 
 
 def by_length(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimate | None:
@@ -168,6 +182,7 @@ def by_length(survey: Survey, estimate: Callable[[Survey], Estimate]) -> Estimat
     if explored.ratio and (loud.focus is None or not loud.focus.reached):
         return None
     survey.exploration = explored
+    long_part.lower = ()  # annealing gives the short part no curve to add to it
     long = by_region(loud, estimate)
 
     short_part = event.part(

@@ -50,7 +50,7 @@ class PlainBootstrap:
         self._sums = self._event.once(stage, WeightSums, functools.partial(self._draw, size))
         return self._sums.average("bootstrap")._replace(draws=self._draws)
 
-    def lower_tails(self, aim: float) -> None:
+    def lower_tails(self, farthest: Estimate, aim: float) -> None:
         return None
 
     def _draw(self, size: int) -> WeightSums:

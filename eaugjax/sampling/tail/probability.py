@@ -94,18 +94,22 @@ class TailResult:
 
     def __str__(self) -> str:
         value = format_p(self.log10_p)
+        error = f"{self.relative_error:.1%}" if self.relative_error < math.inf else "unknown"
         verdict = "" if self.reliable else f"\nNot reliable. {self.message}"
         if self.gradient.startswith("none"):
             verdict += f"\nGradient of the statistic: {self.gradient}"
         return (
             f"P(statistic >= {self.threshold:.6g}) = {value}, relative error "
-            f"{self.relative_error:.1%} ({self.method}, {self.num_solves:,} solves){verdict}"
+            f"{error} ({self.method}, {self.num_solves:,} solves){verdict}"
         )
 
 
 def _shortfall(found: Estimate, target: float, event: Event) -> str:
     if found.relative_error == math.inf:
-        remedy = "Check that the statistic can reach it, or raise num_draws."
+        remedy = (
+            "Check that the statistic can reach it, and that it is a number which grows towards "
+            "the event rather than true or false. Or raise num_draws."
+        )
         if event.dimension == 0:
             remedy = "Give the law a noise_from_normal method, or pass a proposal."
         return (
@@ -195,9 +199,11 @@ def tail_probability(
     (-9, True)
     """
     require_host(law, proposal, threshold, seed)
-    runner = Runner(model, progress)
+    runner = Runner(model, progress, searching=proposal is None)
     bound = bind(law, model.X)
     key = key_data(seed)
+    if np.ndim(threshold) == 1:
+        raise InputError("threshold must be one number. For several, call tail_probabilities.")
     threshold = float(as_array(threshold, "threshold", (0,)))
     target = DEFAULT_ERROR
     if relative_error is not None:

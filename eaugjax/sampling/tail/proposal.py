@@ -15,9 +15,11 @@ from jaxtyping import Array, PyTree
 
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, dot, in_float64
+from eaugjax._base.streams import TailStream, derive
 from eaugjax.geometry.jacobian import log_jacobian_at, unique_at
 from eaugjax.geometry.kkt import at_points
 from eaugjax.geometry.space import Space, design_basis, space_of
+from eaugjax.laws.families import Gaussian
 from eaugjax.laws.law import Law, NoDensity
 from eaugjax.runtime.jobs import Context, Solved
 from eaugjax.runtime.runner import Runner
@@ -78,6 +80,18 @@ def _log_ratio_across(space: Space, b: Array, s: Array, extra: tuple) -> tuple[A
     return log_density(law, space) - log_density(proposal, other), unique_at(space, b, s)
 
 
+def _weighed_basis(model: BlockLasso, law: Law, proposal: Law) -> np.ndarray | None:
+    """Noise outside the columns of X adds variance to the weights, and nothing to a plain fit."""
+    basis = None if model.scaled else design_basis(model)[0]
+    probe = np.zeros((1, model.X.shape[0]))
+    try:
+        in_float64(_log_ratios, law, proposal, basis, probe)
+    except NoDensity:
+        in_float64(_log_ratios, law, proposal, None, probe)
+        return None
+    return basis
+
+
 def _weigher(
     model: BlockLasso, law: Law, proposal: Law, lam: AnyArray
 ) -> Callable[[PyTree], np.ndarray]:
@@ -94,15 +108,24 @@ def _weigher(
             return np.asarray(values)
 
         return across
-    # Noise outside the columns of X adds variance to the weights and nothing to a fixed-lam fit.
-    basis = None if model.scaled else design_basis(model)[0]
-    probe = np.zeros((1, model.X.shape[0]))
-    try:
-        in_float64(_log_ratios, law, proposal, basis, probe)
-    except NoDensity:
-        basis = None
-        in_float64(_log_ratios, law, proposal, basis, probe)
+    basis = _weighed_basis(model, law, proposal)
     return lambda y: np.asarray(in_float64(_log_ratios, law, proposal, basis, y))
+
+
+def _as_whole_responses(
+    model: BlockLasso, law: Law, proposal: Law, y: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Responses with the same fits, and log-weights that give them the law in every direction.
+
+    The estimate's own weights may leave out the noise beyond the columns of X. For a Gaussian law
+    that noise is independent of the rest, and is drawn afresh.
+    """
+    basis = _weighed_basis(model, law, proposal)
+    if basis is None or type(law) is not Gaussian:
+        return y, np.asarray(in_float64(_log_ratios, law, proposal, None, y))
+    fresh = np.asarray(law.mean) + np.asarray(law.sigma) * rng.standard_normal(y.shape)
+    y = fresh + (y - fresh) @ basis @ basis.T
+    return y, np.asarray(in_float64(_log_ratios, law, proposal, basis, y))
 
 
 def weigh(
@@ -123,19 +146,22 @@ def weigh(
     ``keep`` is given each batch's responses in the event.
     """
     weigher = _weigher(model, law, proposal, lam)
+    rng = np.random.default_rng(derive(key, TailStream.BEYOND))
 
     def update(state: _Weighed, kept: tuple[np.ndarray, PyTree], first: int) -> _Weighed:
         values, points = kept
         count = len(values)
         whole = np.minimum(np.arange(runner.size), count - 1)  # one shape, so one compilation
-        log_weights = weigher(jax.tree.map(lambda x: x[whole], points))[:count]
+        points = jax.tree.map(lambda x: x[whole], points)
+        log_weights = weigher(points)[:count]
         if not (log_weights < np.inf).all():
             raise InputError(
                 "The proposal's density is zero or NaN at its own draws. Check the law."
             )
         hit = reaches(values, threshold)
         if keep is not None:
-            keep(TailDraws.independent(points[hit], log_weights[hit]))
+            y, of_all = _as_whole_responses(model, law, proposal, points, rng)
+            keep(TailDraws.independent(y[:count][hit], of_all[:count][hit]))
         outside = WeightSums(sums=state.rest).plus(log_weights[~hit], count)
         return _Weighed(
             *state.inside.plus(log_weights[hit], count),

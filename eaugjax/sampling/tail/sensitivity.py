@@ -17,9 +17,11 @@ from eaugjax.runtime.jobs import Context, Job, Solved, as_given
 from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.reweighting import log_densities
 from eaugjax.sampling.tail.boundary import (
+    SMOOTHING_BIAS,
     boundary_mean,
     boundary_weights,
     controlled,
+    has_atom,
     has_jumps,
     noise_score,
 )
@@ -31,6 +33,7 @@ from eaugjax.solver.model import BlockLasso
 _BATCHES = 32  # of independent draws or runs, whose spread gives the error
 _DRAWS_EACH = 64
 _PROBED_EVERY = 8  # draws, for jumps of the statistic
+_PROBE_STEP = 2  # standard deviations of the tail's noise, by which a probe leaves a draw
 
 
 class Sensitivity(NamedTuple):
@@ -51,6 +54,18 @@ class Sensitivity(NamedTuple):
 
 def _fit(context: Context, solved: Solved) -> Fit:
     return context.problem.fit(solved.solution, context.penalty)
+
+
+def _fits(runner: Runner, y: np.ndarray) -> Fit:
+    return runner.map(Job(as_given, None, _fit, None), y)
+
+
+class _Batches(NamedTuple):
+    """Responses in the tail and their fits, by (batch, draw), and each batch's share of p."""
+
+    y: np.ndarray
+    fit: Fit
+    shares: np.ndarray
 
 
 def _resampled(draws: TailDraws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -111,19 +126,35 @@ class Tail(NamedTuple):
     threshold: float
 
 
+def _is_continuous(
+    runner: Runner, tail: Tail, batches: _Batches, values: np.ndarray, rng: np.random.Generator
+) -> bool:
+    """Whether the statistic seems to have a density at the threshold, and no jumps near it."""
+    y, fit, shares = batches
+    overshoot = np.asarray(shares @ values.mean(1) - tail.threshold, runner.model.dtype)
+    y = y.reshape(values.size, -1)
+    if not overshoot > 0 or has_atom(values.ravel()[np.unique(y, axis=0, return_index=True)[1]]):
+        return False
+    some = jax.tree.map(lambda x: x.reshape(len(y), *x.shape[2:])[::_PROBED_EVERY], fit)
+    probed = y[::_PROBED_EVERY]
+    steps = _PROBE_STEP * y.var(0).mean() ** 0.5 * rng.standard_normal(probed.shape)
+    return not has_jumps(tail.statistic, some, _fits(runner, probed + steps), overshoot)
+
+
 def _from_the_boundary(
-    model: BlockLasso, tail: Tail, y: np.ndarray, fit: Fit, scores: tuple, shares: np.ndarray
+    runner: Runner, tail: Tail, batches: _Batches, scores: tuple, rng: np.random.Generator
 ) -> tuple:
     """Each batch's ``scores``, with the boundary's in place of those that the density lacks."""
+    model = runner.model
+    y, fit, shares = batches
     lam, _, _, in_law = scores
     bound = bind(tail.law, model.X)
     own, law, unbound, y = cast((model, bound, tail.law, y), model.dtype)
     values = np.asarray(jax.vmap(jax.vmap(tail.statistic))(fit), float)
-    overshoot = np.asarray(shares @ values.mean(1) - tail.threshold, model.dtype)
-    some = jax.tree.map(lambda x: x[:, ::_PROBED_EVERY].reshape(-1, *x.shape[2:]), fit)
-    if not overshoot > 0 or has_jumps(tail.statistic, some, overshoot):
+    if not _is_continuous(runner, tail, batches, values, rng):
         return scores
-    kernels = boundary_weights(values - tail.threshold, float(overshoot)).astype(model.dtype)
+    overshoots = values - tail.threshold
+    kernels = boundary_weights(overshoots, shares @ overshoots.mean(1)).astype(model.dtype)
     slopes_of = functools.partial(boundary_mean, own, law, tail.statistic)
     if why_no_derivative(lambda: slopes_of(y[0], kernels[0])):
         return scores
@@ -154,20 +185,23 @@ def sensitivities(
         return nothing, nothing
     rows, shares = _resampled(draws, rng)
     y = draws.points[rows]
-    fit = runner.map(Job(as_given, None, _fit, None), y.reshape(rows.size, -1))
+    fit = _fits(runner, y.reshape(rows.size, -1))
     fit = jax.tree.map(lambda x: x.reshape(*rows.shape, *x.shape[1:]), fit)
     with precision(np.float64):
         scores = _stacked(_scores(model, moving, *cast((y, fit), np.float64)))
+    smoothed = jax.tree.map(lambda each: np.isnan(each).any(), scores)
     if np.isnan(scores[1]).all():
         with precision(model.dtype):
-            scores = _from_the_boundary(model, tail._replace(law=law), y, fit, scores, shares)
+            batches = _Batches(y, fit, shares)
+            scores = _from_the_boundary(runner, tail._replace(law=law), batches, scores, rng)
 
     def mean(each: np.ndarray) -> np.ndarray:
         return np.tensordot(shares, each, 1)[()]
 
-    def error(each: np.ndarray) -> np.ndarray:
+    def error(each: np.ndarray, smoothed: bool) -> np.ndarray:
         """That of a ratio of sums, by the delta method."""
-        squares = np.tensordot(shares**2, (each - mean(each)) ** 2, 1)
-        return np.sqrt(squares / (1 - shares @ shares))[()]
+        variance = np.tensordot(shares**2, (each - mean(each)) ** 2, 1) / (1 - shares @ shares)
+        return np.sqrt(variance + smoothed * (SMOOTHING_BIAS * mean(each)) ** 2)[()]
 
-    return Sensitivity(*jax.tree.map(mean, scores)), Sensitivity(*jax.tree.map(error, scores))
+    errors = jax.tree.map(error, scores, smoothed)
+    return Sensitivity(*jax.tree.map(mean, scores)), Sensitivity(*errors)

@@ -15,36 +15,35 @@ from scipy.special import logsumexp
 
 from eaugjax._base.integers import round_up
 from eaugjax._base.streams import TailStream
-from eaugjax.sampling.tail import annealing
-from eaugjax.sampling.tail.estimate import Estimate, TailDraws, effective_size, gathered, pooled
+from eaugjax.sampling.tail import annealing, ladder
+from eaugjax.sampling.tail.estimate import Estimate, TailDraws, gathered, pooled
 from eaugjax.sampling.tail.method import growth
-from eaugjax.sampling.tail.pacing import MOST_FLAT, Pace, find_pace
-from eaugjax.sampling.tail.rays import SOLVES_A_RAY, Rays, Reading, log_chances
-from eaugjax.sampling.tail.survey import Survey
-from eaugjax.sampling.tail.tempering import PARTICLES, SOLVES_A_STEP, Tempering
+from eaugjax.sampling.tail.pacing import Pace, find_pace, stages_for
+from eaugjax.sampling.tail.rays import SOLVES_A_RAY, Rays
+from eaugjax.sampling.tail.readout import MOST_FAILURES, are_uneven, at_rest, read, widening
+from eaugjax.sampling.tail.survey import KnownDirections, Survey
+from eaugjax.sampling.tail.tempering import (
+    FIRST_RUNS,
+    LEAST_RUNS,
+    NAME,
+    PARTICLES,
+    SOLVES_A_STEP,
+    RayStage,
+    Tempering,
+)
 
-_NAME = "tempering"
-
-# The runs. The variance of a run's log is about _MIXING * length^2 / (stages * PARTICLES).
-_MIXING = 4.0
+# The runs.
 _RUN_VARIANCE = 0.2  # aimed at; with much more, the runs are skewed and understate their error
 _MOST_VARIANCE = 0.9  # beyond this the runs begin again, with stages enough for half of it
 _LOWEST_RUN = 5.0  # in logs below the highest
 _LEAST_LENGTHENING = 1.5
 _MOST_LENGTHENING = 6
 _LEAST_STAGES = 8
-_FIRST_RUNS = 24  # enough for their spread to be a fair error bar
-_LEAST_RUNS = 8
 _MOST_RUNS = 96  # in a turn, so that a checkpoint is never far behind
-_FEW_RUNS = 3  # the error is widened by this over the number of runs, as Student's t would
 _MARGIN = 1.05
 _MOST_SHORTFALL = 1.5
 
 # When annealing takes over.
-_LEAST_EFFICIENCY = 0.1  # effective share of the rays, once their guesses are corrected
-_MOST_AT_EDGE = 0.1  # a cliff does no harm if no more than this share of the rays enter
-_EDGE = 2.0  # within this depth of the position, since still fewer then lie beyond it
-_MOST_FAILURES = 0.01  # share of the solves
 _DISAGREEMENT = 2.0  # times the estimate, which each of so many rough runs must exceed:
 _CHECKS = 2
 
@@ -64,27 +63,29 @@ class Smoothed:
         self._event = survey.event
         self._pilot = pilot
         self._tempering = Tempering(survey.event, rays, pilot.position)
-        wanted = _MIXING * pilot.lengths[-1] ** 2 / (PARTICLES * _RUN_VARIANCE)
-        self._stages = self._affordable_stages(wanted)
+        self._stages = self._affordable_stages(stages_for(pilot.lengths[-1], _RUN_VARIANCE))
         self._logs = np.zeros(0)  # each run's estimate
         self._corrections = np.zeros(0)
         self._draws: TailDraws | None = None
 
     def _affordable_stages(self, wanted: float) -> int:
         """No more than let a first turn spend half of what is left."""
-        most = self._event.left / (2 * _FIRST_RUNS * PARTICLES * SOLVES_A_STEP)
+        most = self._event.left / (2 * FIRST_RUNS * PARTICLES * SOLVES_A_STEP)
         return int(max(min(wanted, most), _LEAST_STAGES))
 
+    def _schedule(self) -> list[RayStage]:
+        return self._pilot.schedule(self._stages, self._event.threshold)
+
     def first_estimate(self) -> Estimate:
-        return Estimate(0.0, math.inf, 0.0, _NAME, np.zeros(0))
+        return Estimate(0.0, math.inf, 0.0, NAME, np.zeros(0))
 
     def next_size(self, found: Estimate, aim: float) -> int:
-        wanted = _FIRST_RUNS
+        wanted = FIRST_RUNS
         if len(self._logs):
             more = len(self._logs) * growth(found, aim, _MOST_SHORTFALL, _MARGIN)
-            wanted = int(np.clip(more, _LEAST_RUNS, _MOST_RUNS))
+            wanted = int(np.clip(more, LEAST_RUNS, _MOST_RUNS))
         together = self._tempering.runs
-        each = PARTICLES * (SOLVES_A_STEP * (self._stages + 1) + SOLVES_A_RAY)
+        each = PARTICLES * (SOLVES_A_STEP * len(self._schedule()) + SOLVES_A_RAY)
         return min(round_up(wanted, together), self._event.left // (each * together) * together)
 
     def extend(self, turn: int, size: int) -> Estimate | None:
@@ -93,23 +94,31 @@ class Smoothed:
         )
         is_first = len(self._logs) == 0
         if is_first:
-            if not np.isfinite(new.log_p).any() or new.loses_rays or new.failures > _MOST_FAILURES:
+            if not np.isfinite(new.log_p).any() or new.loses_rays or new.failures > MOST_FAILURES:
                 return None
             if self._lengthen(new.log_p):
                 return self.first_estimate()
         self._logs = np.append(self._logs, new.log_p)
         self._corrections = np.append(self._corrections, new.corrections)
-        found = pooled(self._logs, np.ones(len(self._logs)), _NAME)
-        uneven = effective_size(self._corrections) < _LEAST_EFFICIENCY * len(self._corrections)
-        if uneven and (is_first or self._event.left >= annealing.LEAST_BUDGET):
+        found = pooled(self._logs, np.ones(len(self._logs)), NAME)
+        uneven = are_uneven(self._corrections)
+        can_start_anew = self._event.left >= annealing.LEAST_BUDGET
+        if (uneven and is_first) or (can_start_anew and (uneven or self._has_outlier())):
             return None
         if is_first and self._annealing_finds_more(found):
             return None
-        widening = 1 + _FEW_RUNS / len(self._logs)
-        return found._replace(relative_error=widening * found.relative_error, draws=self._draws)
+        error = widening(len(self._logs)) * found.relative_error
+        return found._replace(relative_error=error, draws=self._draws)
 
-    def lower_tails(self, aim: float) -> None:
-        """The rays that suit one threshold weigh too unevenly at another."""
+    def lower_tails(self, farthest: Estimate, aim: float) -> dict[float, Estimate]:
+        return ladder.lower_tails(self._tempering, farthest, aim)
+
+    def _has_outlier(self) -> bool:
+        """Whether one run outweighs all the others. Diluting it would take the whole budget."""
+        if self._event.before_format_3:  # whose stored turns went on
+            return False
+        *others, highest = np.sort(self._logs)
+        return bool(highest > logsumexp(others))
 
     def _lengthen(self, logs: np.ndarray) -> bool:
         """Begin again with more stages, if the runs vary too much and the budget allows it."""
@@ -132,38 +141,31 @@ class Smoothed:
     def _run(self, turn: int, size: int) -> _TemperedRuns:
         event = self._event
         tempering = self._tempering
-        schedule = self._pilot.schedule(self._stages)
+        schedule = self._schedule()
         ends = []
         for first in range(0, size, tempering.runs):
             particles = tempering.start(TailStream.TEMPERING, turn, first_run=first)
-            particles = tempering.advance(particles, *schedule)
-            guess = particles.guess
-            kept = particles.x, guess.value, guess.entry, guess.depth, particles.log_weights
-            ends.append(
-                event.runner.devices.gather((*kept, particles.flat_share, particles.failures))
-            )
-        x, values, entries, depths, log_weights, flat_share, failures = (
-            np.concatenate(parts, dtype=float) for parts in zip(*ends, strict=True)
-        )
-        chances, z = log_chances(
-            event,
-            tempering.rays,
-            tempering.table,
-            x.reshape(-1, event.dimension),
-            Reading(tempering.position, values.ravel()),
-            entries.ravel(),
-            event.random(TailStream.POSITIONS, turn),
-        )
-        corrections = depths + chances.reshape(depths.shape)
+            ends.append(at_rest(event, tempering.advance(particles, schedule)))
+        found = read(event, tempering, ends, event.random(TailStream.POSITIONS, turn))
         if event.keeps_draws:
-            self._draws = gathered(self._draws, TailDraws.of_runs(z, log_weights + corrections))
-        at_edge = np.mean(depths > -_EDGE)
+            self._draws = gathered(self._draws, TailDraws.of_runs(found.z, found.log_weights))
         return _TemperedRuns(
-            log_p=logsumexp(log_weights + corrections, axis=1) - math.log(PARTICLES),
-            corrections=corrections.ravel(),
-            loses_rays=bool(flat_share.mean() > MOST_FLAT and at_edge > _MOST_AT_EDGE),
-            failures=failures.mean() / (PARTICLES * (self._stages + 1)),
+            log_p=found.log_p,
+            corrections=found.corrections,
+            loses_rays=found.loses_rays,
+            failures=found.failures / len(schedule),
         )
+
+
+def _may_hide_regions(survey: Survey, known: KnownDirections) -> bool:
+    """Whether the event may reach beyond the basis, where rays within it would never enter.
+
+    A part that is not round at its design point may. And a basis of most directions fits the
+    gradients of nearly any statistic, since the few others pass for an estimate of sigma.
+    """
+    event = survey.event
+    is_found = survey.known is None and not (known.ratio or event.before_format_3)
+    return known.at_design_point or (is_found and known.basis.shape[1] > event.dimension / 2)
 
 
 def prepare(survey: Survey) -> Smoothed | None:
@@ -173,7 +175,7 @@ def prepare(survey: Survey) -> Smoothed | None:
     if not (event.gaussian and survey.smooth):
         return None
     focus = survey.focus
-    if focus is None:
+    if focus is None or _may_hide_regions(survey, focus.known):
         rays = Rays(basis=None, ratio=False)
         factor = survey.exploration.factor
         reached = not survey.exploration.ratio

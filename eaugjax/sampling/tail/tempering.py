@@ -4,14 +4,15 @@
 
 Each ray is solved at one fixed position, and a Newton step from there guesses where it enters the
 event. Rays are drawn towards the normal law times ``exp(-power * depth)`` of that guess, as the
-power rises from 0 to 1. A stage reweighs, resamples, and makes one step of Hamiltonian Monte Carlo
-with a persistent momentum (Horowitz 1991). The normal part of the flow is an exact rotation.
+power rises from 0 to 1, or as the threshold rises. A stage reweighs, resamples, and makes one step
+of Hamiltonian Monte Carlo with a persistent momentum (Horowitz 1991). The normal part of the flow
+is an exact rotation.
 
 A stage is three kernels, which the device runs without waiting for the host. Only the middle one
 holds the statistic, so the others are compiled once for a model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,10 @@ from eaugjax.solver.implicit import differentiable
 from eaugjax.solver.problem import Solution
 from eaugjax.solver.rounds import solve_batch
 
+NAME = "tempering"
 PARTICLES = 16  # in each run
+FIRST_RUNS = 24  # enough for their spread to be a fair error bar
+LEAST_RUNS = 8  # in a later turn
 SOLVES_A_STEP = 2  # a solve from a warm start, and a gradient, which costs less than another
 _CPU_RUNS = 4  # side by side, which fills the solver's slots
 _ACCELERATOR_RUNS = 24
@@ -46,27 +50,35 @@ class RayEvent(NamedTuple):
     """What defines the depth of a ray."""
 
     respond: Callable[[Array], Array]  # from normals to responses
-    threshold: Array
     rays: Rays
-    position: Array  # at which every ray is solved
     table: Depths
 
 
-class _Temperature(NamedTuple):
-    """An angle of 0 only evaluates the rays afresh."""
+class RayStage(NamedTuple):
+    """An angle of 0 only solves the rays afresh, as is needed whenever the position changes."""
 
     power: AnyArray
     angle: AnyArray
+    threshold: AnyArray
+    position: AnyArray  # at which every ray is solved
+
+
+class Tangent(NamedTuple):
+    """What one solve and its gradient tell of the statistic on each ray."""
+
+    position: AnyArray
+    value: AnyArray
+    slope: AnyArray  # along the ray
+    across: AnyArray  # the gradient in the ray itself
+    coefficients: AnyArray
 
 
 class RayGuess(NamedTuple):
-    """What one solve and its gradient tell of each ray."""
+    """Where each ray enters the event, to judge by its tangent."""
 
-    value: AnyArray
-    entry: AnyArray  # the guessed position at which it enters the event
+    entry: AnyArray
     depth: AnyArray  # of that position
-    gradient: AnyArray  # about that of -depth
-    coefficients: AnyArray
+    pull: AnyArray  # times the tangent's ``across``, this is about the gradient of -depth
 
 
 class RayParticles(NamedTuple):
@@ -74,6 +86,7 @@ class RayParticles(NamedTuple):
 
     x: AnyArray
     momentum: AnyArray
+    tangent: Tangent
     guess: RayGuess
     log_weights: AnyArray  # their mean in a run estimates the mean of exp(-power * depth)
     power: AnyArray
@@ -91,14 +104,19 @@ def _first_particles(keys: np.ndarray, dimension: int, start: np.ndarray) -> Ray
     )
     zero = np.zeros(shape)
     coefficients = np.broadcast_to(start, (*shape, start.shape[-1]))
-    guess = RayGuess(
-        value=zero, entry=zero, depth=zero, gradient=np.zeros_like(x), coefficients=coefficients
+    tangent = Tangent(
+        position=zero + 1,
+        value=zero,
+        slope=zero,
+        across=np.zeros_like(x),
+        coefficients=coefficients,
     )
     zero_each_run = np.zeros(len(keys))
     return RayParticles(
         x=x,
         momentum=momentum,
-        guess=guess,
+        tangent=tangent,
+        guess=RayGuess(entry=zero, depth=zero, pull=zero),
         log_weights=zero,
         power=zero_each_run,
         key=keys,
@@ -112,15 +130,12 @@ def _responses(target: RayEvent, x: Array, position: Array) -> Array:
     return target.respond(target.rays.point(x, position)).astype(x.dtype)
 
 
-def _guess(
+def _tangent(
     context: Context, x: Array, found: Solution, value: Array, slopes: Solution
-) -> tuple[RayGuess, Array]:
-    """Guess each ray's entry from its solve at the position. Also returns which solves failed.
-
-    With T the statistic and s the position, the guess is ``s + (threshold - T) / (dT/ds)``.
-    """
-    problem, penalty, (target, _) = context
-    position = jnp.broadcast_to(target.position, len(x))
+) -> tuple[Tangent, Array]:
+    """From each ray's solve at the position. Also returns which solves failed."""
+    problem, penalty, (target, stage) = context
+    position = jnp.broadcast_to(stage.position, len(x))
 
     def solution(x: Array, position: Array) -> Solution:
         y = _responses(target, x, position)
@@ -128,17 +143,21 @@ def _guess(
 
     # The chain rule, back to dT/dx across the rays and dT/ds along them.
     across, slope = jax.vjp(solution, x, position)[1](slopes)
-    gap = target.threshold - value
+    across = jnp.where(jnp.isfinite(across).all(1, keepdims=True), across, 0)
+    failed = jnp.isnan(value) | ~(found.kkt_residual <= _NEARLY * problem.tolerance)
+    return Tangent(position, value, slope, across, found.coefficients), failed
+
+
+def _guess(table: Depths, threshold: Array, tangent: Tangent) -> RayGuess:
+    """With T the statistic and s the position, the entry is ``s + (threshold - T) / (dT/ds)``."""
+    position, value, slope, *_ = tangent
+    gap = threshold - value
     newton = position + jnp.where(slope > 0, gap / slope, jnp.where(gap <= 0, -jnp.inf, jnp.inf))
     entry = jnp.clip(jnp.nan_to_num(newton, nan=jnp.inf), *(k * position for k in _NEWTON_RANGE))
     # The implicit function theorem, with the turn of the ray scaled from the position to the entry.
-    depth, rise = jax.jvp(lambda s: jnp.interp(s, *target.table), (entry,), (entry / position,))
-    gradient = (rise / slope)[:, None] * across
-    usable = (entry == newton) & jnp.isfinite(gradient).all(1)
-    guess = RayGuess(
-        value, entry, depth, jnp.where(usable[:, None], gradient, 0), found.coefficients
-    )
-    return guess, jnp.isnan(value) | ~(found.kkt_residual <= _NEARLY * problem.tolerance)
+    depth, rise = jax.jvp(lambda s: jnp.interp(s, *table), (entry,), (entry / position,))
+    pull = rise / slope
+    return RayGuess(entry, depth, jnp.where((entry == newton) & jnp.isfinite(pull), pull, 0))
 
 
 def _resample(particles: RayParticles, uniform: Array) -> RayParticles:
@@ -153,6 +172,7 @@ def _resample(particles: RayParticles, uniform: Array) -> RayParticles:
     return particles._replace(
         x=particles.x[picks],
         momentum=particles.momentum[picks],
+        tangent=jax.tree.map(lambda leaf: leaf[picks], particles.tangent),
         guess=jax.tree.map(lambda leaf: leaf[picks], particles.guess),
         log_weights=jnp.where(uneven, mean, particles.log_weights),
     )
@@ -191,23 +211,26 @@ class _Flight(NamedTuple):
 
 
 def _propose(context: Context, particles: RayParticles) -> _Flight:
-    """Reweigh to the new power and resample. Then refresh, give half a kick, rotate and solve."""
-    problem, penalty, (target, (power, angle)) = context
+    """Reweigh to the new stage and resample. Then refresh, give half a kick, rotate and solve."""
+    problem, penalty, (target, (power, angle, threshold, position)) = context
     noise = jax.vmap(_noise)(particles.key, particles.x)
-    log_weights = particles.log_weights - (power - particles.power)[:, None] * particles.guess.depth
-    particles = jax.vmap(_resample)(particles._replace(log_weights=log_weights), noise.offset)
+    before = particles.guess.depth
+    guess = _guess(target.table, threshold, particles.tangent)
+    change = (power - particles.power)[:, None] * before + power * (guess.depth - before)
+    particles = particles._replace(guess=guess, log_weights=particles.log_weights - change)
+    particles = jax.vmap(_resample)(particles, noise.offset)
 
     turn = (angle * noise.jitter)[..., None]
     kick = power * jnp.tan(turn / 2)  # exact for a constant gradient
     kept = jnp.exp(-_FRICTION * angle)
     momentum = kept * particles.momentum + jnp.sqrt(1 - kept**2) * noise.normal
-    launched = momentum + kick * particles.guess.gradient
+    launched = momentum + kick * particles.guess.pull[..., None] * particles.tangent.across
     x = jnp.cos(turn) * particles.x + jnp.sin(turn) * launched
     arrived = jnp.cos(turn) * launched - jnp.sin(turn) * particles.x
     heating = jnp.sum(launched**2 - momentum**2, axis=-1) / 2
 
-    rays, start = (part.reshape(-1, part.shape[-1]) for part in (x, particles.guess.coefficients))
-    y = _responses(target, rays, jnp.broadcast_to(target.position, len(rays)))
+    rays, start = (part.reshape(-1, part.shape[-1]) for part in (x, particles.tangent.coefficients))
+    y = _responses(target, rays, jnp.broadcast_to(position, len(rays)))
     found = solve_batch(problem, y, penalty[None], start)
     return _Flight(particles._replace(momentum=momentum), noise, kick, x, arrived, heating, found)
 
@@ -216,21 +239,23 @@ def _accept(context: Context, measured: tuple[_Flight, Array, Solution]) -> RayP
     """The second half kick, and Metropolis's rule. A rejected particle reverses its momentum.
 
     The rotation keeps ``|x|^2 + |momentum|^2``, so the energy changes only by ``power * depth`` and
-    by what the two kicks add.
+    by what the two kicks add. A ray that is only solved afresh is reweighed for its new guess.
     """
-    target, (power, angle) = context.after
+    target, (power, angle, threshold, position) = context.after
     (particles, noise, kick, x, arrived, heating, found), value, slopes = measured
     old = particles.guess
-    new, failed = jax.tree.map(
+    tangent, failed = jax.tree.map(
         lambda leaf: leaf.reshape(*x.shape[:2], *leaf.shape[1:]),
-        _guess(context, x.reshape(-1, x.shape[-1]), found, value, slopes),
+        _tangent(context, x.reshape(-1, x.shape[-1]), found, value, slopes),
     )
-    final = arrived + kick * new.gradient
+    new = _guess(target.table, threshold, tangent)
+    final = arrived + kick * new.pull[..., None] * tangent.across
 
     heating += jnp.sum(final**2 - arrived**2, axis=-1) / 2
-    log_ratio = power * (old.depth - new.depth) - heating
+    rise = power * (old.depth - new.depth)
+    log_ratio = rise - heating
     accepted = (angle == 0) | (noise.log_uniform < log_ratio)
-    off_a_cliff = (new.depth > _CLIFF) | (new.entry >= _NEWTON_RANGE[1] * target.position)
+    off_a_cliff = (new.depth > _CLIFF) | (new.entry >= _NEWTON_RANGE[1] * position)
 
     def choose(moved: Array, stayed: Array) -> Array:
         return jnp.where(accepted.reshape(accepted.shape + (1,) * (moved.ndim - 2)), moved, stayed)
@@ -238,8 +263,9 @@ def _accept(context: Context, measured: tuple[_Flight, Array, Solution]) -> RayP
     return RayParticles(
         x=choose(x, particles.x),
         momentum=choose(final, -particles.momentum),
+        tangent=jax.tree.map(choose, tangent, particles.tangent),
         guess=jax.tree.map(choose, new, old),
-        log_weights=particles.log_weights,
+        log_weights=particles.log_weights + jnp.where(angle == 0, rise, 0),
         power=jnp.full_like(particles.power, power),
         key=noise.key,
         accepted=jnp.exp(jnp.minimum(log_ratio, 0)).mean(1),
@@ -249,7 +275,7 @@ def _accept(context: Context, measured: tuple[_Flight, Array, Solution]) -> RayP
 
 
 class Tempering:
-    """Moves sets of rays, which stay on the devices, with every ray solved at ``position``."""
+    """Moves sets of rays, which stay on the devices, with rays solved near ``position``."""
 
     def __init__(self, event: Event, rays: Rays, position: float):
         runner = event.runner
@@ -261,8 +287,7 @@ class Tempering:
         self.runs = round_up(runs, runner.devices.count)
         # Depths count from the position's own, so that float32 keeps their differences.
         shifted = Depths(self.table.positions, self.table.depths - self.table.at(position))
-        numbers = runner.place((np.asarray(event.threshold), rays, np.asarray(position), shifted))
-        self._event_of_rays = RayEvent(event.source, *numbers)
+        self._event_of_rays = RayEvent(event.source, *runner.place((rays, shifted)))
 
     def start(self, *labels: int, first_run: int = 0) -> RayParticles:
         """New runs, whose first stage must have an angle of 0."""
@@ -271,13 +296,15 @@ class Tempering:
         start = event.runner.no_start if event.start is None else event.start
         return event.runner.place_rows(_first_particles(np.array(keys), event.dimension, start))
 
-    def advance(
-        self, particles: RayParticles, powers: np.ndarray, angles: np.ndarray
-    ) -> RayParticles:
+    def stage(self, power: float, angle: float) -> RayStage:
+        """At the event's own threshold and position."""
+        return RayStage(power, angle, self.event.threshold, self.position)
+
+    def advance(self, particles: RayParticles, stages: Iterable[RayStage]) -> RayParticles:
         runner = self.event.runner
         solves = SOLVES_A_STEP * PARTICLES * self.runs
-        for stage in np.column_stack([powers, angles]).astype(runner.model.dtype):
-            after = self._event_of_rays, _Temperature(*stage)
+        for stage in stages:
+            after = self._event_of_rays, RayStage(*np.array(stage, runner.model.dtype))
             flight = runner.advance(_propose, after, particles, solves)
             measured = runner.advance(value_and_slopes, self.event.statistic, flight.found)
             particles = runner.advance(_accept, after, (flight, *measured))

@@ -67,13 +67,56 @@ def test_a_curve_shares_the_draws_of_its_farthest_threshold():
     assert len({tail.num_solves for tail in tails}) == 1
 
 
-def test_a_curve_keeps_a_region_that_matters_only_at_its_lower_thresholds():
+def test_the_regions_of_a_union_each_serve_its_whole_curve():
     def either(fit):
-        return jnp.maximum(ball(fit), noise(fit)[0] / 2 + 6)
+        return jnp.maximum(ball(fit), noise(fit)[0] + 2.5)
 
-    thresholds = np.array([8.0, 9.0, 10.0, 16.0])
-    truths = stats.chi.sf(thresholds, 10) + stats.norm.sf(2 * thresholds - 12)
-    for tail, truth in zip(
-        ea.tail_probabilities(MODEL, LAW, either, thresholds), truths, strict=True
-    ):
+    levels = np.linspace(6, 10, 8)
+    beyond = stats.norm.sf(levels - 2.5)
+    truths = beyond + (1 - beyond) * stats.chi.sf(levels, 10)
+    tails = ea.tail_probabilities(MODEL, LAW, either, levels)
+    for tail, truth in zip(tails, truths, strict=True):
+        assert_near(tail, truth)
+    assert len({tail.num_solves for tail in tails}) == 1
+
+
+def first_noise(fit):
+    return noise(fit)[0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_half_space_gets_its_draws_on_its_own_side(seed):
+    (tail,) = ea.tail_probabilities(MODEL, LAW, first_noise, 9.0, seed=seed)
+    assert_near(tail, stats.norm.sf(9))
+    assert tail.method == "importance sampling"
+
+
+@pytest.mark.parametrize(
+    ("slope", "thresholds"),
+    [(2, [8.0, 9.0, 10.0, 16.0]), (16, [8.0, 14.0, 15.0]), (16, [5.0, 8.1, 14.0, 15.0])],
+    ids=["the lower half", "the lowest", "one above a common one"],
+)
+def test_a_curve_keeps_a_region_that_matters_only_at_some_thresholds(slope, thresholds):
+    def either(fit):
+        steep = jnp.where(fit.beta[0] > 0, (noise(fit)[0] - 4) / slope + 8, 0)
+        return jnp.maximum(ball(fit), steep)
+
+    levels = np.array(thresholds)
+    beyond = stats.norm.sf(np.maximum(slope * (levels - 8) + 4, 1))
+    truths = beyond + (1 - beyond) * stats.chi.sf(levels, 10)
+    for tail, truth in zip(ea.tail_probabilities(MODEL, LAW, either, levels), truths, strict=True):
+        assert_near(tail, truth)
+
+
+@pytest.mark.parametrize(("column", "side"), [(1, 1), (0, -1)], ids=["aside", "opposite"])
+def test_the_curve_of_a_union_keeps_a_region_that_ends_below_its_top(column, side):
+    def any_of_three(fit):
+        capped = jnp.minimum(side * 24**0.5 * fit.beta[column] + 4, 9)
+        return jnp.maximum(jnp.maximum(ball(fit), noise(fit)[0] + 2.5), capped)
+
+    levels = np.array([7.0, 8.0, 8.5, 10.0])
+    capped = np.where(levels <= 9, stats.norm.sf(levels - 3), 0)
+    truths = stats.chi.sf(levels, 10) + stats.norm.sf(levels - 2.5) + capped
+    tails = ea.tail_probabilities(MODEL, LAW, any_of_three, levels)
+    for tail, truth in zip(tails, truths, strict=True):
         assert_near(tail, truth)

@@ -8,7 +8,8 @@ from cases import GROUPS, design, orthogonal
 from scipy import stats
 
 import eaugjax as ea
-from eaugjax.sampling.tail import smoothed
+from eaugjax.sampling.tail import design_points, readout, smoothed
+from eaugjax.sampling.tail.probability import DEFAULT_BUDGET
 
 ORTHOGONAL, CUT = ea.BlockLasso(orthogonal(12), GROUPS, 0.3), 0.3 * 3**0.5
 TALL = design(30)
@@ -112,27 +113,60 @@ def test_annealing_takes_over_from_rays_that_lose_most_of_the_event(monkeypatch)
     y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
     right = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
     assert right.method == "tempering"
-    log_chances = smoothed.log_chances
+    log_chances = readout.log_chances
 
     def an_eighth(*given):
         chances, points = log_chances(*given)
         return chances - math.log(8), points
 
-    monkeypatch.setattr(smoothed, "log_chances", an_eighth)
+    monkeypatch.setattr(readout, "log_chances", an_eighth)
     found = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
     assert found.method == "annealing"
     gap = abs(found.log10_p - right.log10_p) * math.log(10)
     assert gap < 4 * math.hypot(found.relative_error, right.relative_error)
 
 
+def log_tail_of_the_sum(threshold):
+    """Of the four block norms of an orthogonal design of 12 rows, by convolution."""
+    edges = CUT + (np.arange(8000) + 0.5) / 2000
+    cells = -np.diff(stats.chi.sf(edges * 12**0.5, 3), prepend=1)
+    total = np.convolve(*[np.convolve(cells, cells)] * 2)
+    return math.log(total[round(threshold * 2000) :].sum())
+
+
+def test_tempering_hands_over_at_an_outlier_and_does_not_spend_the_budget(monkeypatch):
+    run = smoothed.Smoothed._run
+
+    def with_an_outlier(self, turn, size):
+        runs = run(self, turn, size)
+        runs.log_p[0] += math.log(2000) * (turn == 1)
+        return runs
+
+    monkeypatch.setattr(smoothed.Smoothed, "_run", with_an_outlier)
+    y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
+    found = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0, relative_error=0.03)
+    assert found.method == "annealing"
+    assert found.num_solves < DEFAULT_BUDGET / 2
+    assert_right(found, log_tail_of_the_sum(found.threshold))
+
+
+def test_an_event_that_is_mistaken_for_two_regions_keeps_its_other_directions(monkeypatch):
+    def two_groups(event, factor):
+        bases = [np.eye(12)[:, :3], np.eye(12)[:, 3:6]]
+        return design_points.Regions([9 * basis[:, 0] for basis in bases], bases)
+
+    monkeypatch.setattr(design_points, "find_regions", two_groups)
+    model = ea.BlockLasso(12**0.5 * np.eye(12), np.arange(12) // 3, 0.3)
+    found = ea.complete_null_test(model, model.X[:, 0] * (4 + CUT), sigma=1.0)
+    assert found.num_solves < DEFAULT_BUDGET / 5
+    assert_right(found, log_tail_of_the_sum(found.threshold))
+
+
 def test_complete_null_against_convolution():
     y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
     found = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
     assert found.threshold == pytest.approx(4 * (1.05**0.5 - CUT), rel=1e-4)
-    edges = CUT + (np.arange(8000) + 0.5) / 2000
-    cells = -np.diff(stats.chi.sf(edges * 12**0.5, 3), prepend=1)
-    total = np.convolve(*[np.convolve(cells, cells)] * 2)
-    assert_right(found, math.log(total[round(found.threshold * 2000) :].sum()))
+    assert_right(found, log_tail_of_the_sum(found.threshold))
     with pytest.raises(ea.InputError, match="sigma"):
         ea.complete_null_test(ORTHOGONAL, y)
 

@@ -23,6 +23,7 @@ def assert_matches_bootstrap(model, law, level=0.9, **options):
 
 @pytest.mark.parametrize("n", [8, 30])
 @pytest.mark.parametrize("norm", NORMS)
+@pytest.mark.unoptimised
 def test_another_lam_against_the_bootstrap(norm, n):
     model, law = ea.BlockLasso(design(n), GROUPS, 0.2, norm=norm), ea.Gaussian(sparse_beta())
     assert_matches_bootstrap(model, law, 0.7, proposal=law, proposal_lam=0.17)

@@ -13,12 +13,12 @@ def largest(fit):
     return fit.block_norms.max()
 
 
-def check(groups, threshold, **options):
+def check(groups, threshold, size=3, **options):
     """The largest block norm of an orthogonal design, against a union of chi-squared tails."""
-    n = 3 * groups
-    model = ea.BlockLasso(orthogonal(n), np.arange(n) // 3, 6 / n**0.5, weights=1.0)
+    n = size * groups
+    model = ea.BlockLasso(orthogonal(n), np.arange(n) // size, 6 / n**0.5, weights=1.0)
     found = ea.tail_probability(model, ea.Gaussian(), largest, threshold, **options)
-    truth = math.log(groups) + stats.chi2.logsf((6 + n**0.5 * threshold) ** 2, 3)
+    truth = math.log(groups) + stats.chi2.logsf((6 + n**0.5 * threshold) ** 2, size)
     assert found.reliable
     assert abs(found.log10_p * math.log(10) - truth) < 4 * found.relative_error
     return found
@@ -28,6 +28,33 @@ def check(groups, threshold, **options):
 def test_many_runs_show_no_bias(threshold, monkeypatch):
     monkeypatch.setattr(parts, "_as_union", lambda *_: None)  # which would take this event
     assert check(8, threshold, relative_error=0.05).method == "tempering"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_union_of_too_many_regions_to_cut_loses_none(seed):
+    assert check(15, 1e-3, size=2, relative_error=0.06, seed=seed).num_solves < 300_000
+
+
+def sum_tails(groups, thresholds, step=2e-3):
+    """Of the sum of independent ``(chi_3 - 2)+``, by convolution on a grid."""
+    grid = np.arange(0, 20, step)
+    one = -np.diff(stats.chi.sf(grid + step / 2 + 2, 3), prepend=1.0)
+    total = one
+    for _ in range(groups - 1):
+        total = np.convolve(total, one)[: len(grid)]
+    return [total[grid > threshold].sum() for threshold in thresholds]
+
+
+def test_tempered_runs_climb_through_all_thresholds_of_a_curve():
+    model = ea.BlockLasso(orthogonal(24), np.arange(24) // 3, 2 / 24**0.5, weights=1.0)
+    levels = np.arange(4.0, 12.0)
+    tails = ea.tail_probabilities(
+        model, ea.Gaussian(), lambda fit: 24**0.5 * fit.block_norms.sum(), levels
+    )
+    for tail, truth in zip(tails, sum_tails(8, levels), strict=True):
+        assert tail.reliable and tail.method == "tempering"
+        assert abs(math.log(tail.p_value / truth)) < 4 * tail.relative_error
+    assert len({tail.num_solves for tail in tails}) == 1
 
 
 def test_each_of_a_few_regions_gets_all_its_directions():

@@ -6,6 +6,8 @@ from scipy import stats
 
 import eaugjax as ea
 
+pytestmark = pytest.mark.unoptimised
+
 MODEL, CUT = ea.BlockLasso(orthogonal(12), GROUPS, 0.3), 0.3 * 3**0.5
 
 
