@@ -1,25 +1,29 @@
 """The spans of sets of columns, for their F tests beside the covariates only."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF
 from eaugjax.inference.data.streamed import Columns, sets_of
-from eaugjax.inference.statistics.spectrum import (
-    WELL_RESOLVED,
-    Spectrum,
-    is_doubtful,
-    suits_least_squares,
-)
+from eaugjax.inference.statistics.spectrum import WELL_RESOLVED, Spectrum, suits_least_squares
 
 
 def _mix(gram: np.ndarray, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The combinations of these rows of the block that are an orthonormal basis of them."""
-    values, vectors = np.linalg.eigh(gram[rows][:, rows])
-    if is_doubtful(values):
+    """The combinations of these rows of the block that are an orthonormal basis of them.
+
+    A pivoted Cholesky factor gives them, unless a row is too near the others for its precision.
+    """
+    own = gram[rows][:, rows]
+    longest = own.diagonal().max()
+    factor, order, rank, _ = lapack.dpstrf(own, tol=longest * RANK_CUTOFF**2, lower=True)
+    if rank == 0:
+        return np.zeros((0, len(rows)))
+    if factor[rank - 1, rank - 1] ** 2 < WELL_RESOLVED * longest:
         return column_basis(block[rows].T, RANK_CUTOFF)[1].T
-    kept = values > WELL_RESOLVED * values[-1]
-    return (vectors[:, kept] / np.sqrt(values[kept])).T
+    mix = np.zeros((rank, len(rows)))
+    mix[:, order[:rank] - 1] = np.tril(lapack.dtrtri(factor[:rank, :rank], lower=True)[0])
+    return mix
 
 
 def _by_holder(sets: list[np.ndarray], count: int) -> dict[int, list[int]]:

@@ -28,7 +28,7 @@ _GRAM_COPIES = 6  # that its factorisation holds at once
 _MOST_WIDE_ROWS = 2500  # a design with more rows, and yet more columns, is not factorised
 
 
-def is_doubtful(values: np.ndarray) -> bool:
+def _is_doubtful(values: np.ndarray) -> bool:
     """Whether any of a Gram matrix's eigenvalues is too inexact to use, yet too large to drop."""
     shares = values / max(values[-1], np.finfo(float).tiny)
     return bool(np.any((shares > RANK_CUTOFF**2 / 4) & (shares < WELL_RESOLVED)))
@@ -103,7 +103,7 @@ def _quick_row_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``row_space`` from a Gram matrix, unless that leaves the rank or a direction in doubt."""
     wide = len(matrix) > matrix.shape[1]
     values, vectors = np.linalg.eigh(matrix.T @ matrix if wide else matrix @ matrix.T)
-    if is_doubtful(values) and _suits_svd(matrix):
+    if _is_doubtful(values) and _suits_svd(matrix):
         return row_space(matrix)
     keep = values > _EIGENVALUE_CUTOFF * values[-1]
     vectors = vectors.T[keep]
