@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import blas
 
 from eaugjax.inference.data.table import BLOCK_CELLS, CompactTable, runs
 
@@ -28,12 +29,16 @@ class Projection:
     basis: np.ndarray
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        # One column is the intercept's alone, and BLAS is slow with so thin a product.
-        if self.basis.shape[1] == 1:
-            return rows - (rows @ self.basis) * self.basis.T
-        return rows - (rows @ self.basis) @ self.basis.T
+        return self.overwrite(np.array(rows, float, order="C"))
 
     transpose = apply
+
+    def overwrite(self, block: np.ndarray) -> np.ndarray:
+        """``apply``, in the memory of a float64 block. New memory costs more than the sums do."""
+        if block.size == 0:
+            return block
+        within = block @ self.basis
+        return blas.dgemm(-1.0, self.basis, within.T, 1.0, block.T, overwrite_c=True).T
 
 
 class StreamedColumns:
@@ -57,7 +62,10 @@ class StreamedColumns:
     def _make(self, places: np.ndarray) -> np.ndarray:
         block = self.table.block(np.minimum(places, len(self) - 2))
         for linear_map in self.maps:
-            block = linear_map.apply(block)
+            if isinstance(linear_map, Projection):
+                block = linear_map.overwrite(block)
+            else:
+                block = linear_map.apply(block)
         block *= self.scales[places, None]
         return block
 

@@ -14,6 +14,7 @@ from eaugjax.inference.data.table import runs
 from eaugjax.inference.debiased.design import Design
 
 _AT_ONCE = 1024  # columns whose correlations with all others are held
+_ALL_AT_ONCE = 2048  # up to so many need no blocks, and a symmetric product takes half the work
 _BYTES_PER_PAIR = 32
 _MOST_WORK = 5e11  # rows times the square of the columns; some seconds on one core
 _STRETCH = 1024  # columns
@@ -34,11 +35,13 @@ def _by_pairs_of_groups(
     ends = np.append(starts[1:], len(owner))
     columns = columns.astype(np.float32, copy=False)
     found = np.zeros((count, count))
-    for some in np.array_split(np.arange(len(present)), ceil_div(len(owner), _AT_ONCE)):
+    blocks = 1 if len(owner) <= _ALL_AT_ONCE else ceil_div(len(owner), _AT_ONCE)
+    for some in np.array_split(np.arange(len(present)), blocks):
         if len(some):
             first = starts[some[0]]
             later = present[some[0] :]
-            squares = (columns[first : ends[some[-1]]] @ columns[first:].T) ** 2
+            squares = columns[first : ends[some[-1]]] @ columns[first:].T
+            np.square(squares, out=squares)
             rows = np.split(squares, starts[some[1:]] - first)  # quicker than ``reduceat`` is
             by_group = np.array([combine.reduce(own) for own in rows])
             block = combine.reduceat(by_group, starts[some[0] :] - first, axis=1)
