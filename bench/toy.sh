@@ -9,7 +9,7 @@ export BENCH_OUT BENCH_TOY=1 OPENBLAS_NUM_THREADS=1
 studies="chains.py
 cores.py small
 gpu_plan.py demo
-large.py --against HEAD genomes
+large.py --against HEAD genomes plan
 paper.py --draws 200 --repeats 2
 reading.py
 scaling.py

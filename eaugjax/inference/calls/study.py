@@ -15,6 +15,7 @@ from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.debiased.scores import Scores, prepare
 from eaugjax.inference.default.candidates import Candidates
 from eaugjax.inference.default.exact import FEW_COLUMNS, ExactTests
+from eaugjax.inference.default.padding import Workload
 from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.statistics.kinship import Kinship, read_kinship
 from eaugjax.inference.statistics.spectrum import Spectrum, Whitener, can_factorise
@@ -24,7 +25,6 @@ from eaugjax.solver.groups import GroupsLike
 
 _DESIGN_OPTIONS = ("covariates", "kinship", "scores", "theta", "subjects")
 _STEPS_PER_DOUBLING = 4  # of a ratio of variances, on the grid that responses share
-_MANY_RESPONSES = 200
 _LEAST_RATIO = 2**-7
 _JOINT_STEPS = 2  # likewise of the subjects beside a kinship, since each costs a factorisation
 
@@ -67,6 +67,7 @@ class Study:
     ):
         self.scores = prepare(X, groups, covariates, scores, theta)
         self.prepared = self.scores.prepared
+        self._one_of_many = find_repeats is not None
         self.predictors = self.prepared.predictors
         self.given_kinship = read_kinship(kinship, X, self.predictors.rows)
         self._kinship_name: str | None = None
@@ -167,16 +168,16 @@ class Study:
     def default_test(
         self, sets: list[np.ndarray], correlation: Correlation, responses: int
     ) -> DefaultTest:
-        """For few ``responses``, compiling costs more than padding does."""
-        coarse = responses < _MANY_RESPONSES
+        """For so many ``responses`` in all."""
+        workload = Workload.of(responses, self._one_of_many)
         predictors = self.predictors
         whitener = self.whitener(correlation)
 
         def factorise() -> ExactTests:
             return ExactTests(predictors, Spectrum.of(predictors, whitener))
 
-        name = ("candidates", digest(sets), coarse)
-        candidates = kept_with(self.prepared, name, lambda: Candidates(predictors, sets, coarse))
+        name = ("candidates", digest(sets), workload)
+        candidates = kept_with(self.prepared, name, lambda: Candidates(predictors, sets, workload))
         exact = kept_with(self.prepared, "exact", factorise) if whitener is None else factorise()
         as_kinship = self.background_is_kinship and correlation.kinship == 0
         return DefaultTest(candidates, exact, sets, as_kinship)

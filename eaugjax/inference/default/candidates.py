@@ -12,23 +12,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from eaugjax._base.integers import round_up
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.data.streamed import Columns
+from eaugjax.inference.default.bins import bins_of, cut_by_sets
+from eaugjax.inference.default.padding import TableSizes, Workload
 from eaugjax.inference.default.pieces import Piece, pieces_of
 
 _SMALLEST_EFFECT = 15.0  # as a squared z-score; a smaller one cannot be told from noise
 _LARGEST_EFFECT = 10.0  # times the degrees of freedom, which is ten times the noise's variance
 SIZE_CHANCES = np.array([8, 4, 2, 1]) / 15  # each size is half as likely as the one below
 _MOST_REMAINDERS = 1024  # beyond one for each piece
-_LEAST_PADDED = 32
-_MOST_COARSE = 2048  # beyond so many entries, a coarse padding wastes too much
-
-
-def padded(count: int, coarse: bool, least: int = _LEAST_PADDED) -> int:
-    """The size of a table with room for so many entries: a power of 2, or eighths of one."""
-    power = max(1 << (count - 1).bit_length(), least)
-    return power if coarse and count <= _MOST_COARSE else max(round_up(count, power // 8), least)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,11 +31,13 @@ class ColumnSet:
     Attributes:
         pieces: those whose score tests make up the set's.
         candidates: those that a model without the set may not use.
+        bins: those that hold these candidates.
     """
 
     columns: np.ndarray
     pieces: np.ndarray
     candidates: np.ndarray
+    bins: np.ndarray
 
 
 class Candidates:
@@ -52,27 +47,37 @@ class Candidates:
     several columns, since an effect may be spread over that too.
     """
 
-    def __init__(
-        self, predictors: Predictors, sets: Iterable[np.ndarray] = (), coarse: bool = True
-    ):
-        self.coarse = coarse
+    def __init__(self, predictors: Predictors, sets: Iterable[np.ndarray], workload: Workload):
+        self.workload = workload
         self.predictors = predictors
         self.pieces: list[Piece] = []
         self._pieces_by_columns: dict[bytes, np.ndarray] = {}
         self._of_group = [self._add(members) for members in predictors.groups.members]
+        self._groups_by_columns = set(self._pieces_by_columns)
         self._in_groups = len(self.pieces)
+        # A group has its pieces already, and cuts no other group's.
         sets = list(sets)
+        if all(columns.tobytes() in self._groups_by_columns for columns in sets):
+            sets = []
         for columns in sets:
             self._add(self._split(columns)[1])
         self._has_remainders = self._add_remainders(sets)
-        self.column_count = padded(predictors.p + 1, coarse)
-        self.piece_count = padded(len(self.pieces), coarse)
+        needed = TableSizes(
+            columns=predictors.p + 1,
+            pieces=len(self.pieces),
+            axes=max(len(piece.loadings) for piece in self.pieces),
+            width=max(len(piece.columns) for piece in self.pieces),
+        )
+        self.column_count, self.piece_count, self.axes, self._width = needed.padded(workload)
+        self.most_axes = needed.axes + needed.axes % 2  # of any piece, whatever the padding
         self.count = self.column_count + self.piece_count
-        self.axes = round_up(max(len(piece.loadings) for piece in self.pieces), 2)
         self.feature_count = self.column_count + self.axes * self.piece_count
         self.sizes = np.geomspace(
             _SMALLEST_EFFECT, _LARGEST_EFFECT * predictors.degrees, len(SIZE_CHANCES)
         )
+        in_groups = [piece.columns for piece in self.pieces[: self._in_groups]]
+        parts = cut_by_sets(in_groups, sets, predictors.p)
+        self.bins = bins_of(parts, self.table, predictors.p, self.column_count, workload)
 
     def _add(self, columns: np.ndarray) -> np.ndarray:
         if columns.tobytes() not in self._pieces_by_columns:
@@ -86,6 +91,8 @@ class Candidates:
 
         A model without the set can then still spread an effect over those columns.
         """
+        if not sets:
+            return True
         holders = collections.defaultdict(list)
         for index, piece in enumerate(self.pieces):
             for column in piece.columns.tolist():
@@ -114,8 +121,7 @@ class Candidates:
     @functools.cached_property
     def table(self) -> np.ndarray:
         """(pieces, width), the columns of each piece. Column p, which is zero, pads it."""
-        width = padded(max(len(piece.columns) for piece in self.pieces), True, least=4)
-        table = np.full((self.piece_count, width), self.predictors.p, np.int32)
+        table = np.full((self.piece_count, self._width), self.predictors.p, np.int32)
         for row, piece in zip(table, self.pieces, strict=False):
             row[: len(piece.columns)] = piece.columns
         return table
@@ -149,17 +155,11 @@ class Candidates:
         found[self.column_count :][: self._in_groups] = groups.codes[first_columns]
         return found
 
-    @functools.cached_property
-    def features(self) -> list[list[int]]:
-        """Each candidate's positions among the features: columns, first axes, second axes, ...."""
-        singles = [[column] for column in range(self.column_count)]
-        return singles + [
-            [
-                self.column_count + axis * self.piece_count + index
-                for axis in range(len(piece.loadings))
-            ]
-            for index, piece in enumerate(self.pieces)
-        ]
+    def features(self, candidate: int) -> range:
+        """Its positions among the features, which are the columns, first axes, second axes, ...."""
+        piece = candidate - self.column_count
+        count = 1 if piece < 0 else len(self.pieces[piece].loadings)
+        return range(candidate, candidate + count * self.piece_count, self.piece_count)
 
     def columns_of(self, candidate: int) -> np.ndarray:
         if candidate < self.column_count:
@@ -181,6 +181,8 @@ class Candidates:
 
     def of_columns(self, columns: np.ndarray) -> ColumnSet:
         """One of the ``sets``, or a group."""
+        if columns.tobytes() in self._groups_by_columns:
+            return self._as_set(columns, [self._pieces_by_columns[columns.tobytes()]])
         whole, rest = self._split(columns)
         pieces = [self._of_group[group] for group in whole]
         if len(rest):
@@ -198,4 +200,5 @@ class Candidates:
             if not self._has_remainders:  # a piece that the set cuts must stay open to its rivals
                 barred &= (inside | (self.table == self.predictors.p)).all(1)
             touching = np.flatnonzero(barred)
-        return ColumnSet(columns, own, np.concatenate([columns, self.column_count + touching]))
+        candidates = np.concatenate([columns, self.column_count + touching])
+        return ColumnSet(columns, own, candidates, self.bins.holding(candidates))

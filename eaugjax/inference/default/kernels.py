@@ -3,7 +3,7 @@
 A model's response is normal with covariance ``sigma^2 V``, where ``V = W^-1 + F diag(t) F'``. The
 weights W hold the background, the columns of F are the features of the model's effects, and t has
 their variances. A scan gives, for every candidate at once, the odds of adding it to the model and
-its score test. docs/methods.md has the formulas.
+its score test. docs/methods.md has the formulas. Only a summary of each bin leaves the device.
 """
 
 import functools
@@ -14,15 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import erfc
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from eaugjax._base.compiling import quick_jit
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, dot, einsum
 from eaugjax.inference.data.table import MISSING_CALL
 
 _SINGLE_WEIGHT = 0.2  # of the single columns in a piece's p-value; the spread effect has the rest
 _NOTHING_LEFT = 1e-10  # the variance of a direction that the model has used up
-_BELOW_ONE = 1 - 1e-15
+BELOW_ONE = 1 - 1e-15
 _NEAR_THE_MEAN = 1e-2  # a saddlepoint's r below this is too near 0 to divide by
 _FAR_TAIL = 10.0  # a z-score from which the normal tail is its asymptotic series
 _LARGEST_P = 0.999  # in a combination, or one p-value of 1 would outweigh all the others
@@ -43,6 +44,7 @@ class Tables(NamedTuple):
     squares: Float[AnyArray, "backgrounds columns"]
     blocks: Float[AnyArray, "backgrounds axes axes pieces"]
     table: Int[AnyArray, "pieces width"]
+    bins: Int[AnyArray, "column_bins width"]
     tested: Int[AnyArray, " pieces"]
     log_prior: Float[AnyArray, " candidates"]
     sizes: Float[AnyArray, " sizes"]
@@ -68,26 +70,36 @@ class Conditional(NamedTuple):
     blocks: Float[AnyArray, "*batch axes axes pieces"]
     square: Float[AnyArray, "*batch"]  # y' V^-1 y
     log_determinant: Float[AnyArray, "*batch"]  # of V W
+    held: Bool[AnyArray, "*batch candidates"]  # whether the model has an effect there
 
 
 class Scans(NamedTuple):
-    """For each candidate, its prior chance times its Bayes factor, and its likeliest size."""
+    """The odds of a candidate are its prior chance times its Bayes factor, or 0 if it is held.
 
-    log_odds: Float[AnyArray, "*batch candidates"]
-    size: Int[AnyArray, "*batch candidates"]
+    Attributes:
+        best: the candidate of each bin that has the highest odds.
+        size: the likeliest size of an effect there.
+        log_best: those odds.
+        log_breadth: the sum of the bin's odds, over those.
+    """
+
+    best: Int[AnyArray, "*batch bins"]
+    size: Int[AnyArray, "*batch bins"]
+    log_best: Float[AnyArray, "*batch bins"]
+    log_breadth: Float[AnyArray, "*batch bins"]
     log_p: Float[AnyArray, "*batch pieces"]
     square: Float[AnyArray, "*batch"]
     log_determinant: Float[AnyArray, "*batch"]
 
 
-@jax.jit
+@quick_jit
 def products(
     columns: Float[Array, "columns coordinates"], vectors: Float[Array, "batch coordinates"]
 ) -> Float[Array, "batch columns"]:
     return dot(vectors, columns.T)
 
 
-@functools.partial(jax.jit, static_argnames="block")
+@functools.partial(quick_jit, static_argnames="block")
 def compact_products(
     values: Shaped[Array, "columns rows"],
     fills: Float[Array, " columns"] | None,
@@ -113,14 +125,14 @@ def compact_products(
     return lax.fori_loop(0, ceil_div(len(values), block), add, nothing)
 
 
-@jax.jit
+@quick_jit
 def scaled(parts: list[Array], scales: Float[Array, " columns"]) -> Float[Array, "batch columns"]:
     """The ``compact_products`` of all parts of a table, padded and scaled."""
     joined = jnp.concatenate(parts)
     return jnp.pad(joined, [(0, len(scales) - len(joined)), (0, 0)]).T * scales[None]
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@functools.partial(quick_jit, donate_argnums=0)
 def store_products(
     store: Float[Array, "capacity all_features"],
     axes: Loadings,
@@ -162,16 +174,19 @@ def _condition(store: Array, tables: Tables, model: Models) -> Conditional:
     fitted = dot(whitener, with_y[model.features])
     taken = dot(whitener, store[model.rows])
     from_axes = taken[:, columns:].reshape(-1, axes, pieces)
+    # A candidate's position is that of its first feature, and all other features lie beyond them.
+    held = jnp.zeros(columns + pieces, bool).at[model.features].max(scales > 0, mode="drop")
     return Conditional(
         scores=with_y - dot(fitted, taken),
         squares=tables.squares[model.background] - jnp.sum(taken[:, :columns] ** 2, axis=0),
         blocks=tables.blocks[model.background] - einsum("mkj,mlj->klj", from_axes, from_axes),
         square=model.square - dot(fitted, fitted),
         log_determinant=log_determinant,
+        held=held,
     )
 
 
-@jax.jit
+@quick_jit
 def condition(store: Array, tables: Tables, models: Models) -> Conditional:
     """What each model leaves of the response and of the candidates."""
     return jax.vmap(_condition, (None, None, 0))(store, tables, models)
@@ -271,6 +286,19 @@ def _explain(
     return pivots, rights**2 / pivots
 
 
+def _by_bin(
+    bins: Int[Array, "column_bins width"], columns: int, log_odds: Float[Array, " candidates"]
+) -> tuple[Int[Array, " bins"], Float[Array, " bins"]]:
+    """The ``best`` and ``log_breadth`` of ``Scans``."""
+    members = log_odds[bins]
+    top = members.max(1, keepdims=True)
+    best = jnp.where(members == top, bins, columns).min(1)
+    relative = jnp.where(members == top, 0, members - top)  # since the top may be minus infinity
+    log_breadth = jnp.log(jnp.exp(_short(relative)).sum(1))
+    pieces = jnp.arange(columns, len(log_odds), dtype=best.dtype)
+    return jnp.append(best, pieces), jnp.pad(log_breadth, (0, len(pieces)))
+
+
 def _scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
     columns = len(given.squares)
     axes, _, pieces = given.blocks.shape
@@ -283,7 +311,7 @@ def _scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
     )
 
     def share(square: Array) -> Array:
-        return jnp.minimum(square / given.square, _BELOW_ONE)
+        return jnp.minimum(square / given.square, BELOW_ONE)
 
     # The Bayes factor of an effect of variance t is |I + t D|^(-1/2) (1 - share)^(-degrees / 2).
     log_determinants = jnp.concatenate(
@@ -300,6 +328,8 @@ def _scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
     log_factors += _short(tables.log_size_chances[:, None])
     top = log_factors.max(0)
     log_odds = tables.log_prior + top + jnp.log(jnp.exp(log_factors - top[None]).sum(0))
+    log_odds = jnp.where(given.held, -jnp.inf, log_odds)
+    best, log_breadth = _by_bin(tables.bins, columns, log_odds)
 
     alive = squares > _NOTHING_LEFT
     log_single = log_t_tail(share(single / jnp.where(alive, squares, jnp.inf)), degrees)
@@ -316,11 +346,13 @@ def _scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
         jnp.concatenate([log_spread[:, None], log_single[tables.table]], axis=1),
         _short(jnp.concatenate([spread_weight, single_weights], axis=1)),
     )
-    size = log_factors.argmax(0).astype(jnp.int8)
-    return Scans(log_odds, size, log_p.astype(log_odds.dtype), given.square, given.log_determinant)
+    size = lax.optimization_barrier(log_factors.argmax(0).astype(jnp.int8))[best]
+    return Scans(
+        best, size, log_odds[best], log_breadth, log_p, given.square, given.log_determinant
+    )
 
 
-@jax.jit
+@quick_jit
 def scan(tables: Tables, degrees: Array, given: Conditional) -> Scans:
-    """Every candidate's odds, and every piece's p-value, beside each model."""
+    """Every bin's odds, and every piece's p-value, beside each model."""
     return jax.vmap(_scan, (None, None, 0))(tables, degrees, given)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from eaugjax.inference.default.bins import Bins
 from eaugjax.inference.default.candidates import ColumnSet
 from eaugjax.inference.default.exact import NEAR_COPY
 from eaugjax.inference.default.scanner import Effect, Model, Steps, scans_of
@@ -19,12 +20,13 @@ _TINY = 1e-300
 class SetTable:
     """Sets of columns, with tables that treat them all at once."""
 
-    def __init__(self, sets: list[ColumnSet], candidate_count: int):
+    def __init__(self, sets: list[ColumnSet], bins: Bins):
         self.sets = sets
-        members = [found.candidates for found in sets]
+        self._bins = bins
+        members = [found.bins for found in sets]
         starts = np.cumsum([0, *map(len, members)])
         self.membership = scipy.sparse.csr_array(
-            (np.ones(starts[-1]), np.concatenate(members), starts), (len(sets), candidate_count)
+            (np.ones(starts[-1]), np.concatenate(members), starts), (len(sets), bins.size)
         )
         counts = np.array([len(found.pieces) for found in sets])
         self._single = np.flatnonzero(counts == 1)
@@ -46,7 +48,7 @@ class SetTable:
     def holding(self, model: Model) -> np.ndarray:
         """The positions of the sets to which this model gives an effect."""
         chosen = np.zeros(self.membership.shape[1])
-        chosen[[effect.candidate for effect in model.effects]] = 1
+        chosen[self._bins.of_candidate[[effect.candidate for effect in model.effects]]] = 1
         return np.flatnonzero(self.membership @ chosen)
 
 
@@ -110,10 +112,10 @@ class _Around(NamedTuple):
     evidence: Evidence
 
 
-def _log_outside(slot: Slot, candidates: np.ndarray) -> float:
-    """The chance that the effect is at none of these candidates, however small."""
+def _log_outside(slot: Slot, bins: np.ndarray) -> float:
+    """The chance that the effect is in none of these bins, however small."""
     logs = slot.log_chances.copy()
-    logs[candidates] = -np.inf
+    logs[bins] = -np.inf
     top = max(logs.max(), slot.log_absent)
     return top + math.log(math.exp(slot.log_absent - top) + np.exp(logs - top).sum())
 
@@ -154,13 +156,13 @@ def _around(search: Search, mode: Mode, sets: SetTable) -> Steps[_Around]:
     # These sets are in the model or next in line for it, so their null models are searched for.
     for index in sets.holding(following):
         tested = sets.sets[index]
-        null = yield from search.without(mode, tested.candidates)
+        null = yield from search.without(mode, tested)
         here, further = yield from scans_of(search.target, [null.model, search.cautious(null)])
         found.log_p[index] = _averaged(
             null, _log_p(tested, here.log_p), _log_p(tested, further.log_p)
         )
         found.nulls[index] = null.model
-        nearby = mode.log_mass + sum(_log_outside(slot, tested.candidates) for slot in slots)
+        nearby = mode.log_mass + sum(_log_outside(slot, tested.bins) for slot in slots)
         log_without[index] = max(nearby, null.log_mass)
 
         own = Model(0, tuple(e for e in following.effects if e.candidate in tested.candidates))

@@ -104,7 +104,7 @@ def overstatement(fit: ResponseFit, found: ColumnSet, null: Model) -> float:
     search = fit.search
     scanner = search.scanner
     scan = search.scan(null)
-    strongest = int(found.candidates[scan.log_odds[found.candidates].argmax()])
+    strongest = int(scan.best[found.bins[scan.log_best[found.bins].argmax()]])
     features = scanner.candidates.vectors(strongest, scanner.spectrum.columns)
     if strongest >= scanner.candidates.column_count:
         features = features[

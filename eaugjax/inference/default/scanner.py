@@ -16,7 +16,7 @@ import numpy as np
 from eaugjax._base.precision import precision
 from eaugjax.inference.data.streamed import Columns, sets_of
 from eaugjax.inference.default import kernels
-from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates, padded
+from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates
 from eaugjax.inference.default.products import HeldProducts, Products, StreamedProducts
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import KNOWN_SCALE
@@ -59,9 +59,14 @@ class Scan(NamedTuple):
 
     log_likelihood: float
     variance: float  # of the noise
-    log_odds: np.ndarray
+    best: np.ndarray
     size: np.ndarray
+    log_best: np.ndarray
+    log_breadth: np.ndarray
     log_p: np.ndarray
+
+    def best_effect(self, bin: int) -> Effect:
+        return Effect(int(self.best[bin]), int(self.size[bin]))
 
 
 class Scanned:
@@ -93,10 +98,11 @@ class _Batches(NamedTuple):
     vectors: int
 
     @classmethod
-    def for_device(cls, features: int, accelerator: bool) -> "_Batches":
+    def for_device(cls, features: int, alone: bool, accelerator: bool) -> "_Batches":
+        """A response that is searched ``alone`` mostly asks for one model at a time."""
         if not accelerator:  # the arrays of a batch stay in the cache
-            return cls(int(np.clip(2**14 // features, 1, 8)), _FEW_VECTORS)
-        return cls(int(np.clip(2**20 // features, 1, 256)), 256)
+            return cls(1 if alone else int(np.clip(2**14 // features, 1, 8)), _FEW_VECTORS)
+        return cls(int(np.clip(2**20 // features, 1, 4 if alone else 256)), 256)
 
 
 def _tables(candidates: Candidates, spectrum: Spectrum, weights: np.ndarray) -> kernels.Tables:
@@ -118,6 +124,7 @@ def _tables(candidates: Candidates, spectrum: Spectrum, weights: np.ndarray) -> 
         squares,
         blocks,
         candidates.table,
+        candidates.bins.table,
         tested,
         candidates.log_prior,
         candidates.sizes,
@@ -136,9 +143,12 @@ class Scanner:
         self._log_weights = np.log(self.weights).sum(1)
         (device,) = jnp.zeros(()).devices()
         self.device = device
-        self._batches = _Batches.for_device(candidates.feature_count, is_accelerator(device))
+        alone = candidates.workload.alone
+        self._batches = _Batches.for_device(candidates.feature_count, alone, is_accelerator(device))
         least = FEATURE_COUNTS[-1] + 2  # one model with its response, and the row of zeros
-        most = _FEW_STORE_ROWS if candidates.coarse else _MOST_STORE_ROWS
+        most = _FEW_STORE_ROWS if candidates.workload.light else _MOST_STORE_ROWS
+        if alone and candidates.workload.one_of_many:
+            most = least
         entries = max(_STORE_ENTRIES, _STORE_SHARE * math.prod(spectrum.columns.shape))
         rows = max(min(int(entries / candidates.feature_count), most), least)
         with precision(np.float64):
@@ -153,7 +163,7 @@ class Scanner:
         columns = self.spectrum.columns
         count = self.candidates.column_count
         if isinstance(columns, np.ndarray):
-            length = padded(columns.shape[1], self.candidates.coarse, _LEAST_LENGTH)
+            length = self.candidates.workload.padded(columns.shape[1], _LEAST_LENGTH)
             return HeldProducts(columns, (count, length))
         room = _DESIGN_SHARE * (memory_of(device) - self._store.nbytes)
         return StreamedProducts(columns, count, room, is_accelerator(device))
@@ -186,7 +196,7 @@ class Scanner:
 
     def width(self, model: Model) -> int:
         """The number of its features."""
-        return sum(len(self.candidates.features[effect.candidate]) for effect in model.effects)
+        return sum(len(self.candidates.features(effect.candidate)) for effect in model.effects)
 
     def features(self, model: Model, columns: Columns | None = None) -> np.ndarray:
         """The model's features as rows, each times its prior SD over that of the noise."""
@@ -249,6 +259,23 @@ class Scanner:
                     )
         return missing
 
+    def _likely_next(self, target: Scanned, model: Model, most: int) -> dict[Hashable, np.ndarray]:
+        """The best columns of different bins in the last scan, as ``_missing`` would give them.
+
+        Reading a large design costs as much for one vector as for a batch, so these fill it up.
+        """
+        if most <= 0 or not target.scans:
+            return {}
+        last = next(reversed(target.scans.values()))
+        ranked = np.argsort(-last.log_best[: len(self.candidates.bins.table)])
+        best = last.best[ranked[:most]].tolist()
+        weights = self.weights[model.background]
+        return {
+            (column, model.background): self.spectrum.columns[column : column + 1] * weights
+            for column in best
+            if (column, model.background) not in self._row_of
+        }
+
     def _store_missing(self, tasks: list[tuple[Scanned, Model]]) -> None:
         missing = self._missing(tasks)
         if self._used + sum(map(len, missing.values())) > len(self._store):
@@ -257,6 +284,11 @@ class Scanner:
             missing = self._missing(tasks)
         if not missing:
             return
+        if isinstance(self.products, StreamedProducts):
+            spare = min(_FEW_VECTORS, len(self._store) - self._used) - sum(
+                map(len, missing.values())
+            )
+            missing = self._likely_next(*tasks[0], spare) | missing
         first = self._used
         for key, block in missing.items():
             self._row_of[key] = self._used
@@ -290,7 +322,7 @@ class Scanner:
             models.square[row] += self.known_squares(target)
             end = 0
             for candidate, effect_size in model.effects:
-                features = self.candidates.features[candidate]
+                features = self.candidates.features(candidate)
                 start, end = end, end + len(features)
                 first = self._row_of[candidate, model.background]
                 models.rows[row, start:end] = range(first, first + len(features))
@@ -308,7 +340,9 @@ class Scanner:
             target.scans[model] = Scan(
                 log_likelihood=float(likelihood),
                 variance=float(square / self.degrees(target)),
-                log_odds=scans.log_odds[row],
+                best=scans.best[row],
                 size=scans.size[row],
-                log_p=scans.log_p[row],
+                log_best=scans.log_best[row],
+                log_breadth=scans.log_breadth[row],
+                log_p=scans.log_p[row].astype(float),
             )

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax.inference.default.candidates import SIZE_CHANCES
+from eaugjax.inference.default.candidates import SIZE_CHANCES, ColumnSet
+from eaugjax.inference.default.kernels import BELOW_ONE
 from eaugjax.inference.default.scanner import (
     BACKGROUNDS,
     FEATURE_COUNTS,
@@ -47,11 +48,18 @@ def log_further(effects: int) -> float:
     return math.log(_FURTHER_EFFECT * (effects + 1))
 
 
+class Addition(NamedTuple):
+    """An effect at its likeliest size, and the posterior odds of adding it at any size."""
+
+    effect: Effect
+    log_odds: float
+
+
 class Slot(NamedTuple):
     """Where one effect may lie, given the others.
 
     Attributes:
-        log_chances: of each candidate. The rest of the chance is that of no effect.
+        log_chances: of each bin. The rest of the chance is that of no effect.
         log_absent: that rest.
         log_width: the log of the mass of all these models over that of the one found.
     """
@@ -67,12 +75,14 @@ class Mode(NamedTuple):
     Attributes:
         slots: one for each effect.
         further: the slot of an effect that the model lacks.
+        following: the likeliest such effect.
         log_mass: the posterior mass of them all, up to a constant of the response.
     """
 
     model: Model
     slots: dict[Effect, Slot]
     further: Slot
+    following: Addition
     log_mass: float
 
 
@@ -93,52 +103,67 @@ class Search:
             prior += candidates.log_prior[candidate] + math.log(SIZE_CHANCES[size])
         return self.target.scans[model].log_likelihood + prior
 
-    def _log_odds(self, model: Model, barred: np.ndarray | None) -> np.ndarray:
-        """The posterior odds of adding each candidate to a model that has been scanned."""
-        odds = self.target.scans[model].log_odds + log_further(len(model.effects))
-        odds[[effect.candidate for effect in model.effects]] = -np.inf
+    def _best_addition(self, model: Model, barred: ColumnSet | None) -> Addition:
+        """To a model that has been scanned."""
+        scan = self.target.scans[model]
+        odds = scan.log_best + log_further(len(model.effects))
         if barred is not None:
-            odds[barred] = -np.inf
-        return odds
+            odds[barred.bins] = -np.inf
+        best = int(odds.argmax())
+        return Addition(scan.best_effect(best), float(odds[best]))
 
-    def _effect_at(self, model: Model, candidate: int) -> Effect:
-        return Effect(candidate, int(self.target.scans[model].size[candidate]))
+    def addition_at(self, model: Model, candidate: int) -> Addition:
+        """The scan has it if it is the best of its bin. Any other is a single column."""
+        scanner = self.scanner
+        scan = self.target.scans[model]
+        log_prior = log_further(len(model.effects))
+        own = scanner.candidates.bins.of_candidate[candidate]
+        if scan.best[own] == candidate:
+            return Addition(scan.best_effect(own), float(scan.log_best[own]) + log_prior)
+        column = scanner.spectrum.columns[candidate : candidate + 1]
+        (solved,) = self.solve(model, column)
+        sizes = scanner.candidates.sizes
+        degrees = scanner.degrees(self.target)
+        inflation = 1 + sizes * (solved @ column[0])
+        shares = sizes * (solved @ self.target.y) ** 2 / inflation / (scan.variance * degrees)
+        log_factors = -(np.log(inflation) + degrees * np.log1p(-np.minimum(shares, BELOW_ONE))) / 2
+        log_factors += np.log(SIZE_CHANCES)
+        log_prior += scanner.candidates.log_prior[candidate]
+        effect = Effect(candidate, int(log_factors.argmax()))
+        return Addition(effect, float(np.logaddexp.reduce(log_factors)) + log_prior)
 
     def has_room(self, model: Model) -> bool:
         """Whether it can take one more effect, and still be scanned with yet another."""
-        widest = self.scanner.width(model) + 2 * self.scanner.candidates.axes
+        widest = self.scanner.width(model) + 2 * self.scanner.candidates.most_axes
         return len(model.effects) < MOST_EFFECTS and widest <= FEATURE_COUNTS[-1]
 
-    def _with_best_addition(self, model: Model, barred: np.ndarray | None) -> Model | None:
-        odds = self._log_odds(model, barred)
-        best = int(odds.argmax())
-        if odds[best] <= _WORTH_ADDING or not self.has_room(model):
+    def _with_best_addition(self, model: Model, barred: ColumnSet | None) -> Model | None:
+        best = self._best_addition(model, barred)
+        if best.log_odds <= _WORTH_ADDING or not self.has_room(model):
             return None
-        return model.plus(self._effect_at(model, best))
+        return model.plus(best.effect)
 
-    def _best_change(self, model: Model, movable: list[Effect], barred: np.ndarray | None) -> Model:
+    def _best_change(self, model: Model, movable: list[Effect], barred: ColumnSet | None) -> Model:
         """Move or drop the one effect that gains most by it, and resize the others."""
         best_gain = _WORTH_MOVING
         changed = {}
         move: dict[Effect, Effect | None] = {}
         for effect in movable:
             rest = model.less(effect)
-            odds = self._log_odds(rest, barred)
-            best = int(odds.argmax())
-            if not self.has_room(rest):
-                best = effect.candidate
-            changed[effect] = self._effect_at(rest, effect.candidate)
-            gain = max(odds[best], _WORTH_ADDING) - odds[effect.candidate]
+            here = self.addition_at(rest, effect.candidate)
+            best = self._best_addition(rest, barred) if self.has_room(rest) else here
+            changed[effect] = here.effect
+            gain = max(best.log_odds, _WORTH_ADDING) - here.log_odds
             if gain > best_gain:
                 best_gain = gain
-                move = {effect: self._effect_at(rest, best) if odds[best] > _WORTH_ADDING else None}
+                move = {effect: best.effect if best.log_odds > _WORTH_ADDING else None}
         effects = ((changed | move).get(effect, effect) for effect in model.effects)
         return Model(model.background, tuple(sorted(e for e in effects if e is not None)))
 
     def climb(
         self,
         model: Model,
-        barred: np.ndarray | None = None,
+        barred: ColumnSet | None = None,
         fixed: dict[Effect, Slot] | None = None,
     ) -> Steps[Mode]:
         """Add, move and drop effects until no change helps. The ``fixed`` ones stay as they are."""
@@ -156,13 +181,16 @@ class Search:
             model = following
             seen.add(model)
 
-    def _slot(self, rest: Model, model: Model, barred: np.ndarray | None) -> Slot:
-        odds = self._log_odds(rest, barred)
+    def _slot(self, rest: Model, model: Model, barred: ColumnSet | None) -> Slot:
+        scan = self.target.scans[rest]
+        odds = scan.log_best + scan.log_breadth + log_further(len(rest.effects))
+        if barred is not None:
+            odds[barred.bins] = -np.inf
         total = log_sum(odds)
         width = total + self._log_posterior(rest) - self._log_posterior(model)
         return Slot(odds - total, -total, width)
 
-    def _mode_at(self, model: Model, barred: np.ndarray | None, fixed: dict[Effect, Slot]) -> Mode:
+    def _mode_at(self, model: Model, barred: ColumnSet | None, fixed: dict[Effect, Slot]) -> Mode:
         slots = {
             effect: fixed[effect]
             if effect in fixed
@@ -171,25 +199,28 @@ class Search:
         }
         further = self._slot(model, model, barred)
         widths = further.log_width + sum(slot.log_width for slot in slots.values())
-        return Mode(model, slots, further, self._log_posterior(model) + widths)
+        following = self._best_addition(model, barred)
+        return Mode(model, slots, further, following, self._log_posterior(model) + widths)
 
     def next_likeliest(self, mode: Mode) -> Model:
         """The model with the likeliest further effect."""
-        return mode.model.plus(self._effect_at(mode.model, int(mode.further.log_chances.argmax())))
+        return mode.model.plus(mode.following.effect)
 
     def cautious(self, mode: Mode) -> Model:
         """The mode's model, with the likeliest further effect unless that is very unlikely."""
-        likely = mode.further.log_chances.max() > _WORTH_ALLOWING_FOR
+        likely = mode.following.log_odds + mode.further.log_absent > _WORTH_ALLOWING_FOR
         return self.next_likeliest(mode) if likely else mode.model
 
-    def without(self, mode: Mode, barred: np.ndarray) -> Steps[Mode]:
-        """The mode that is reached from this one once some candidates are barred.
+    def without(self, mode: Mode, barred: ColumnSet) -> Steps[Mode]:
+        """The mode that is reached from this one once the candidates of a set are barred.
 
         Effects that are correlated with those taken out may move to make up for them.
         """
-        key = (mode.model, barred.tobytes())
+        key = (mode.model, barred.bins.tobytes())
         if key not in self._barred_modes:
-            gone = [effect for effect in mode.model.effects if effect.candidate in barred]
+            gone = [
+                effect for effect in mode.model.effects if effect.candidate in barred.candidates
+            ]
             rest = mode.model.less(*gone)
             linked = self._linked(rest.effects, gone)
             fixed = {effect: mode.slots[effect] for effect in rest.effects if effect not in linked}
@@ -274,7 +305,7 @@ class Search:
             group = candidates.group[effect.candidate]
             if effect not in mode.slots or group == len(candidates.predictors.groups.labels):
                 continue
-            rival = yield from self.without(mode, candidates.of_groups([group]).candidates)
+            rival = yield from self.without(mode, candidates.of_groups([group]))
             if self._log_posterior(rival.model) > self._log_posterior(mode.model) + _WORTH_MOVING:
                 better = yield from self._settle(rival.model)
                 mode = max(mode, better, key=lambda found: self._log_posterior(found.model))

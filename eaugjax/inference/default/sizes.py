@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri, stdtrit
 
 from eaugjax.inference.default.candidates import ColumnSet
 from eaugjax.inference.default.exact import Subspace
@@ -13,7 +13,7 @@ from eaugjax.inference.default.row_checks import null_beside_all, wide_prior
 from eaugjax.inference.default.scanner import Model
 
 _LEVEL = 0.95  # of the interval
-_RULED_OUT = stats.norm.isf(0.01) ** 2 / 2  # in log-likelihood: a one-sided test at 0.01
+_RULED_OUT = ndtri(0.01) ** 2 / 2  # in log-likelihood: a one-sided test at 0.01
 _NOTHING_LEFT = 1e-10
 
 
@@ -47,9 +47,8 @@ def _beside_all(fit: ResponseFit, found: ColumnSet, own: Subspace) -> _Linear:
     columns = spectrum.columns[found.columns] @ own.basis.T
     scores = own.basis @ y
     spare = spectrum.degrees - spectrum.rank
-    return _Linear(
-        columns @ scores, np.sum(columns**2, 1), y[-1] ** 2 / spare, spare, scores @ scores
-    )
+    variance = 1.0 if fit.search.target.known_scale else y[-1] ** 2 / spare
+    return _Linear(columns @ scores, np.sum(columns**2, 1), variance, spare, scores @ scores)
 
 
 def _beside_effects(fit: ResponseFit, found: ColumnSet, base: Model, own: Model) -> _Linear:
@@ -84,7 +83,7 @@ def _reach(fit: ResponseFit, base: Model, column: int, quantile: float) -> tuple
     def estimate(level: int) -> tuple[float, float]:
         solved = search.solve(base._replace(background=level), x[None])[0]
         information = max(solved @ x, _NOTHING_LEFT)
-        variance = 1.0
+        variance = search.scan(fit.model).variance
         if not search.target.known_scale:
             left = search.solve(fit.model._replace(background=level), y[None])[0] @ y
             variance = max(left, _NOTHING_LEFT) / search.scanner.spectrum.degrees
@@ -117,8 +116,8 @@ def size_of(fit: ResponseFit, found: ColumnSet, own: Subspace) -> Size:
     unit = fit.scale if sigma is None else sigma
     length = fit.search.scanner.spectrum.lengths[column]
     effect = linear.scores[lead] / information[lead] / length
-    error = math.sqrt((linear.variance if sigma is None else 1) / information[lead]) / length
-    quantile = stats.t.isf((1 - _LEVEL) / 2, linear.degrees if sigma is None else math.inf)
+    error = math.sqrt(linear.variance / information[lead]) / length
+    quantile = stdtrit(linear.degrees if sigma is None else math.inf, (1 + _LEVEL) / 2)
     if fit.rows is not None:
         others = null_beside_all(fit, found) if exact else fit.features(base)
         deviation = wide_prior(fit)

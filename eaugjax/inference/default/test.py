@@ -14,6 +14,7 @@ import numpy as np
 from eaugjax._base.errors import warn
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.default import row_checks
+from eaugjax.inference.default.bins import Bins
 from eaugjax.inference.default.candidates import Candidates, ColumnSet
 from eaugjax.inference.default.exact import ExactTests, Subspace, Subspaces
 from eaugjax.inference.default.fit import ResponseFit, Summary, fit_all
@@ -39,9 +40,9 @@ def responses_at_once(predictors: Predictors) -> int:
 class Bundle:
     """Sets that are tested together, each with its subspace beyond all other columns."""
 
-    def __init__(self, sets: list[ColumnSet], spaces: list[Subspace], candidate_count: int):
+    def __init__(self, sets: list[ColumnSet], spaces: list[Subspace], bins: Bins):
         self.sets = sets
-        self.table = SetTable(sets, candidate_count)
+        self.table = SetTable(sets, bins)
         self.own = Subspaces(spaces)
 
 
@@ -100,7 +101,7 @@ class DefaultTest:
             else self.exact.nothing
             for found in sets
         ]
-        return Bundle(sets, spaces, self.candidates.count)
+        return Bundle(sets, spaces, self.candidates.bins)
 
     @functools.cached_property
     def asked(self) -> Bundle:
@@ -174,7 +175,7 @@ class DefaultTest:
         log_p = self.exact.alone([fit.search.target for fit in fits], spans).log_p
         nulls = [Model(fit.model.background * self._as_kinship) for fit in fits]
         by_scores = [~spans.tested | (null.background > 0) for null in nulls]
-        table = SetTable(sets, self.candidates.count) if np.any(by_scores) else None
+        table = SetTable(sets, self.candidates.bins) if np.any(by_scores) else None
         self.scanner.run(
             scans_of(f.search.target, [null])
             for f, null, some in zip(fits, nulls, by_scores, strict=True)

@@ -23,11 +23,12 @@ def credible_clusters(fit: ResponseFit, level: float) -> list[Cluster]:
     """For each effect, the fewest groups that hold it at each of a few shares of the level."""
     candidates = fit.search.scanner.candidates
     count = len(candidates.predictors.groups.labels)
+    group_of_bin = candidates.group[candidates.bins.member]
     slots = fit.modes[0].slots.values()
     halvings = math.ceil(math.log2(max(len(slots), 1))) + _SPARE_HALVINGS
     found: dict[Cluster, None] = {}
     for slot in slots:
-        chances = np.bincount(candidates.group, np.exp(slot.log_chances), count + 1)[:count]
+        chances = np.bincount(group_of_bin, np.exp(slot.log_chances), count + 1)[:count]
         order = np.argsort(-chances, kind="stable")[:_MOST_GROUPS]
         log_factor = -slot.log_absent - log_further(len(slots) - 1)
         undetected = math.exp(min(slot.log_absent, float(log_p_of_factor(np.array(log_factor)))))
@@ -44,9 +45,8 @@ def credible_clusters(fit: ResponseFit, level: float) -> list[Cluster]:
 def claim(log_risk: dict[Cluster, float]) -> dict[Cluster, float]:
     """Claim the clusters from the surest on, and give each the log of the chance of any error.
 
-    A claim implies those of
-    the clusters that hold it, which then cost nothing. A cluster that overlaps a smaller claim
-    would only restate it, and is passed over.
+    A claim implies those of the clusters that hold it, which then cost nothing. A cluster that
+    overlaps a smaller claim would only restate it, and is passed over.
     """
     paid: list[Cluster] = []
     claimed = {}

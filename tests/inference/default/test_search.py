@@ -1,6 +1,7 @@
 """The kernels and the posterior, against dense matrices and a sum over all small models."""
 
 import itertools
+import warnings
 
 import jax
 import numpy as np
@@ -14,18 +15,21 @@ from eaugjax._base.precision import precision
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.default import kernels
 from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates
+from eaugjax.inference.default.padding import Workload
 from eaugjax.inference.default.posterior import SetTable, weigh
 from eaugjax.inference.default.scanner import BACKGROUNDS, Effect, Model, Scanned, Scanner, scans_of
-from eaugjax.inference.default.search import Search
+from eaugjax.inference.default.search import Search, log_further
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import log_share_tail
+
+pytestmark = pytest.mark.unoptimised
 
 
 def search_of(X, y, groups):
     predictors = Predictors.read(X, groups, None)
     spectrum = Spectrum.of(predictors)
     y = predictors.response(y)[0]
-    scanner = Scanner(Candidates(predictors), spectrum)
+    scanner = Scanner(Candidates(predictors, (), Workload()), spectrum)
     return Search(scanner, Scanned(spectrum.coordinates(y[None])[0])), y
 
 
@@ -65,10 +69,60 @@ def test_a_scan_against_dense_matrices(seed, background, column, pieces, size):
     ((scan,),) = scanner.run([scans_of(search.target, [model])])
     here = dense_log_likelihood(scanner, y, model)
     assert scan.log_likelihood == pytest.approx(here, abs=1e-7)
-    for added in ((column + 1) % 60, candidates.column_count + 19):
+
+    def log_odds(added):
         there = [dense_log_likelihood(scanner, y, model.plus(Effect(added, k))) for k in range(4)]
-        expected = special.logsumexp(there, b=SIZE_CHANCES) - here + candidates.log_prior[added]
-        assert scan.log_odds[added] == pytest.approx(expected, abs=1e-4)
+        return special.logsumexp(there, b=SIZE_CHANCES) - here + candidates.log_prior[added]
+
+    # The other columns of the group that has an effect, and a piece that has none.
+    neighbours = [k for k in np.flatnonzero(candidates.group[:60] == column // 3) if k != column]
+    for members in (neighbours, [candidates.column_count + 19]):
+        expected = np.array([log_odds(added) for added in members])
+        (own,) = candidates.bins.holding(members)
+        assert scan.best[own] == members[expected.argmax()]
+        total = scan.log_best[own] + scan.log_breadth[own]
+        assert total == pytest.approx(special.logsumexp(expected), abs=1e-4)
+        each = [search.addition_at(model, added).log_odds for added in members]
+        np.testing.assert_allclose(each, expected + log_further(len(chosen)), atol=1e-4)
+
+
+@given(sets=st.lists(st.sets(st.integers(0, 59), min_size=1, max_size=12), max_size=6))
+def test_the_bins_of_a_set_hold_its_candidates_and_no_others(sets):
+    X, _, groups = wide()
+    X[:, 4] = 1
+    sets = [np.array(sorted(own)) for own in sets]
+    with warnings.catch_warnings(action="ignore"):
+        candidates = Candidates(Predictors.read(X, groups, None), sets, Workload())
+    usable = np.flatnonzero(np.isfinite(candidates.log_prior))
+    for found in [*map(candidates.of_columns, sets), candidates.of_groups([1, 7])]:
+        in_bins = usable[np.isin(candidates.bins.of_candidate[usable], found.bins)]
+        np.testing.assert_array_equal(in_bins, np.intersect1d(usable, found.candidates))
+
+
+def test_what_a_scan_sends_back_does_not_grow_with_the_columns_of_a_group():
+    rng = np.random.default_rng(0)
+    sent = []
+    for width in (2, 12):
+        X = rng.standard_normal((50, 20 * width))
+        search, _ = search_of(X, rng.standard_normal(50), np.arange(20 * width) // width)
+        ((scan,),) = search.scanner.run([scans_of(search.target, [Model(0)])])
+        sent.append(sum(np.asarray(part).nbytes for part in scan))
+    assert sent[0] == sent[1]
+
+
+def test_models_of_every_width_share_one_compiled_scan(monkeypatch):
+    shapes = set()
+    scan = kernels.scan
+
+    def recorded(*arguments):
+        shapes.add(tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments)))
+        return scan(*arguments)
+
+    monkeypatch.setattr(kernels, "scan", recorded)
+    search, _ = search_of(*wide())
+    models = [Model(0, tuple(Effect(k, 0) for k in range(count))) for count in (1, 12)]
+    search.scanner.run([scans_of(search.target, models)])
+    assert len(shapes) == 1
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -92,7 +146,7 @@ def test_the_odds_of_groups_against_a_sum_over_all_small_models(seed):
                 holds = np.isin(range(4), candidates.group[list(chosen)])
                 masses[holds * 1, range(4)] += prior * np.exp(logs)
     (modes,) = scanner.run([search.modes()])
-    table = SetTable([candidates.of_groups([group]) for group in range(4)], candidates.count)
+    table = SetTable([candidates.of_groups([group]) for group in range(4)], candidates.bins)
     (evidence,) = scanner.run([weigh(search, modes, table)])
     # The sum leaves out third effects, and the search takes each effect's place as independent.
     np.testing.assert_allclose(evidence.log_odds, np.log(masses[1] / masses[0]), atol=np.log(2))
@@ -116,7 +170,7 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_full_precision(monkey
     def lowering(name, kernel):
         def call(*arguments):
             if name not in texts:
-                texts[name] = jax.export.export(kernel, platforms=["cuda"])(
+                texts[name] = jax.export.export(jax.jit(kernel.__wrapped__), platforms=["cuda"])(
                     *arguments
                 ).mlir_module()
             return kernel(*arguments)
