@@ -56,3 +56,11 @@ def test_every_public_name_resolves_and_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before.items())"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_the_command_starts_without_the_slowest_imports():
+    program = (
+        "import sys, eaugjax.cli.commands;"
+        "assert not {'scipy.stats', 'scipy.optimize', 'optax', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

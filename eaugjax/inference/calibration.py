@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.special import expit
 
 from eaugjax._base.checks import TableLike, as_array, positive, probability, whole
@@ -93,7 +93,7 @@ class CalibrationResult(Table):
             table[f"{name}_error"] = np.sqrt(table[name] * (1 - table[name]) / counts)
         table["draws"] = active.sum(0)
         table["out_of_reach"] = (
-            stats.binom.cdf(np.sum(found & active, 0), active.sum(0), _FINDABLE) < 0.05
+            scipy.stats.binom.cdf(np.sum(found & active, 0), active.sum(0), _FINDABLE) < 0.05
         )
         return pd.DataFrame(table)
 

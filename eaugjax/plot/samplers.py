@@ -1,14 +1,19 @@
 """Pictures of tails and chains."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eaugjax._base.errors import InputError
 from eaugjax._base.extras import require
 from eaugjax.plot.style import BLUE, GREY, RED, Axes, Figure, new_axes
-from eaugjax.sampling.mcmc.chains import Chains
-from eaugjax.sampling.tail.probability import TailResult
+
+if TYPE_CHECKING:  # the command draws no sampler, and starts sooner without them
+    from eaugjax.sampling.mcmc.chains import Chains
+    from eaugjax.sampling.tail.probability import TailResult
 
 
 def tail_curve(results: Sequence[TailResult], *, ax: Axes | None = None) -> Figure:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from eaugjax._base.errors import InputError
 from eaugjax.inference.calls.results import GroupTestResult
@@ -180,7 +180,9 @@ def qq(result: Result, *, ax: Axes | None = None) -> Figure:
     frame = result.to_frame()
     seen = -np.sort((frame[frame["tested"]] if "tested" in frame else frame)["log10_p"].to_numpy())
     rank = np.arange(1, len(seen) + 1)
-    expected, low, high = -np.log10(stats.beta.ppf([[0.5], [0.025], [0.975]], rank, rank[::-1]))
+    expected, low, high = -np.log10(
+        scipy.stats.beta.ppf([[0.5], [0.025], [0.975]], rank, rank[::-1])
+    )
     ax.fill_between(expected, low, high, color=GREY, alpha=0.2, lw=0)
     ax.plot(expected, expected, color=GREY, lw=1)
     ax.plot(expected, seen, "o", ms=3.5, color=BLUE)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from scipy import stats
+from scipy.special import bdtrc, fdtrc
 
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import listing, warn
@@ -114,11 +114,11 @@ class Repeats:
         if min(spare, between) < 1:
             return False
         ratio = (total - inside) / between / max(inside / spare, np.finfo(float).eps * total)
-        return bool(stats.f.sf(ratio, between, spare) < _LEVEL)
+        return bool(fdtrc(between, spare, ratio) < _LEVEL)
 
     def warn_if_shown(self, shown: int, responses: int) -> None:
         """Of many responses, a few show a correlation by chance."""
-        if shown and stats.binom.sf(shown - 1, responses, _LEVEL) < _BATCH_LEVEL:
+        if shown and bdtrc(shown - 1, responses, _LEVEL) < _BATCH_LEVEL:
             warn(
                 f"The {len(self._codes):,} rows look like repeats of {self.count:,} subjects, and "
                 "their residuals are correlated within these, so findings may be false. Label them "

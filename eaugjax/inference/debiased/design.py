@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.linalg import column_basis
@@ -92,7 +92,7 @@ class Design:
     def _noise_levels(self, false_entries: float) -> np.ndarray:
         """Values of ``|U_j' noise| / (n sigma)`` that so many blocks exceed, on average."""
         chance = min(false_entries / len(self.blocks), _MOST_ENTRY_CHANCE)
-        return np.sqrt(stats.chi2.isf(chance, self.ranks) / self.n)
+        return np.sqrt(scipy.stats.chi2.isf(chance, self.ranks) / self.n)
 
     @functools.cached_property
     def weights(self) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import stats
 
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import Rotation
@@ -48,7 +48,7 @@ def _degrees(residuals: np.ndarray) -> float:
     """The most likely degrees of freedom of a t law with the residuals' variance."""
     grid = _T_DEGREES[:, None]
     scale = residuals.std() * np.sqrt(1 - 2 / grid)
-    return float(grid[stats.t.logpdf(residuals, grid, scale=scale).sum(1).argmax(), 0])
+    return float(grid[scipy.stats.t.logpdf(residuals, grid, scale=scale).sum(1).argmax(), 0])
 
 
 def error_law(design: Design, fit: InitialFit, errors: str) -> Law:

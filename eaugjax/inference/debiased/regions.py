@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from eaugjax._base.checks import TableLike, as_array, probability
 from eaugjax._base.errors import InputError
@@ -50,7 +50,7 @@ class Region:
 def _radius(null: Bootstrapped, index: int, rank: int, level: float) -> float:
     """The quantile of the set's statistic."""
     if null.degrees is not None:
-        return float(np.sqrt(rank * stats.f.ppf(level, max(rank, 1), null.degrees)))
+        return float(np.sqrt(rank * scipy.stats.f.ppf(level, max(rank, 1), null.degrees)))
     draws = np.sort(null.draws[:, index])
     place = int(np.ceil(level * (len(draws) + 1)))
     if len(draws) - place < _LEAST_BEYOND:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.optimize import brentq
 from scipy.special import exprel, logsumexp
 
 from eaugjax._base.integers import ceil_div
@@ -107,6 +107,6 @@ def normal_interval(intervals: np.ndarray, level: float) -> tuple[float, float]:
 
         if surplus(-_FARTHEST) > 0 or surplus(_FARTHEST) < 0:
             return np.inf * np.sign(tail - 0.5)
-        return float(np.sinh(brentq(surplus, -_FARTHEST, _FARTHEST, xtol=1e-5)))
+        return float(np.sinh(scipy.optimize.brentq(surplus, -_FARTHEST, _FARTHEST, xtol=1e-5)))
 
     return mean_with((1 - level) / 2), mean_with((1 + level) / 2)

@@ -5,7 +5,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 from scipy.special import ndtri
 
 from eaugjax.inference.data.predictors import Predictors
@@ -56,7 +56,7 @@ class RandomEffect:
         low = self.shares[max(best - 1, 0)]
         high = self.shares[min(best + 1, len(self.shares) - 1)]
         # The search is in 1 - h, which may be tiny.
-        found = minimize_scalar(
+        found = scipy.optimize.minimize_scalar(
             lambda rest: loss(1 - rest),
             bounds=(1 - high, 1 - low),
             method="bounded",

@@ -1,9 +1,9 @@
 """Whether the errors are far enough from normal to matter for a set of columns."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.special import ndtri
 
 from eaugjax.inference.data.predictors import Predictors
@@ -36,6 +36,31 @@ class Residuals(NamedTuple):
         return cls(fitted, Y - fitted, leverages)
 
 
+# SciPy has these two tests, but importing them would add a tenth to the time of a small command.
+def skewness_score(third: np.ndarray, n: int) -> np.ndarray:
+    """The normal score of the standardised third moment of n normal values (D'Agostino 1970)."""
+    standard = third * math.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
+    its_kurtosis = 3 * (n**2 + 27 * n - 70) / (n - 2)
+    its_kurtosis *= (n + 1) * (n + 3) / ((n + 5) * (n + 7) * (n + 9))
+    w_squared = math.sqrt(2 * (its_kurtosis - 1)) - 1
+    return np.arcsinh(standard * math.sqrt((w_squared - 1) / 2)) / math.sqrt(
+        math.log(w_squared) / 2
+    )
+
+
+def kurtosis_score(fourth: np.ndarray, n: int) -> np.ndarray:
+    """Likewise of the fourth moment (Anscombe and Glynn 1983)."""
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    standard = (fourth - 3 * (n - 1) / (n + 1)) / math.sqrt(variance)
+    its_skewness = 6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9))
+    its_skewness *= math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    degrees = 6 + 8 / its_skewness * (2 / its_skewness + math.sqrt(1 + 4 / its_skewness**2))
+    # The approximation has a least kurtosis, and two-valued residuals can fall below it.
+    shifted = np.maximum(1 + standard * math.sqrt(2 / (degrees - 4)), np.finfo(float).eps)
+    spread = 2 / (9 * degrees)
+    return (1 - spread - np.cbrt((1 - 2 / degrees) / shifted)) / math.sqrt(spread)
+
+
 class ErrorShape(NamedTuple):
     """The errors' skewness and excess kurtosis; both 0 unless they clearly are not normal."""
 
@@ -51,11 +76,13 @@ class ErrorShape(NamedTuple):
         rough = np.flatnonzero(residuals.std(1) > _ROUNDING * fit.fitted.std(1))
         if rows < _LEAST_ROWS or len(rough) == 0:
             return shapes
-        Z = stats.zscore(residuals[rough], axis=1)
+        Z = residuals[rough] - residuals[rough].mean(1, keepdims=True)
+        Z /= Z.std(1, keepdims=True)
+        squares = Z**2
         odd = (
             (np.abs(Z).max(1) > -ndtri(_LEVEL / 2 / rows))
-            | (stats.skewtest(Z, axis=1).pvalue < _LEVEL)
-            | (stats.kurtosistest(Z, axis=1, alternative="greater").pvalue < _LEVEL)
+            | (np.abs(skewness_score(np.mean(squares * Z, axis=1), rows)) > -ndtri(_LEVEL / 2))
+            | (kurtosis_score(np.mean(squares**2, axis=1), rows) > -ndtri(_LEVEL))
         )
         for index, z in zip(rough[odd], Z[odd], strict=True):
             shapes[index] = cls(float(np.mean(z**3)), max(float(np.mean(z**4)) - 3, 0))

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
-from scipy.special import ndtri
+import pandas as pd
+from scipy.special import chdtrc, ndtri
 
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import Predictors
@@ -74,7 +74,7 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
         return [Spread(False)] * len(Y)
     freedom = 1 - fit.leverages - np.sum(predictors.covariates**2, axis=1)
     squares = fit.residuals**2 / np.maximum(freedom, _TINY)
-    ranks = stats.rankdata(squares.astype(np.float32), axis=1)
+    ranks = pd.DataFrame(squares.astype(np.float32)).rank(axis=1).to_numpy()
     sizes = ndtri(0.5 + ranks / (2 * predictors.rows + 2))
     sizes -= sizes.mean(1, keepdims=True)
     sizes /= np.maximum(sizes.std(1, keepdims=True), _TINY)
@@ -87,7 +87,7 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
             basis = column_basis(np.column_stack([basis, means, means**2]), _TINY**0.5)[0]
         count = basis.shape[1] - 1
         spread = Spread(bool(by_column[row]))
-        if count and stats.chi2.sf(np.sum((size @ basis) ** 2), count) < _LEVEL:
+        if count and chdtrc(count, np.sum((size @ basis) ** 2)) < _LEVEL:
             variances = _log_linear(squares[row], basis)
             if spread.unequal or _matters(predictors, variances):
                 spread = Spread(True, variances)
