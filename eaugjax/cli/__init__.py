@@ -1,7 +1,9 @@
 """The ``eaugjax`` command. Nothing heavy is imported until the flags have been checked."""
 
+import functools
 import importlib
 import os
+import shlex
 import signal
 import sys
 import warnings
@@ -20,30 +22,35 @@ from eaugjax.cli.process import (
     keep_compilations,
     stopping_on_sigterm,
 )
+from eaugjax.cli.wording import for_the_command
 
 _BAD_INPUT = 2
 _SIGNALLED = 128  # plus the signal's number, as shells have it
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"eaugjax: {kind}: {printable(str(message))}", file=sys.stderr)
+    print(f"eaugjax: {kind}: {printable(for_the_command(str(message)))}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+def _show_warning(shown: list[str], message: Warning | str, *_: object, **__: object) -> None:
+    """A report repeats the warnings that were ``shown``."""
     if not discard_if_damaged(str(message)):
+        shown.append(for_the_command(str(message)))
         _say("warning", message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status 0 is success, 2 is bad input, 130 is Ctrl-C and 143 is SIGTERM."""
     arguments = parse(argv)
+    arguments.command_line = shlex.join(["eaugjax", *(sys.argv[1:] if argv is None else argv)])
     if argv is None:  # the process is ours, and not a program's that calls us
         keep_compilations()
     if hasattr(sys.stdout, "reconfigure"):  # a label must not fail on a narrow code page
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", EaugjaxWarning)
-        warnings.showwarning = _show_warning
+        arguments.warnings = []
+        warnings.showwarning = functools.partial(_show_warning, arguments.warnings)
         try:
             check_flags(arguments)
             join_cluster(arguments)

@@ -18,11 +18,22 @@ class _Noted(argparse.Action):
     def __call__(
         self, _: object, found: argparse.Namespace, value: object, flag: str | None = None
     ) -> None:
-        before = getattr(found, self.dest)
-        if self.dest in found.given and before != value:
+        name = self.name_for(value)
+        before = getattr(found, name)
+        if name in found.given and before != value:
             found.replaced = [*found.replaced, f"{flag} {before}"]
-        found.given |= {self.dest}
-        setattr(found, self.dest, value)
+        found.given |= {name}
+        setattr(found, name, value)
+
+    def name_for(self, value: Any) -> str:
+        return self.dest
+
+
+class _TableOrReport(_Noted):
+    """``--out`` may be given once for each."""
+
+    def name_for(self, value: Path) -> str:
+        return "report" if value.suffix.lower() in (".html", ".htm") else "out"
 
 
 def _names(text: str) -> list[str]:
@@ -180,9 +191,11 @@ def _output(parser: argparse.ArgumentParser) -> None:
     add(
         "--out",
         type=Path,
+        action=_TableOrReport,
         metavar="FILE",
-        help="save the table as .csv, .tsv, .xlsx, .parquet, or an .html report",
+        help="save a .csv, .tsv, .xlsx or .parquet table, or an .html report; give twice for both",
     )
+    parser.set_defaults(report=None)
     add("--plot", type=Path, metavar="FILE", help="save a picture as .png, .pdf or .svg")
     add("--quiet", action="store_true", help="show no progress bar")
 

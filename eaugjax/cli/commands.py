@@ -55,6 +55,7 @@ def _load(arguments: argparse.Namespace) -> Dataset:
     if request.kinship_file is not None:
         inputs += kinship_files(request.kinship_file)
     outputs = {f"--{name}": getattr(arguments, name, None) for name in _OUTPUTS}
+    outputs["The report of --out"] = arguments.report
     if request.responses is not None and arguments.out:
         outputs["The draft of --out"] = partial_name(arguments.out)
     check_outputs(outputs, inputs)

@@ -17,8 +17,10 @@ _FOR_ONE_RESPONSE = ("plot", "coefficients")
 def _warn_of_unused(arguments: argparse.Namespace) -> None:
     for option in arguments.replaced:
         warn(f"{option} is not used, since the option is given again.")
+    given = {name for name, value in vars(arguments).items() if value}
+    given |= {"out"} if "report" in given else set()
     for name, users in _USED_BY.items():
-        if name in arguments.given and not any(getattr(arguments, user, None) for user in users):
+        if name in arguments.given and not given.intersection(users):
             is_used = (name, arguments.run[1]) in _ALWAYS_USED
             if not is_used:
                 warn(f"--{name} has no effect without --{' or --'.join(users)}.")

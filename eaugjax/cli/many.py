@@ -12,7 +12,8 @@ import pandas as pd
 from eaugjax._base.display import MOST_ROWS, Printout, from_log
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.cli.long_table import LAST_COLUMN, LongTable
-from eaugjax.cli.summary import are_found, table_for
+from eaugjax.cli.summary import are_found, margin_of_genes, table_for, untested
+from eaugjax.cli.wording import for_the_command
 from eaugjax.inference.calls.results import LEVEL, MOST_NAMED, GroupTestResult, Results
 from eaugjax.inference.debiased.scores import Scores
 from eaugjax.inference.statistics.multiplicity import false_discovery
@@ -24,8 +25,9 @@ _MOST_AT_ONCE = 500  # responses whose results are held together,
 _MOST_CELLS = 2**22  # or fewer, so that they are tested on no more columns or rows in all
 _LEAST_AT_ONCE = 16
 _MOST_DESIGNS = 64  # with --cis, where each result holds a design of its own
-_SHOWN = ("response", "group", "p_value", "log10_p", "p_fwer", "p_response_fdr", "lead", "effect")
-_ALSO_SHOWN = ("allele", "case", "note")
+_SHOWN = ("response", "group", "p_value", "log10_p", "p_fwer", "p_response_fdr", "lead")
+_SIZES = ("effect", "effect_lower", "effect_upper")
+_ALSO_SHOWN = ("allele", "other_allele", "case", "note")
 
 
 class AllFindings(NamedTuple):
@@ -167,6 +169,17 @@ def test_all(
     return AllFindings(found, adjusted, run.failures, settings)
 
 
+def _legend(columns: list[str], is_tree: bool) -> list[str]:
+    unit = "copy of allele in place of other_allele at" if "allele" in columns else "unit of"
+    lines = [f"effect is for each {unit} the lead, and has a 95% interval."]
+    if "case" in columns:
+        lines.append(
+            "Where a case is given, effect is in log odds that the response has that value."
+        )
+    least = "of any cluster, which may be wider than those shown" if is_tree else "of any group"
+    return [*lines, f"p_response_fdr adjusts the response's least p_fwer {least}."]
+
+
 def layout_of(outcome: AllFindings, data: Dataset) -> Printout:
     found = outcome.found
     alpha = outcome.settings.get("alpha", LEVEL)
@@ -180,8 +193,16 @@ def layout_of(outcome: AllFindings, data: Dataset) -> Printout:
         summary.append(f"Not tested: {listing(outcome.failures, MOST_NAMED)}.")
     if data.covariate_names:
         summary.append(f"Adjusted for {listing(data.covariate_names, MOST_NAMED)}.")
-    columns = [*_SHOWN, *(name for name in _ALSO_SHOWN if name in found and found[name].any())]
+    summary += margin_of_genes(data) + untested(data)
+    columns = [
+        *_SHOWN,
+        *_SIZES,
+        *(name for name in _ALSO_SHOWN if name in found and found[name].any()),
+    ]
     shown = found.sort_values("log10_p", kind="stable")[columns].iloc[:MOST_ROWS]
-    remarks = [f"{len(shown):,} of {len(found):,} findings. With --out, a table has every row."]
+    if "note" in shown:
+        shown = shown.assign(note=shown["note"].map(for_the_command))
+    remarks = [f"{len(shown):,} of {len(found):,} findings. A table from --out has every row."]
+    remarks += _legend(columns, is_tree="smallest" in found) if len(shown) else []
     settings = [f"{name}={value}" for name, value in outcome.settings.items() if value is not None]
     return Printout(summary, shown, remarks, ", ".join(settings))

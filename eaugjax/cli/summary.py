@@ -4,10 +4,12 @@ import copy
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from eaugjax._base.display import Printout, Table
 from eaugjax._base.errors import listing
+from eaugjax.cli.wording import for_the_command
 from eaugjax.inference.calls.results import LEVEL, MOST_NAMED, GroupTestResult, Results
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
 from eaugjax.io.dataset import Dataset
@@ -26,12 +28,21 @@ def _places(result: Table, name: Hashable, places: dict[str, list[Place]]) -> li
     return [place for label in labels for place in places[label]]
 
 
-def _span(places: list[Place]) -> _Span:
-    """The chromosome and the first and last position, if the variants share a chromosome."""
-    if len({place.chromosome.removeprefix("chr") for place in places}) > 1:
+def _joined(spans: list[_Span]) -> _Span:
+    """The chromosome and the first and last known position, if the spans share a chromosome."""
+    chromosomes, starts, ends = zip(*spans, strict=True)
+    if None in chromosomes or len({name.removeprefix("chr") for name in set(chromosomes)}) > 1:
         return None, None, None
-    known = [place.position for place in places if place.position > 0]
-    return places[0].chromosome, min(known, default=None), max(known, default=None)
+    known_starts, known_ends = filter(None, starts), filter(None, ends)
+    return chromosomes[0], min(known_starts, default=None), max(known_ends, default=None)
+
+
+def _span(places: list[Place]) -> _Span:
+    """A position of 0 or less is unknown."""
+    positions = [place.position if place.position > 0 else None for place in places]
+    return _joined(
+        [(place.chromosome, at, at) for place, at in zip(places, positions, strict=True)]
+    )
 
 
 def _browser_span(places: list[Place]) -> str:
@@ -49,28 +60,12 @@ def _spans(result: GroupTestResult, places: dict[Any, list[Place]]) -> list[_Spa
     """Of each row. A cluster's follows from those of its groups."""
     if not isinstance(result, HierarchyResult):
         return [_span(places[name]) for name in result.scores.sets]
-    own = {
+    of_groups = {
         label: _span(places[label])
         for label, members in result.members.items()
         if len(members) == 1
     }
-    spans: list[_Span] = []
-    for labels in result.members.values():
-        chromosomes, starts, ends = zip(*map(own.__getitem__, labels), strict=True)
-        if (
-            len({name and name.removeprefix("chr") for name in set(chromosomes)}) > 1
-            or None in chromosomes
-        ):
-            spans.append((None, None, None))
-        else:
-            spans.append(
-                (
-                    chromosomes[0],
-                    min(filter(None, starts), default=None),
-                    max(filter(None, ends), default=None),
-                )
-            )
-    return spans
+    return [_joined([of_groups[label] for label in labels]) for labels in result.members.values()]
 
 
 def table_for(result: Table | Results, data: Dataset) -> pd.DataFrame:
@@ -97,6 +92,28 @@ def table_for(result: Table | Results, data: Dataset) -> pd.DataFrame:
     )
 
 
+def untested(data: Dataset) -> list[str]:
+    """A line on the columns that lie in no set, if there are any."""
+    if data.sets is None or data.within is not None:
+        return []
+    count = data.X.shape[1] - len({k for members in data.sets.values() for k in members})
+    line = f"{count:,} column(s) in no set are adjusted for, and not tested. --tree tests them too."
+    return [line] if count else []
+
+
+def margin_of_genes(data: Dataset) -> list[str]:
+    if data.margin is None:
+        return []
+    return [f"Each gene has a margin of {data.margin}, so a finding may lie outside its gene."]
+
+
+def _cases(result: GroupTestResult, data: Dataset) -> list[str]:
+    if "case" not in result.settings:
+        return []
+    count = int(np.sum(data.y == result.settings["case"]))
+    return [f"{count:,} cases and {len(data.y) - count:,} controls."]
+
+
 def layout_for(result: Table, data: Dataset) -> Printout:
     """The result's own layout, with the covariates, the alleles and the findings' positions."""
     variants = data.variants
@@ -116,4 +133,7 @@ def layout_for(result: Table, data: Dataset) -> Printout:
         ]
         if spans:
             lines.append(f"Positions: {listing(spans, MOST_NAMED)}.")
-    return layout._replace(summary=lines)
+    lines += margin_of_genes(data)
+    if isinstance(result, GroupTestResult):
+        lines += _cases(result, data) + untested(data)
+    return layout._replace(summary=lines, remarks=list(map(for_the_command, layout.remarks)))

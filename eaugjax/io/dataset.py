@@ -52,6 +52,7 @@ class Dataset:
     failures: why other responses could not be read.
     variants: the place of each column of X, if the data have them.
     within: with --cis, each response's columns.
+    margin: by which each gene was widened, as the user wrote it.
     """
 
     X: pd.DataFrame | CompactTable
@@ -65,6 +66,7 @@ class Dataset:
     covariate_names: list[str]
     variants: dict[str, Place] | None
     within: dict[str, list[str]] | None
+    margin: str | None
 
     @property
     def y(self) -> np.ndarray:
@@ -435,4 +437,5 @@ def load(request: Request) -> Dataset:
         covariate_names=list(covariates),
         variants=by_name,
         within=within,
+        margin=request.margin,
     )

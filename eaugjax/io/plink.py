@@ -49,7 +49,7 @@ def chromosome_namer(names: Iterable[str]) -> Callable[[str], str]:
     spellings = {"m": "mt", "par1": "xy", "par2": "xy"} | (_HUMAN_CODES if human else {})
 
     def name_of(name: str) -> str:
-        name = name.casefold().removeprefix("chr")
+        name = name.casefold().removeprefix("chr").removesuffix(".0")  # as pandas may save it
         return spellings.get(name, name)
 
     return name_of

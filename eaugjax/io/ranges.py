@@ -104,7 +104,10 @@ def _under_a_header(path: Path, lines: Lines) -> list[Range] | None:
             cells = cells + [""] * len(header)
             name = next((cells[k] for k in names if k is not None and cells[k]), None)
             if name is None or not (is_position(cells[start]) and is_position(cells[end])):
-                raise InputError(f"Line {number} of {path} needs a gene's name, start and end.")
+                raise InputError(
+                    f"Line {number} of {path} needs a gene's name, start and end. Write positions "
+                    "in digits alone."
+                )
             ranges.append(
                 Range(number, cells[chromosome], float(cells[start]), float(cells[end]), name)
             )

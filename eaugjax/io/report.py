@@ -45,10 +45,12 @@ class Report(NamedTuple):
     pictures: list[bytes] | None
     frame: pd.DataFrame
     settings: dict[str, Any]
+    warnings: list[str]
 
 
-def is_report(path: Path) -> bool:
-    return path.suffix.lower() in (".html", ".htm")
+def _warnings(messages: list[str]) -> str:
+    items = "".join(f"<li>{html.escape(printable(text))}</li>" for text in dict.fromkeys(messages))
+    return f"<h2>Warnings</h2>\n<ul>{items}</ul>" if items else ""
 
 
 def _plots(pictures: list[bytes] | None) -> str:
@@ -65,7 +67,7 @@ def _plots(pictures: list[bytes] | None) -> str:
 
 
 def write_report(report: Report, path: Path) -> None:
-    """The summary, the pictures, the table and the settings."""
+    """The summary, the warnings, the pictures, the table and the settings."""
     frame = report.frame
     layout = report.layout
     settings = "".join(
@@ -79,6 +81,7 @@ def write_report(report: Report, path: Path) -> None:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>",
         paragraph(layout.summary),
+        _warnings(report.warnings),
         _plots(report.pictures),
         "<h2>Table</h2>",
         _strongest(layout, frame),

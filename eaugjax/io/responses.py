@@ -96,8 +96,8 @@ def read_responses(request: Request, sources: Sources, names: list[str]) -> Resp
         warn(f"{count:,} of {len(sources.traits.lines):,} rows have no {name} and are left out.")
     elif gaps:
         warn(
-            f"{len(gaps):,} responses lack up to {max(gaps.values()):,} rows, "
-            "which are left out for them."
+            f"{len(gaps):,} responses have missing values, at most {max(gaps.values()):,} each. "
+            "Each is tested on the rows that it has."
         )
     return found
 

@@ -64,7 +64,10 @@ def _without_empty(path: Path, sets: Sets) -> Sets:
     if len(empty) == len(sets):
         raise InputError(f"No set in {path} holds a column of the data. Check its names or places.")
     if empty:
-        warn(f"{len(empty):,} set(s) in {path} are empty and are not tested: {listing(empty, 3)}.")
+        warn(
+            f"{len(empty):,} set(s) in {path} hold no column of the data, so they are empty and "
+            f"are not tested: {listing(empty, 3)}."
+        )
     return {name: members for name, members in sets.items() if members}
 
 

@@ -1,8 +1,10 @@
 """A close-up of one finding: the evidence of each nearby column, and their correlations."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from eaugjax._base.extras import require
 from eaugjax._base.text import printable
@@ -13,25 +15,30 @@ _MOST_COLUMNS = 120
 _MOST_LABELS = 30
 
 
-def _shown(inside: np.ndarray, lead: int) -> np.ndarray:
+class Locus(NamedTuple):
+    """``inside`` marks a finding's columns, and ``near`` those that may be shown beside them."""
+
+    title: str
+    lead: str
+    inside: np.ndarray
+    near: np.ndarray
+
+
+def _shown(locus: Locus, lead: int) -> np.ndarray:
     """The columns of the finding that are nearest its lead, and then its neighbours."""
+    inside = locus.inside
     distance = np.abs(np.arange(len(inside)) - lead)
+    order = np.lexsort((distance, ~inside))
     count = min(3 * inside.sum() + 10, _MOST_COLUMNS)
-    return np.sort(np.lexsort((distance, ~inside))[:count])
+    return np.sort(order[(inside | locus.near)[order]][:count])
 
 
 def close_up(
-    X: CompactTable,
-    y: np.ndarray,
-    covariates: pd.DataFrame | None,
-    inside: np.ndarray,
-    lead: str,
-    title: str,
+    X: CompactTable, y: np.ndarray, covariates: pd.DataFrame | None, locus: Locus
 ) -> Figure:
-    """``inside`` marks the finding's columns. The evidence is that of least squares on each column
-    alone, beside the covariates.
-    """
-    shown = _shown(inside, X.columns.index(lead))
+    """The evidence is that of least squares on each column alone, beside the covariates."""
+    title, lead, inside, _ = locus
+    shown = _shown(locus, X.columns.index(lead))
     names = pd.Index(X.columns)[shown]
     base = np.column_stack([np.ones(len(y)), *([] if covariates is None else [covariates])])
     values = np.column_stack([X.block(shown).T, y])
@@ -39,7 +46,7 @@ def close_up(
     values = values - base @ fit
     values /= np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
     squares = np.minimum((values.T @ values) ** 2, 1)
-    log_p = stats.beta.logsf(squares[-1, :-1], 0.5, (len(y) - rank - 1) / 2)
+    log_p = scipy.stats.beta.logsf(squares[-1, :-1], 0.5, (len(y) - rank - 1) / 2)
     evidence = -np.maximum(log_p, np.log(np.finfo(float).tiny)) / np.log(10)
 
     pyplot = require("matplotlib.pyplot", "Plotting")
@@ -63,7 +70,7 @@ def close_up(
     )
     top.margins(y=0.15)
     top.set_ylabel("$-\\log_{10} p$, alone")
-    top.set_title(f"{printable(title)} (shaded)", parse_math=False)
+    top.set_title(printable(title), parse_math=False)
     image = bottom.imshow(squares[:-1, :-1], vmin=0, vmax=1, cmap="Reds", aspect="auto")
     ticks = range(0, len(names), -(-len(names) // _MOST_LABELS))
     labels = [printable(str(names[tick])) for tick in ticks]

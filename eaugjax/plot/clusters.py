@@ -113,4 +113,5 @@ def loci_and_tree(result: HierarchyResult, chromosomes: Mapping | None) -> Figur
     figure, (above, below) = pyplot.subplots(2, figsize=(8, 7.6), layout="constrained")
     p_values(result, alpha=result.settings["alpha"], ax=above, chromosomes=chromosomes)
     tree(result, ax=below)
+    below.set_title("The search, in the order of its tree and not of the plot above", fontsize=10)
     return figure

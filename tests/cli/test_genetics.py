@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from eaugjax.cli import main
+from eaugjax.inference.data.table import CompactTable
+from eaugjax.plot.close_up import Locus, close_up
 
 PEOPLE = [f"S{k}" for k in range(90)]
 SNPS = [f"rs{k}" for k in range(12)]
@@ -46,6 +48,8 @@ ANNOTATIONS = {
     ),
     "mart.txt": "Gene name\tChromosome/scaffold name\tGene start (bp)\tGene end (bp)\n"
     + lines(GENES),
+    "floats.csv": "gene,chr,start,end\n"
+    + "".join(f"{g},{c}.0,{start}.0,{end:e}\n" for g, c, start, end in GENES),
     "genes.loc": lines((k + 1, *gene[1:], "+", gene[0]) for k, gene in enumerate(GENES)),
     "genes.annot": lines(
         (g, f"{c}:{start}:{end}", *SNPS[3 * k : 3 * k + 3])
@@ -122,6 +126,42 @@ def test_a_finding_has_its_place_allele_and_close_up(capsys):
     options = ["--response", "down", "--window", "3", "--tree", "--out", "report.html"]
     assert main(["test", *BEDS, "--phenotypes", "pheno.csv", *options]) == 0
     assert Path("report.html").read_text().count("A close-up") == 1
+
+
+def test_one_run_gives_a_table_and_a_report_with_its_warnings(capsys):
+    Path("genes.txt").write_text("2 900 1150 C1\n2 1050 1300 C2\n2 5 6 EMPTY\n")
+    assert len(run("--response", "down", "--groups", "genes.txt", "--out", "report.html")) == 2
+    page = Path("report.html").read_text()
+    assert "hold no column of the data" in page and "given again" not in capsys.readouterr().err
+    assert "9 column(s) in no set are adjusted for, and not tested" in page
+    assert "C1, C2 share the lead rs7" in page
+
+
+def test_the_report_of_many_responses_says_which_allele_does_what():
+    status = np.where(Y["up"] > 0.8, "ill", "well")
+    Y.assign(IID=PEOPLE, status=status).to_csv("pheno.csv", index=False)
+    run("--responses", "down,status", "--window", "3", "--out", "report.html")
+    page = Path("report.html").read_text()
+    assert "each copy of allele in place of other_allele" in page and "in log odds" in page
+    assert page.count("<img") == 1
+
+
+def test_the_command_names_its_own_options(capsys):
+    assert run("--response", "up", "--window", "3", "--family", "binomial") == 2
+    said = capsys.readouterr().err
+    assert "--family binomial needs" in said and "leave --family out" in said
+
+
+def test_a_close_up_stays_on_its_chromosome():
+    locus = Locus("C", "rs6", inside=np.arange(12) == 6, near=CHROMOSOMES == 2)
+    figure = close_up(CompactTable.of(pd.DataFrame(X, columns=SNPS)), Y["up"], None, locus)
+    assert [label.get_text() for label in figure.axes[1].get_xticklabels()] == SNPS[6:]
+
+
+def test_a_report_tells_of_the_margin_and_gives_the_command(capsys):
+    run("--response", "up", "--groups", "genes.gtf", "--margin", "48850bp", "--out", "all.html")
+    assert "Each gene has a margin of 48850bp" in capsys.readouterr().out
+    assert "--groups genes.gtf --margin 48850bp" in Path("all.html").read_text()
 
 
 def test_a_tree_over_genes_that_overlap():

@@ -1,5 +1,6 @@
 """What ``group_test`` returns."""
 
+import collections
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -159,7 +160,8 @@ class GroupTestResult(Table):
         found = frame["group"][frame["p_fwer"] <= LEVEL]
         what = f"{len(frame):,} groups significant at family-wise level {LEVEL:g}"
         if len(found):
-            return [f"Found {len(found):,} of {what}: {listing(found, MOST_NAMED)}"]
+            line = f"Found {len(found):,} of {what}: {listing(found, MOST_NAMED)}"
+            return [line, *self._shared_leads()]
         smallest = format_p(frame["log10_p"].iloc[0])
         return [f"Found none of {what}. The smallest p-value is {smallest}."]
 
@@ -193,6 +195,18 @@ class GroupTestResult(Table):
             *["Sizes, with 95% intervals:"][: len(sizes)],
             *sizes,
         ]
+
+    def _shared_leads(self) -> list[str]:
+        """Sets that overlap can be found for one and the same column."""
+        names = self._columns()["group"]
+        by_lead = collections.defaultdict(list)
+        for row, size in self._findings.sizes.items():
+            by_lead[self._analysis.predictors.describe(size.column)[0]].append(names[row])
+        return [
+            f"Caution: {listing(found)} share the lead {lead}, so they may show one effect."
+            for lead, found in by_lead.items()
+            if len(found) > 1
+        ][:MOST_NAMED]
 
     def _ghosts(self) -> list[str]:
         notes = zip(self._columns()["group"], self._findings.rows.notes, strict=True)
