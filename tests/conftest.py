@@ -14,10 +14,12 @@ import numpy as np
 import pytest
 
 from eaugjax._base.precision import precision
+from eaugjax.runtime import devices
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, which the default scans too often
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_include_full_tracebacks_in_locations", False)  # which slow the lowering
 hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None
 )
@@ -34,19 +36,32 @@ QUICK_COMPILER = [
 
 
 def share_kernels(folder):
-    """Workers and their children compile each kernel once between them, anew in each run."""
+    """Workers and their children compile each kernel once between them, anew in each run.
+
+    With a limit on the size, JAX would lock the folder and list it for every write. Without one, a
+    worker may meet a kernel that is half written, and then compiles it for itself.
+    """
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0.1,
-        "jax_compilation_cache_max_size": 2**32,  # with a limit, JAX locks the folder to write
     }
     for name, value in settings.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
 
 
+def keep_to_own_cores(worker):
+    """Small kernels are slower if XLA's threads hand them over to a core that is busy."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        own = cores[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
+        os.sched_setaffinity(0, own or cores)
+
+
 def pytest_configure(config):
-    if not hasattr(config, "workerinput"):
+    if hasattr(config, "workerinput"):
+        keep_to_own_cores(config.workerinput)
+    else:
         # So that the command's cache of kernels stays out of the user's home.
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
@@ -73,6 +88,12 @@ def optimisation(request, monkeypatch):
         jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", marked)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(marked))
+
+
+@pytest.fixture(autouse=True)
+def two_threads(monkeypatch):
+    """Work is shared between threads as on a user's machine, though a worker may have one core."""
+    monkeypatch.setattr(devices, "_cores", lambda: 2)
 
 
 @pytest.fixture

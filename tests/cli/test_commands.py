@@ -183,6 +183,7 @@ def test_names_with_spaces_between_get_a_hint(capsys):
     assert "by commas" in capsys.readouterr().err
 
 
+@pytest.mark.unoptimised
 def test_the_summary_names_covariates_and_the_positions_of_findings(capsys):
     examples = Path(__file__).parents[2] / "examples"
     study = ["test", str(examples / "study.bed"), "--phenotypes", str(examples / "traits.txt")]

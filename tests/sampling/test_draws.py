@@ -10,6 +10,8 @@ from scipy import stats
 
 import eaugjax as ea
 
+pytestmark = pytest.mark.unoptimised
+
 MODEL, LAW, KEY = (
     ea.BlockLasso(design(8), GROUPS, 0.3),
     ea.Gaussian(sparse_beta()),
@@ -47,7 +49,6 @@ def summary(model, sigma):
 
 
 @pytest.mark.parametrize("passed", [False, True], ids=["closed over", "as an argument"])
-@pytest.mark.unoptimised
 def test_under_jit_vmap_scan_and_grad(passed):
     sigmas = jnp.array([0.99, 1.0, 1.01])
 

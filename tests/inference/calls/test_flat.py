@@ -138,6 +138,7 @@ def test_a_near_copy_of_an_active_group_is_not_rejected(test):
 
 
 @BOTH
+@pytest.mark.unoptimised
 def test_a_group_wider_than_the_rows(test):
     X, y, groups = wide()
     frame = ea.group_test(X, y, np.minimum(groups, 5), **QUICK, **test).to_frame()
@@ -150,6 +151,7 @@ def test_a_group_wider_than_the_rows(test):
 
 @pytest.mark.parametrize("make", [tall, wide])
 @BOTH
+@pytest.mark.unoptimised
 def test_an_exact_fit_is_flagged(make, test):
     X, _, groups = make()
     with pytest.warns(ea.EaugjaxWarning, match="fitted exactly"):

@@ -9,6 +9,8 @@ from sklearn.datasets import load_diabetes
 import eaugjax as ea
 from eaugjax.inference.debiased.shared_bootstrap import NullDraws
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.mark.parametrize(
     ("many", "one"),

@@ -90,6 +90,7 @@ def test_only_a_dense_fit_cautions_its_unadjusted_findings(active):
     assert (table["note"].str.contains("too many to fit") == (unadjusted & (active > 1))).all()
 
 
+@pytest.mark.unoptimised
 def test_a_null_set_is_not_credited_with_the_effects_of_a_piece_that_it_cuts():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, 200))

@@ -59,6 +59,7 @@ def test_the_descent_is_never_worse_than_meinshausens_rule_at_a_quarter_of_the_l
     assert flat["p_value"][2] <= frame["p_fwer"][2] <= flat["p_fwer"][2] * 4 / 0.75 * (1 + 1e-9)
 
 
+@pytest.mark.unoptimised
 def test_copies_that_the_tree_parts_are_found_as_one_cluster():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((60, 80))

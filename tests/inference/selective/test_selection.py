@@ -5,6 +5,8 @@ from scipy import special, stats
 
 import eaugjax as ea
 
+pytestmark = pytest.mark.unoptimised
+
 
 def test_orthogonal_design_against_truncated_laws():
     rng = np.random.default_rng(0)

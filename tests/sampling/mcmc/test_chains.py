@@ -72,7 +72,7 @@ def test_tall_design_and_empty_set_against_rejection(wanted, kernel):
 @pytest.mark.parametrize("norm", [2, math.inf])
 def test_more_active_columns_than_rows_against_rejection(norm):
     model = ea.BlockLasso(design(8), GROUPS, 0.13, norm=norm)
-    law, draws = ea.Gaussian(sparse_beta(), 1.0), 8000 if norm == 2 else 24_000  # a walk is slow
+    law, draws = ea.Gaussian(sparse_beta(), 1.0), 8000 if norm == 2 else 72_000  # a walk is slow
     chains = check_against_rejection(model, law, [1, 1, 1, 0], draws=draws)
     assert chains.kernel == ("manifold MALA" if norm == 2 else "manifold random walk")
     with pytest.raises(ea.InputError, match="curved"):
@@ -84,11 +84,13 @@ def test_more_active_columns_than_rows_against_rejection(norm):
 
 
 @pytest.mark.parametrize("wanted", [[0, 1], [1, 0], [1, 1]])
+@pytest.mark.unoptimised
 def test_signs_and_pieces_of_example_1_mix(wanted):
     model = ea.BlockLasso(EXAMPLE_X, EXAMPLE_GROUPS, 0.6, weights=1.0)
     check_against_rejection(model, ea.Gaussian([0.3, -0.1, 0.15], 1.0), wanted)
 
 
+@pytest.mark.unoptimised
 def test_against_closed_form_of_example_1():
     model = ea.BlockLasso(EXAMPLE_X, EXAMPLE_GROUPS, 0.6, weights=1.0)
     chains = ea.sample_conditional(model, ea.Gaussian(), [1.5, -1.5], 8000, warmup=200)
@@ -97,6 +99,7 @@ def test_against_closed_form_of_example_1():
     assert abs(excess.mean() - 1) < 4 / np.sqrt(mixing(excess)[1][0])
 
 
+@pytest.mark.unoptimised
 def test_against_closed_form_of_example_2():
     X = orthogonal(12)
     chains = ea.sample_conditional(
