@@ -1,6 +1,7 @@
 """A kinship, as GCTA, PLINK, GEMMA, SAIGE, KING or GAPIT writes it, or as a labelled table."""
 
 import re
+import statistics
 from pathlib import Path
 from typing import TypeAlias
 
@@ -20,6 +21,7 @@ Words = list[tuple[int, list[str]]]  # of each line, after its number
 _PAIRED = re.compile(r"(.*\.(?:rel|grm|king))(\.bin|\.sp|\.id)?(\.gz|\.zst)?", re.IGNORECASE)
 _KING_SELF = 0.5  # the kinship coefficient of a sample with itself
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|-?nan|na", re.IGNORECASE)
+_LEAST_IDS = 4  # no test has fewer samples
 _TOP_LINES = 5  # among which a header is looked for
 
 
@@ -102,9 +104,20 @@ def _numbers(path: Path, lines: Words) -> list[np.ndarray]:
         try:
             rows.append(np.array(words, float))
         except ValueError as error:
-            if rows or re.match(r"-?\d", words[0]):  # or else it is a title
+            has_values = sum(bool(_NUMBER.fullmatch(word)) for word in words) > len(words) / 2
+            if rows or has_values or re.match(r"-?\d", words[0]):  # or else it is a title
                 raise InputError(f"Line {number} of {path} must hold numbers ({error}).") from None
     return rows
+
+
+def _refuse_uneven(path: Path, lines: Words) -> None:
+    width = statistics.mode(len(words) for _, words in lines)
+    for number, words in lines:
+        if len(words) != width:
+            raise InputError(
+                f"Line {number} of the kinship {path} has {len(words):,} cells, but the others "
+                f"have {width:,}. Correct or remove it."
+            )
 
 
 def _from_entries(
@@ -122,9 +135,13 @@ def _from_entries(
 def _paired_text(path: Path, ids: Samples, encoding: str | None) -> Matrix:
     """A square or a triangle, or else a line for each entry as GCTA and SAIGE have it."""
     count = len(ids.ids)
-    rows = _numbers(path, _words(path, encoding))
+    lines = _words(path, encoding)
+    rows = _numbers(path, lines)
     name = path.name.lower()
     widths = set(map(len, rows))
+    is_whole = sum(map(len, rows)) in (count * (count + 1) // 2, count * count)
+    if rows and not is_whole and len(widths) <= len(rows) / 2:  # a triangle's lines all differ
+        _refuse_uneven(path, lines[-len(rows) :])
     if name.endswith(".mtx") and widths == {3}:  # whose first line gives its size
         first, second, values = np.reshape(rows[1:], (-1, 3)).T
         if len(values) != rows[0][2] or rows[0][0] != count:
@@ -164,13 +181,28 @@ def _read_pairs(path: Path, lines: Words, known: Samples) -> Matrix | None:
     return None
 
 
-def _refuse_words(path: Path, lines: Words) -> None:
+def _holds_values(words: list[str], known: Samples) -> bool:
+    """Whether a line is no header. Ids may look like decimal numbers too."""
+    decimals = [word for word in words if "." in word and _NUMBER.fullmatch(word)]
+    return len(decimals) > len(words) / 2 and len(set(decimals) & set(known.ids)) < _LEAST_IDS
+
+
+def _check_without_header(path: Path, lines: Words) -> None:
+    """The lines must hold a square of numbers, with or without an id before each row."""
+    width = statistics.mode(len(words) for _, words in lines)
+    has_ids = len(lines) == width - 1 or not _NUMBER.fullmatch(lines[-1][1][0])
     for number, words in lines:
-        for word in words[1:]:
+        for word in words[int(has_ids) :]:
             if not _NUMBER.fullmatch(word):
                 raise InputError(
                     f"The kinship {path} has {word!r} on line {number}. Give a number."
                 )
+    _refuse_uneven(path, lines)
+    if len(lines) != width - has_ids:
+        raise InputError(
+            f"The kinship {path} has the wrong size: {len(lines):,} rows and "
+            f"{width - has_ids:,} columns. It must be square."
+        )
 
 
 def _read_alone(
@@ -183,11 +215,8 @@ def _read_alone(
         return pairs, known
     width = len(lines[-1][1]) if lines else 0
     full = [line for line in lines if len(line[1]) >= width - 1]
-    if (
-        lines
-        and sum("." in word and bool(_NUMBER.fullmatch(word)) for word in full[0][1]) > width / 2
-    ):
-        _refuse_words(path, full)  # its first line holds values, and so is no header
+    if lines and _holds_values(full[0][1], known):
+        _check_without_header(path, full)
     numeric = all(_NUMBER.fullmatch(word) for _, words in full for word in words[1:])
     if not (width > 1 and numeric and all(len(words) == width for _, words in full)):
         return _read_labelled(path, encoding, decimal)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax._base.errors import InputError
+from eaugjax._base.errors import InputError, warn
 from eaugjax.io.plink import Place, chromosome_namer
 
 Lines = list[tuple[int, list[str]]]  # the cells of each line, after its number
 
-CHROMOSOME = re.compile(r"(chr)?(\d{1,2}|[xyzw]|xy|mt?|par[12])|chr\w+", re.IGNORECASE)
+CHROMOSOME = re.compile(r"(chr)?(\d{1,2}(\.0)?|[xyzw]|xy|mt?|par[12])|chr\w+", re.IGNORECASE)
 MOST_TITLES = 3  # lines above the first set, a header included
 _UNITS = {"bp": 1, "kb": 1000, "mb": 1_000_000}
 _FEATURE_CELLS = 9  # of a line of GTF or GFF3
@@ -53,12 +53,18 @@ def mostly(lines: Lines, fits: Callable[[list[str]], bool]) -> bool:
 
 
 def body_of(path: Path, lines: Lines, fits: Callable[[list[str]], bool], layout: str) -> Lines:
-    """The lines below any title or header, all of which must fit the layout."""
+    """The lines below any title or header, all of which must fit the layout.
+
+    A damaged first record could pass for a title, so one with a digit is not skipped in silence.
+    """
     first = next(k for k, (_, words) in enumerate(lines) if fits(words))
     for place, (number, words) in enumerate(lines):
         is_title = place < min(first, MOST_TITLES) and not any(map(is_position, words[1:3]))
         if not fits(words) and not is_title:
             raise InputError(f"Line {number} of {path} should give {layout}. Correct or remove it.")
+    for number, words in lines[:first]:
+        if not words[0].startswith("#") and re.search(r"\d", "".join(words)):
+            warn(f"Line {number} of {path} does not give {layout}, and is skipped as a title.")
     return lines[first:]
 
 
@@ -135,8 +141,9 @@ def read_ranges(path: Path, cells: Lines, words: Lines) -> list[Range] | None:
     if ranges:
         return ranges
     words = [line for line in words if not line[1][0].startswith("#")]
+    # MAGMA's lines fit both layouts, and a few that are damaged must not decide for the other.
     gene_first = sum(_has_gene_first(row) for _, row in words)
-    if gene_first and gene_first >= sum(_has_chromosome_first(row) for _, row in words):
+    if gene_first > sum(_has_chromosome_first(row) for _, row in words) / 2:
         body = body_of(
             path, words, _has_gene_first, "a gene, its chromosome, its start and its end"
         )

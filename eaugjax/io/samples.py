@@ -77,10 +77,13 @@ def _keys(samples: Samples, with_family: bool, may_repeat: bool = False) -> list
         keys = [f"{family} {id_}" for family, id_ in zip(samples.families, keys, strict=True)]
     repeated = [key for key, count in collections.Counter(keys).items() if count > 1]
     if repeated and not may_repeat:
+        if (unnamed := samples.ids.count("")) > 1:
+            raise InputError(
+                f"{samples.path} has {unnamed:,} rows with no sample id. Fill them in."
+            )
         raise InputError(
             f"{samples.path} repeats the sample ids {listing(repeated)}. Make them unique. "
-            "For repeated "
-            "measures in the file of --phenotypes, give --subjects."
+            "For repeated measures in the file of --phenotypes, give --subjects."
         )
     return keys
 

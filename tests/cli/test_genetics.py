@@ -15,6 +15,8 @@ from scipy import stats
 
 from eaugjax.cli import main
 from eaugjax.inference.data.table import CompactTable
+from eaugjax.io.kinship import read_kinship
+from eaugjax.io.samples import Samples
 from eaugjax.plot.close_up import Locus, close_up
 
 PEOPLE = [f"S{k}" for k in range(90)]
@@ -51,6 +53,9 @@ ANNOTATIONS = {
     "floats.csv": "gene,chr,start,end\n"
     + "".join(f"{g},{c}.0,{start}.0,{end:e}\n" for g, c, start, end in GENES),
     "genes.loc": lines((k + 1, *gene[1:], "+", gene[0]) for k, gene in enumerate(GENES)),
+    "floats.loc": lines(
+        (k + 1.0, *map(float, gene[1:]), "+", gene[0]) for k, gene in enumerate(GENES)
+    ),
     "genes.annot": lines(
         (g, f"{c}:{start}:{end}", *SNPS[3 * k : 3 * k + 3])
         for k, (g, c, start, end) in enumerate(GENES)
@@ -104,6 +109,59 @@ def test_annotations(name):
     frame = run("--response", "up", "--groups", name)
     assert list(frame["group"]) == list("ABCD")
     np.testing.assert_allclose(frame["p_value"], f_tests(Y["up"]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("damage", ["", "n/a"])
+@pytest.mark.parametrize("name", ["genes.gtf", "genes.gff3", "genes.loc", "genes.annot"])
+def test_a_damaged_first_gene_is_named(name, damage, capsys):
+    Path(name).write_text(FILES[name].replace("900", damage, 1))
+    run("--response", "up", "--groups", name)
+    assert f"Line 1 of {name}" in capsys.readouterr().err
+
+
+def test_one_line_without_an_id_does_not_turn_the_ids_of_magma_into_chromosomes(capsys):
+    Path("genes.loc").write_text(FILES["genes.loc"].replace("3\t2\t", "\t2\t"))
+    assert run("--response", "up", "--groups", "genes.loc") == 2
+    assert "Line 3 of genes.loc should give a gene" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["k.cXX.txt", "gapit.csv"])
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda text: text.replace("1.0", "n/a", 1), "'n/a' on line 1"),
+        (lambda text: text.replace("1.0", "", 1), "Line 1 of the kinship"),
+        (lambda text: text + 2 * text.splitlines(keepends=True)[-1], "92 rows and 90 columns"),
+    ],
+    ids=["a word", "an empty cell", "further rows"],
+)
+def test_a_damaged_kinship_without_a_header_is_refused_for_its_cause(name, damage, cause, capsys):
+    Path(name).write_text(damage(FILES[name]))
+    assert run("--response", "up", "--kinship", name) == 2
+    assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("damage", ["", "n/a"])
+@pytest.mark.parametrize("name", ["k.grm.sp", "k.grm", "k.king"])
+def test_the_damaged_first_line_of_a_kinship_is_no_title(name, damage, capsys):
+    Path(name).write_text(damage + "\t" + FILES[name].split("\t", 1)[1])
+    assert run("--response", "up", "--kinship", name) == 2
+    assert "Line 1 of" in capsys.readouterr().err
+
+
+def test_empty_ids_are_not_called_repeats(capsys):
+    Y.assign(IID=["", "", *PEOPLE[2:]]).to_csv("pheno.csv", index=False)
+    assert run("--response", "up") == 2
+    assert "2 rows with no sample id" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("corner", ["", "ID"])
+def test_the_ids_of_a_kinship_may_look_like_decimals(corner):
+    ids = [f"{k // 3}.{k % 3 + 1}" for k in range(90)]
+    pd.DataFrame(KINSHIP, ids, ids).to_csv("square.csv", index_label=corner)
+    samples = Samples(Path("chr1.fam"), ids[::-1])
+    found = read_kinship(Path("square.csv"), samples, None, None)
+    np.testing.assert_array_equal(found, KINSHIP[::-1, ::-1])
 
 
 @pytest.mark.parametrize("name", KINSHIPS)
