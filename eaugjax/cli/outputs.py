@@ -64,6 +64,9 @@ def _close_ups(result: Table, frame: pd.DataFrame, data: Dataset) -> Iterator[Dr
             near = np.array([own.chromosome == at.chromosome for own in data.variants.values()])
             where = f"chr{at.chromosome.removeprefix('chr')}:{at.position}"
             locus = locus._replace(title=f"{locus.title}; {lead} is at {where}", near=near)
+            if near[inside].all():  # or else the finding spans several chromosomes
+                positions = np.array([own.position for own in data.variants.values()])
+                locus = locus._replace(positions=positions)
         yield functools.partial(close_up, X, y, data.covariates, locus)
 
 

@@ -9,19 +9,25 @@ import scipy
 from eaugjax._base.extras import require
 from eaugjax._base.text import printable
 from eaugjax.inference.data.table import CompactTable
-from eaugjax.plot.style import Figure
+from eaugjax.plot.style import Axes, Figure
 
 _MOST_COLUMNS = 120
 _MOST_LABELS = 30
+_MOST_POSITIONS = 5
 
 
 class Locus(NamedTuple):
-    """``inside`` marks a finding's columns, and ``near`` those that may be shown beside them."""
+    """Attributes:
+    inside: marks a finding's columns.
+    near: marks those that may be shown beside them.
+    positions: of all columns on their chromosomes, if they are known.
+    """
 
     title: str
     lead: str
     inside: np.ndarray
     near: np.ndarray
+    positions: np.ndarray | None = None
 
 
 def _shown(locus: Locus, lead: int) -> np.ndarray:
@@ -33,11 +39,19 @@ def _shown(locus: Locus, lead: int) -> np.ndarray:
     return np.sort(order[(inside | locus.near)[order]][:count])
 
 
+def _mark_positions(ax: Axes, positions: np.ndarray) -> None:
+    ticks = np.unique(np.linspace(0, len(positions) - 1, _MOST_POSITIONS).round().astype(int))
+    axis = ax.secondary_xaxis("bottom")
+    axis.set_xticks(ticks, [f"{at:,}" if at > 0 else "" for at in positions[ticks]], fontsize=8)
+    axis.set_xlabel("position in base pairs; the variants are spaced evenly", fontsize=8)
+    ax.tick_params(bottom=False)
+
+
 def close_up(
     X: CompactTable, y: np.ndarray, covariates: pd.DataFrame | None, locus: Locus
 ) -> Figure:
     """The evidence is that of least squares on each column alone, beside the covariates."""
-    title, lead, inside, _ = locus
+    title, lead, inside, *_ = locus
     shown = _shown(locus, X.columns.index(lead))
     names = pd.Index(X.columns)[shown]
     base = np.column_stack([np.ones(len(y)), *([] if covariates is None else [covariates])])
@@ -71,6 +85,8 @@ def close_up(
     top.margins(y=0.15)
     top.set_ylabel("$-\\log_{10} p$, alone")
     top.set_title(printable(title), parse_math=False)
+    if locus.positions is not None:
+        _mark_positions(top, locus.positions[shown])
     image = bottom.imshow(squares[:-1, :-1], vmin=0, vmax=1, cmap="Reds", aspect="auto")
     ticks = range(0, len(names), -(-len(names) // _MOST_LABELS))
     labels = [printable(str(names[tick])) for tick in ticks]

@@ -212,8 +212,12 @@ def test_the_command_names_its_own_options(capsys):
 
 def test_a_close_up_stays_on_its_chromosome():
     locus = Locus("C", "rs6", inside=np.arange(12) == 6, near=CHROMOSOMES == 2)
+    locus = locus._replace(positions=POSITIONS)
     figure = close_up(CompactTable.of(pd.DataFrame(X, columns=SNPS)), Y["up"], None, locus)
     assert [label.get_text() for label in figure.axes[1].get_xticklabels()] == SNPS[6:]
+    (axis,) = figure.axes[0].child_axes
+    marked = [int(label.get_text().replace(",", "")) for label in axis.get_xticklabels()]
+    assert marked == list(POSITIONS[6:][axis.get_xticks()]) and marked[-1] == 50200
 
 
 def test_a_report_tells_of_the_margin_and_gives_the_command(capsys):
