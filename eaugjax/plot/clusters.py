@@ -7,8 +7,9 @@ import numpy as np
 from eaugjax._base.errors import InputError
 from eaugjax._base.extras import require
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
+from eaugjax.plot.labels import NamedPoint, label_points
 from eaugjax.plot.significance import p_values
-from eaugjax.plot.style import GREY, RED, Axes, Figure, label_text, name_ticks, new_axes
+from eaugjax.plot.style import GREY, MOST_LABELS, RED, Axes, Figure, name_ticks, new_axes
 
 _MOST_LEAVES = 60  # a larger tree is cut below the clusters that were not significant
 
@@ -65,7 +66,7 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
     significant = {
         n for n, p in zip(names, frame["p_fwer"], strict=True) if p <= result.settings["alpha"]
     }
-    smallest = [name for name, mark in zip(names, frame["smallest"], strict=True) if mark]
+    smallest = [names[row] for row in np.argsort(frame["p_fwer"]) if frame["smallest"].iloc[row]]
     (root,) = (name for name, parent in result.parents.items() if parent is None)
     large = np.sum(frame["groups"] == 1) > _MOST_LEAVES
     children = _children(result, significant | {root} if large else None)
@@ -83,25 +84,16 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
     for name in leaves:
         if len(result.members[name]) > 1:
             ax.plot(place[name], len(result.members[name]), "^", color=GREY, ms=4, zorder=4)
-    for name in smallest:
-        point = place[name], len(result.members[name])
-        ax.plot(*point, "o", color=RED, zorder=4)
-        ax.annotate(
-            label_text(name),
-            point,
-            (6, 3),
-            textcoords="offset points",
-            fontsize=8,
-            color=RED,
-            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1},
-            zorder=3.5,
-        )
+    points = [NamedPoint(place[name], len(result.members[name]), name) for name in smallest]
+    for point in points:
+        ax.plot(point.x, point.y, "o", color=RED, zorder=4)
     name_ticks(ax, [_leaf_label(result, name) for name in leaves])
     caption = "group; a triangle is a cluster that was not opened" if large else "group"
     ax.set(yscale="log", ylabel="groups in the cluster", xlabel=caption)
     ax.yaxis.set_major_locator(require("matplotlib.ticker", "Plotting").LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("")
+    label_points(ax, points, MOST_LABELS)
     return ax.figure
 
 
@@ -111,7 +103,7 @@ def loci_and_tree(result: HierarchyResult, chromosomes: Mapping | None) -> Figur
         return tree(result)
     pyplot = require("matplotlib.pyplot", "Plotting")
     figure, (above, below) = pyplot.subplots(2, figsize=(8, 7.6), layout="constrained")
-    p_values(result, alpha=result.settings["alpha"], ax=above, chromosomes=chromosomes)
-    tree(result, ax=below)
     below.set_title("The search, in the order of its tree and not of the plot above", fontsize=10)
+    tree(result, ax=below)  # first, since its long names decide how much room is left
+    p_values(result, alpha=result.settings["alpha"], ax=above, chromosomes=chromosomes)
     return figure

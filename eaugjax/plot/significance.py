@@ -11,6 +11,7 @@ from eaugjax._base.errors import InputError
 from eaugjax.inference.calls.results import GroupTestResult
 from eaugjax.inference.hierarchy.hierarchical import HierarchyResult
 from eaugjax.inference.selective.selection import SelectionResult
+from eaugjax.plot.labels import NamedPoint, label_points
 from eaugjax.plot.style import (
     BLUE,
     GREY,
@@ -29,8 +30,6 @@ Result = GroupTestResult | SelectionResult
 
 _WINDOW = re.compile(r"chr([^_\W]+)[_:]")  # as in chr4_w32
 _MOST_HITS = 12  # that are labelled
-_LABEL_WIDTH = 0.16  # of the axis, within which two labels would collide
-_LABEL_HEIGHT = 0.06
 _NARROWEST = 0.012  # share of the axis that a chromosome needs for its name
 _HEADROOM = 1.15
 
@@ -61,22 +60,6 @@ def _mark_chromosomes(ax: Axes, chromosomes: list[str]) -> tuple[np.ndarray, np.
     ax.set_xticks(middles[wide], [label_text(name) for name in names[wide]], fontsize=8)
     ax.set_xlabel("chromosome")
     return np.argsort(np.argsort(codes, kind="stable")), codes % 2 == 1
-
-
-def _label_hits(ax: Axes, hits: list[tuple[float, float, object]], count: int) -> None:
-    """Label the highest points, but none that would cover a higher one's label."""
-    top = ax.get_ylim()[1]
-    placed: list[tuple[float, float]] = []
-    for height, place, name in sorted(hits, key=lambda hit: -hit[0]):
-        covers = any(
-            abs(place - x) < _LABEL_WIDTH * count and abs(height - y) < _LABEL_HEIGHT * top
-            for x, y in placed
-        )
-        if not covers and len(placed) < _MOST_HITS:
-            placed.append((place, height))
-            side = ("left", "center", "right")[int(np.digitize(place / count, [0.1, 0.9]))]
-            style = {"textcoords": "offset points", "fontsize": 8, "ha": side, "color": RED}
-            ax.annotate(label_text(name), (place, height), (0, 5), **style)
 
 
 def _hits(frame: pd.DataFrame, result: Result, alpha: float) -> dict[object, list[int]]:
@@ -153,12 +136,11 @@ def p_values(
     ax.axhline(bonferroni, color=GREY, lw=1, ls="--", label="Bonferroni")
     ax.set_ylabel(f"{SIGNIFICANCE} of each group on its own" if by_clusters else SIGNIFICANCE)
     ax.set_ylim(0, _HEADROOM * max(bonferroni, (height + error).max(initial=0)))
+    ax.legend(frameon=False, fontsize=8, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     if len(frame) > MOST_LABELS or on is not None:
         peaks = {name: max(rows, key=height.__getitem__) for name, rows in hits.items()}
-        _label_hits(
-            ax, [(height[row], place[row], name) for name, row in peaks.items()], len(frame)
-        )
-    ax.legend(frameon=False, fontsize=8, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+        points = [NamedPoint(place[row], height[row], name) for name, row in peaks.items()]
+        label_points(ax, sorted(points, key=lambda point: -point.y), _MOST_HITS)
     return ax.figure
 
 

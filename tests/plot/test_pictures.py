@@ -1,7 +1,10 @@
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from cases import GROUPS, design, tall
+from matplotlib.text import Text
 
 import eaugjax as ea
 
@@ -21,6 +24,21 @@ def test_tables_show_labels_as_text_with_settings_and_versions():
     result = ea.group_test(X, y, NAMES[groups], refine=False, seed=7)
     assert "&lt;b&gt;x" in result._repr_html_() and "\x1b" not in str(result)
     assert "seed=7" in repr(result) and f"eaugjax={ea.__version__}" in result._repr_html_()
+
+
+@pytest.mark.parametrize("picture", ["p_values", "tree"])
+def test_findings_that_are_neighbours_all_get_labels_that_can_be_read(picture):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((400, 50))
+    names = [f"a long name, number {k}" for k in range(50)]
+    y = X[:, 20:24].sum(1) + rng.standard_normal(400)
+    result = ea.hierarchical_test(X, y, names, tree=[names[:25], names[25:]])
+    figure = getattr(ea.plot, picture)(result)
+    figure.canvas.draw()
+    labels = figure.axes[0].texts
+    assert set(names[20:24]) <= {label.get_text() for label in labels}
+    for first, second in itertools.combinations(map(Text.get_window_extent, labels), 2):
+        assert not first.overlaps(second)
 
 
 def test_pictures_of_a_test():
