@@ -13,9 +13,10 @@ import numpy as np
 
 from eaugjax._base.integers import round_up
 from eaugjax._base.streams import TailStream
+from eaugjax.sampling.tail.ascent import find_ascent
 from eaugjax.sampling.tail.estimate import Estimate, pooled
 from eaugjax.sampling.tail.event import Event
-from eaugjax.sampling.tail.pacing import find_ascent, find_pace, stages_for
+from eaugjax.sampling.tail.pacing import find_pace, stages_for
 from eaugjax.sampling.tail.probes import uncontested
 from eaugjax.sampling.tail.rays import SOLVES_A_RAY
 from eaugjax.sampling.tail.readout import MOST_FAILURES, are_uneven, at_rest, read, widening

@@ -1,12 +1,24 @@
-"""The pilots of tempering: where rays are solved, the pace of the stages, and the steps."""
+"""The pilot of tempering: a trial run that chooses the stages of the real runs.
+
+The terms are those of ``rays`` and ``tempering``:
+
+- A ray is a direction of the noise, and a position says how far out on it a point lies.
+- A ray's entry is the position at which it enters the event. Each ray is solved at one position,
+  and its entry is guessed from there.
+- Its depth is minus the log of the chance of a position beyond its entry.
+- A ray is flat if the statistic hardly rises along it, so that it gives no guess. A move falls off
+  a cliff if it lands on such a ray.
+- A stage weighs each ray by ``exp(-power * depth)``, and then turns it by an angle.
+
+The pilot raises the power from 0 to 1. On its way it finds a position near the entries, an angle at
+which most moves are accepted, and how far the depths are spread, which sets the rise of each stage.
+"""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax._base.integers import ceil_div
 from eaugjax._base.streams import TailStream
 from eaugjax.sampling.tail.event import Event
 from eaugjax.sampling.tail.rays import Rays
@@ -23,28 +35,23 @@ _LONGEST_STRIDE = 0.7
 _SPREAD_QUANTILES = (0.1, 0.6)  # the deepest rays are about to die, and some are clipped
 _NORMAL_SPREAD = 1.53  # between those quantiles, in standard deviations
 _LEAST_SPREAD = 1e-3
-_OUTWARD = 3.0  # spreads of the depth, from the usual entry to the position, if there are cliffs;
+OUTWARD = 3.0  # spreads of the depth, from the usual entry to the position, if there are cliffs;
 _MOST_OUTWARD = 1.3  # but that is at most this times the entry
-_OFF_CENTRE = 0.05  # share by which that position may be off in a pilot
+OFF_CENTRE = 0.05  # share by which that position may be off in a pilot
 _NO_GUESS = 16  # times the position; a ray with such an entry is flat there
-_LEAST_GUESSED = 0.35  # share of the rays, or the position moves out; one side has only half
+LEAST_GUESSED = 0.35  # share of the rays, or the position moves out; one side has only half
 _FAR_OFF = 1.5  # the most by which it moves at a time
 _MOST_STEPS_OUT = 12  # to the outset,
 _STEPS_IN = 4  # and back from it
 _GATHERED = 0.6  # the power by which those are over
 _MOST_PILOT_STAGES = 1000
-_PILOT_SHARE = 1 / 8  # of the budget, for each pass
+PILOT_SHARE = 1 / 8  # of the budget, for each pass
 _LONG_WAY = 6.0
 _SLOWNESS = 4
-# An ascent through thresholds.
-_STAGES_A_POSITION = 4  # since each new position costs a stage of its own
-_JUST_BEYOND = 0.5  # as _OUTWARD, where there are no cliffs
-_LONGEST_MOVE = 0.1  # of the entries in one stage, as a share of the position
-_ONE_DEVIATION = (0.16, 0.84)  # quantiles of a normal law, on either side of its mean
 
 
 class Pace(NamedTuple):
-    """An entry for each of its stages. It did not arrive unless the last power is 1."""
+    """A pilot's record, with a number for each stage. It arrived only if the last power is 1."""
 
     position: float
     powers: np.ndarray
@@ -90,7 +97,7 @@ def find_pace(event: Event, rays: Rays, position: float) -> Pace:
     return slow._replace(position=quick.position, outset=quick.outset)
 
 
-class _Look(NamedTuple):
+class Look(NamedTuple):
     """What the particles show at one stage."""
 
     entry: float  # the usual one
@@ -100,32 +107,35 @@ class _Look(NamedTuple):
     flat: bool  # most rays give no guess at this position
 
 
-def _look(tempering: Tempering, particles: RayParticles, position: float) -> _Look:
+def look_at(tempering: Tempering, particles: RayParticles, position: float) -> Look:
     gather = tempering.event.runner.devices.gather
     guess = particles.guess
     entries, depths, flat_share, chances = gather(
         (guess.entry, guess.depth, particles.flat_share, particles.accepted)
     )
     guessed = entries < _NO_GUESS * position
-    flat = guessed.mean() <= _LEAST_GUESSED
+    flat = guessed.mean() <= LEAST_GUESSED
     if not flat:
         entries = entries[guessed]
         depths = depths[guessed]
     low, high = np.quantile(depths, _SPREAD_QUANTILES)
     spread = max(float(high - low) / _NORMAL_SPREAD, _LEAST_SPREAD)
     accepted = float(np.nan_to_num(chances).mean())
-    return _Look(float(np.median(entries)), spread, float(flat_share.mean()), accepted, bool(flat))
+    return Look(float(np.median(entries)), spread, float(flat_share.mean()), accepted, bool(flat))
 
 
-def _stride(angle: float) -> float:
+def stride(angle: float) -> float:
+    """The spread of the log-weights that one stage may add, if its moves have this angle."""
     return min(_STRIDE * angle, _LONGEST_STRIDE)
 
 
-def _next_angle(angle: float, look: _Look) -> float:
+def next_angle(angle: float, look: Look) -> float:
+    """Wider if more moves were accepted than is aimed at, and narrower if fewer were."""
     return float(np.clip(angle * math.exp(look.accepted - _ACCEPTANCE), *_ANGLE_RANGE))
 
 
-def _beyond_the_entries(tempering: Tempering, look: _Look, spreads: float) -> float:
+def beyond_the_entries(tempering: Tempering, look: Look, spreads: float) -> float:
+    """The position that is deeper than the usual entry by so many spreads of the depth."""
     deeper = tempering.table.at(look.entry) + spreads * (look.spread + 1)
     return float(tempering.table.position(deeper))
 
@@ -139,7 +149,7 @@ def _find_outset(event: Event, rays: Rays, position: float) -> float:
         tempering = Tempering(event, rays, position)
         particles = tempering.start(TailStream.TEMPERING_PILOT, 0, step)
         particles = tempering.advance(particles, [tempering.stage(power=0, angle=0)])
-        if not _look(tempering, particles, position).flat:
+        if not look_at(tempering, particles, position).flat:
             break
         position *= _FAR_OFF**0.5
     return position
@@ -152,21 +162,19 @@ class _Placing:
         self.meets_cliffs = False  # as when a statistic is flat right up to its threshold
         self._least = 0.0
 
-    def wanted(self, tempering: Tempering, look: _Look, power: float) -> float:
+    def wanted(self, tempering: Tempering, look: Look, power: float) -> float:
         if look.flat:
             self._least = _FAR_OFF**0.5 * tempering.position
         self.meets_cliffs |= power > 1 / 2 and look.flat_share > MOST_FLAT
         position = look.entry
         if self.meets_cliffs or look.flat_share > 0:
-            position = min(
-                _beyond_the_entries(tempering, look, _OUTWARD), _MOST_OUTWARD * look.entry
-            )
+            position = min(beyond_the_entries(tempering, look, OUTWARD), _MOST_OUTWARD * look.entry)
         return max(position, self._least)
 
 
 def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pace:
     """The position follows the rays' entries in a quick pass, and stays in a slow one."""
-    floor = event.left * (1 - _PILOT_SHARE)
+    floor = event.left * (1 - PILOT_SHARE)
     tempering = Tempering(event, rays, position)
     particles = tempering.start(TailStream.TEMPERING_PILOT, slowness)
     particles = tempering.advance(particles, [tempering.stage(power=0, angle=0)])
@@ -175,7 +183,7 @@ def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pac
     angle = _FIRST_ANGLE
     stages = []
     entries = []
-    look = _look(tempering, particles, tempering.position)
+    look = look_at(tempering, particles, tempering.position)
     while True:
         if tempering.position > _NO_GUESS * position:  # most rays never enter, as with one side
             return Pace(position, powers=np.zeros(1), spreads=np.ones(1), angles=np.ones(1))
@@ -191,94 +199,16 @@ def _pilot_pass(event: Event, rays: Rays, position: float, slowness: int) -> Pac
             return Pace(final, powers, spreads, angles, outset)
 
         ratio = wanted / tempering.position
-        if slowness == 1 and abs(ratio - 1) > _OFF_CENTRE:
+        if slowness == 1 and abs(ratio - 1) > OFF_CENTRE:
             limited = float(np.clip(ratio, 1 / _FAR_OFF, _FAR_OFF))
             tempering = Tempering(event, rays, limited * tempering.position)
             particles = tempering.advance(particles, [tempering.stage(power, angle=0)])
             if limited != ratio:  # the spread came from guesses that were too far off
                 del stages[-1], entries[-1]
-                look = _look(tempering, particles, tempering.position)
+                look = look_at(tempering, particles, tempering.position)
                 continue
 
-        power = min(power + _stride(angle) / look.spread / slowness, 1.0)
+        power = min(power + stride(angle) / look.spread / slowness, 1.0)
         particles = tempering.advance(particles, [tempering.stage(power, angle)])
-        look = _look(tempering, particles, tempering.position)
-        angle = _next_angle(angle, look)
-
-
-class Ascent(NamedTuple):
-    """A pilot's way up the thresholds, at a power of 1. The arrays have an entry for each stage."""
-
-    thresholds: np.ndarray
-    positions: np.ndarray
-    angles: np.ndarray
-    length: float  # as for a ``Pace``
-
-    def schedule(self, stages: int, stops: Sequence[float]) -> list[RayStage]:
-        """About so many stages, with one at each of the ``stops``.
-
-        The pilot's stages are about equally hard, so each is cut into equal parts.
-        """
-        steps = np.arange(len(self.thresholds))
-        even = np.interp(np.linspace(0, steps[-1], stages + 1), steps, self.thresholds)
-        thresholds = np.union1d(even, stops)
-        schedule = []
-        for block in np.array_split(thresholds, ceil_div(len(thresholds), _STAGES_A_POSITION)):
-            position = np.interp(block[-1], self.thresholds, self.positions)
-            angles = np.interp(block, self.thresholds, self.angles)
-            schedule.append(RayStage(1.0, 0.0, block[0], position))
-            schedule += [RayStage(1.0, *pair, position) for pair in zip(angles, block, strict=True)]
-        return schedule
-
-
-class _Rates(NamedTuple):
-    """What one more unit of the threshold does to the rays."""
-
-    spread: float  # of the rises in their depths
-    move: float  # the usual one of their entries
-
-
-def _rates(tempering: Tempering, particles: RayParticles) -> _Rates | None:
-    """None if most rays give no guess."""
-    gather = tempering.event.runner.devices.gather
-    pulls, slopes = gather((particles.guess.pull, particles.tangent.slope))
-    guessed = pulls > 0
-    if guessed.mean() <= _LEAST_GUESSED:
-        return None
-    low, high = np.quantile(pulls[guessed], _ONE_DEVIATION)
-    return _Rates(float(high - low) / 2, float(np.median(1 / slopes[guessed])))
-
-
-def find_ascent(tempering: Tempering, way_in: Pace, foot: float) -> Ascent | None:
-    """From the threshold ``foot``, to which ``way_in`` leads, up to the event's own.
-
-    The rays are solved beyond their entries. From before them, a guess can be far too deep, since
-    further groups become active on the way. Such errors would add up over the whole ascent.
-    """
-    event = tempering.event
-    floor = event.left * (1 - _PILOT_SHARE)
-    *first_stages, stage = way_in.schedule(2 * len(way_in.powers), foot)
-    particles = tempering.advance(tempering.start(TailStream.LADDER_PILOT), [*first_stages, stage])
-    rows = []
-    length = 0.0
-    while event.left > floor and (rates := _rates(tempering, particles)) is not None:
-        look = _look(tempering, particles, stage.position)
-        position = _beyond_the_entries(
-            tempering, look, _OUTWARD if look.flat_share else _JUST_BEYOND
-        )
-        rows.append((stage.threshold, position, stage.angle))
-        if stage.threshold == event.threshold:
-            thresholds, positions, angles = np.transpose(rows)
-            return Ascent(thresholds, positions, angles, length)
-
-        angle = _next_angle(stage.angle, look)
-        slowness = max(rates.spread / _stride(angle), rates.move / (_LONGEST_MOVE * position))
-        threshold = min(stage.threshold + 1 / slowness, event.threshold)
-        length += (threshold - stage.threshold) * rates.spread / angle**0.5
-        position += (threshold - stage.threshold) * rates.move
-        if abs(position / stage.position - 1) > _OFF_CENTRE:
-            stage = stage._replace(position=position)
-            particles = tempering.advance(particles, [stage._replace(angle=0.0)])
-        stage = stage._replace(threshold=threshold, angle=angle)
-        particles = tempering.advance(particles, [stage])
-    return None
+        look = look_at(tempering, particles, tempering.position)
+        angle = next_angle(angle, look)
