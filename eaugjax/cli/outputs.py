@@ -92,16 +92,17 @@ def show(arguments: argparse.Namespace, data: Dataset, result: Table, draw: Draw
     first = jax.process_index() == 0
     layout = layout_for(result, data)
     try:
-        if first and arguments.out:
-            write_table(table_for(result, data), arguments.out)
-        if first and arguments.report:
+        if first and (arguments.out or arguments.report):
             frame = table_for(result, data)
-            files = listing(path.name for path in (arguments.data, *arguments.more_data))
-            title = f"eaugjax: {arguments.response or 'calibration'} in {files}"
-            pictures = _pictures([draw, *_close_ups(result, frame, data)])
-            settings = {"command": arguments.command_line} | result.settings
-            report = Report(title, layout, pictures, frame, settings, arguments.warnings)
-            write_report(report, arguments.report)
+            if arguments.out:
+                write_table(frame, arguments.out)
+            if arguments.report:
+                files = listing(path.name for path in (arguments.data, *arguments.more_data))
+                title = f"eaugjax: {arguments.response or 'calibration'} in {files}"
+                pictures = _pictures([draw, *_close_ups(result, frame, data)])
+                settings = {"command": arguments.command_line} | result.settings
+                report = Report(title, layout, pictures, frame, settings, arguments.warnings)
+                write_report(report, arguments.report)
         if first and arguments.plot:
             with replacing(arguments.plot) as draft:
                 _save(draw, draft)
