@@ -74,9 +74,10 @@ def test_a_scan_against_dense_matrices(seed, background, column, pieces, size):
         there = [dense_log_likelihood(scanner, y, model.plus(Effect(added, k))) for k in range(4)]
         return special.logsumexp(there, b=SIZE_CHANCES) - here + candidates.log_prior[added]
 
-    # The other columns of the group that has an effect, and a piece that has none.
+    # The other columns of the group that has an effect, the next group's, and a piece with none.
     neighbours = [k for k in np.flatnonzero(candidates.group[:60] == column // 3) if k != column]
-    for members in (neighbours, [candidates.column_count + 19]):
+    next_group = np.flatnonzero(candidates.group[:60] == (column // 3 + 1) % 20)
+    for members in (neighbours, next_group, [candidates.column_count + 19]):
         expected = np.array([log_odds(added) for added in members])
         (own,) = candidates.bins.holding(members)
         assert scan.best[own] == members[expected.argmax()]
