@@ -13,6 +13,7 @@ import sys
 import numpy as np
 from common import Journal, show, sized
 from designs import design, simulate
+from eaugjax.sampling.tail.method import sample_until
 from tails import judge
 
 import eaugjax as ea
@@ -23,7 +24,6 @@ from eaugjax.inference.debiased.scores import prepare
 from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.tail.annealing import Annealing, run_pilot
 from eaugjax.sampling.tail.event import Event
-from eaugjax.sampling.tail.method import sample_until
 
 X, GROUPS = (part[..., :100] for part in design("riboflavin"))
 NOISE, GROUP = simulate(X, 0, active=0)[0], 10

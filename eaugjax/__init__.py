@@ -40,8 +40,9 @@ if TYPE_CHECKING:
     from eaugjax.sampling.mcmc.chains import Chains, sample_conditional, sample_unconditional
     from eaugjax.sampling.mcmc.chart import Draw
     from eaugjax.sampling.mcmc.target import Target, augmented_target
-    from eaugjax.sampling.tail.many import tail_probabilities
-    from eaugjax.sampling.tail.probability import TailResult, tail_probability
+    from eaugjax.sampling.tail.probability import tail_probabilities, tail_probability
+    from eaugjax.sampling.tail.pure import estimate_tail
+    from eaugjax.sampling.tail.result import TailResult
     from eaugjax.sampling.tail.tuning import tune_proposal
     from eaugjax.solver.fit import Fit
     from eaugjax.solver.model import BlockLasso
@@ -72,8 +73,9 @@ _HOMES = {
     "sampling.mcmc.chains": ("Chains", "sample_conditional", "sample_unconditional"),
     "sampling.mcmc.chart": ("Draw",),
     "sampling.mcmc.target": ("Target", "augmented_target"),
-    "sampling.tail.many": ("tail_probabilities",),
-    "sampling.tail.probability": ("TailResult", "tail_probability"),
+    "sampling.tail.probability": ("tail_probabilities", "tail_probability"),
+    "sampling.tail.pure": ("estimate_tail",),
+    "sampling.tail.result": ("TailResult",),
     "sampling.tail.tuning": ("tune_proposal",),
     "solver.fit": ("Fit",),
     "solver.model": ("BlockLasso",),
@@ -111,6 +113,7 @@ __all__ = [
     "complete_null_test",
     "conditional_kernel",
     "debiased",
+    "estimate_tail",
     "group_test",
     "group_tests",
     "hierarchical_test",

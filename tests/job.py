@@ -18,6 +18,10 @@ def total(fit):
     return fit.block_norms.sum()
 
 
+def coefficients(fit):
+    return fit.beta[:4]
+
+
 def run():
     model, law = ea.BlockLasso(design(8), GROUPS, 0.15), ea.Gaussian(sparse_beta())
     given = ea.tail_probability(
@@ -26,14 +30,13 @@ def run():
     adaptive = [
         ea.tail_probability(model, law, total, 4.0, relative_error=0.15),
         ea.tail_probability(model, ea.Laplace(sparse_beta()), total, 4.5, relative_error=0.15),
+        *ea.tail_probabilities(model, law, coefficients, [1.8, 1.0, 1.0, 1.2], relative_error=0.15),
     ]
     return {
         "devices": jax.device_count(),
         "draws": np.asarray(ea.bootstrap(model, law, 9000, keep=first)).tolist(),
         "given": given.log10_p,
-        "adaptive": {
-            tail.method: [tail.log10_p * np.log(10), tail.relative_error] for tail in adaptive
-        },
+        "adaptive": [[tail.log10_p * np.log(10), tail.relative_error] for tail in adaptive],
     }
 
 

@@ -12,7 +12,7 @@ LAYERS += [
     f"inference.{name}"
     for name in ("data", "statistics", "default", "debiased", "calls", "hierarchy", "selective")
 ]
-LAYERS += ["inference.calibration", "io", "plot", "cli"]
+LAYERS += ["inference.calibration", "migration", "io", "plot", "cli"]
 
 
 def layer_of(module):

@@ -7,7 +7,12 @@ from typing import Any
 import jax
 
 # On a CPU, XLA's older code generator takes half the time, and these kernels run no slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 @functools.cache

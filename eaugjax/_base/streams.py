@@ -15,7 +15,7 @@ Seed = int | Array
 
 
 class Stream(enum.IntEnum):
-    """What a stream is for. Checkpoints rest on these numbers, so they never change."""
+    """What a stream of a test is for."""
 
     SHARED_BOOTSTRAP = 0
     REFINEMENT = 1
@@ -23,39 +23,6 @@ class Stream(enum.IntEnum):
     FOLDS = 9
     BERNOULLI_DRAWS = 10
     CALIBRATION = 11
-
-
-class TailStream(enum.IntEnum):
-    """The streams within the estimate of one tail."""
-
-    FIRST_LOOK = 0
-    BOOTSTRAP = 1
-    LENGTHS_FIT = 2
-    LENGTHS = 3
-    ANNEALING_PILOT = 4
-    ANNEALING = 5
-    INFLATION = 6
-    INFLATION_WITHIN = 7
-    SAMPLED_DIRECTIONS = 8
-    SHARPENING = 10
-    TUNING = 11
-    TEMPERING_PILOT = 12
-    TEMPERING = 13
-    POSITIONS = 14
-    CHECK = 15
-    DEFLATION = 16
-    SHORT_NOISE = 17
-    REGION = 18
-    COMPLETION = 19
-    DESIGN_POINTS = 20
-    SENSITIVITY = 21
-    SHARED = 22
-    LOWER = 23
-    PROBES = 24
-    BEYOND = 25
-    LADDER_PILOT = 26
-    LADDER = 27
-    LADDER_POSITIONS = 28
 
 
 def key_data(seed: Seed) -> np.ndarray:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
 from eaugjax._base.checks import as_array
@@ -79,6 +79,10 @@ def stack_by_kind(laws: list[Law]) -> list[tuple[np.ndarray, Law]]:
     ]
 
 
+def is_mixture(bound: Law) -> bool:
+    return isinstance(bound, _Stacked)
+
+
 class _Stacked(Law):
     """A bound mixture. Components of one kind are stacked along a leading axis."""
 
@@ -87,8 +91,7 @@ class _Stacked(Law):
     counts: tuple[int, ...] = eqx.field(static=True)
     sizes: tuple[int | None, ...] = eqx.field(static=True)
 
-    def _pick(self, uniform: Array, make: Callable[[Law, int | None], Array]) -> Array:
-        index = jnp.sum(uniform >= jnp.cumsum(self.shares)[:-1])
+    def _pick(self, index: Array, make: Callable[[Law, int | None], Array]) -> Array:
         y: Any = None
         for stack, count, size in zip(self.stacks, self.counts, self.sizes, strict=True):
             arrays, rest = eqx.partition(stack, eqx.is_array)
@@ -103,7 +106,8 @@ class _Stacked(Law):
     def draw_response(self, key: Array) -> Array:
         which, noise = jax.random.split(key)
         uniform = jax.random.uniform(which, dtype=self.shares.dtype)
-        return self._pick(uniform, lambda law, _: law.draw_response(noise))
+        index = jnp.sum(uniform >= jnp.cumsum(self.shares)[:-1])
+        return self._pick(index, lambda law, _: law.draw_response(noise))
 
     def count_normals(self) -> int | None:
         """One more than any component takes, for the choice between them."""
@@ -111,7 +115,11 @@ class _Stacked(Law):
         return 1 + max(known) if len(known) == len(self.sizes) else None
 
     def response_from_normal(self, z: Array) -> Array:
-        return self._pick(ndtr(z[-1]), lambda law, size: law.response_from_normal(z[:size]))
+        """The rarest components lie farthest out in the last normal, so no share is too small."""
+        rarest_first = jnp.argsort(self.shares)
+        edges = jnp.log(jnp.cumsum(jnp.asarray(self.shares)[rarest_first])[:-1])
+        index = rarest_first[jnp.sum(log_ndtr(-z[-1]) > edges)]
+        return self._pick(index, lambda law, size: law.response_from_normal(z[:size]))
 
     def response_log_density(self, y: Array, basis: Array | None) -> Array:
         each = eqx.filter_vmap(lambda law: law.response_log_density(y, basis))

@@ -72,7 +72,7 @@ def weights(result: TailResult, *, ax: Axes | None = None) -> Figure:
         carried / carried[-1],
         color=BLUE if result.reliable else RED,
     )
-    unit = "runs" if result.method in ("annealing", "tempering") else "draws in the tail"
+    unit = "families" if result.method == "annealing" else "draws in the tail"
     ax.set(xlabel=f"share of {len(logs):,} {unit}, heaviest first", ylabel="share of the estimate")
     ax.set_title(f"{result.method}: {result.effective_draws:,.0f} effective draws", fontsize=10)
     return ax.figure

@@ -1,18 +1,19 @@
 """Checkpoints: typed records in one NumPy archive, with a version and a record of the job.
 
-The archive holds ``header``, a JSON text with ``format``, ``version`` and ``job``, and an array
-``STAGE:FIELD`` for each field of each stage reached. Nothing is pickled. Formats 1 and 2 differ in
-what ``job`` fingerprints, and formats 2 and 3 in the stages of the default test. A file keeps the
-format in which it was begun, unless it is started again.
+The archive holds ``header``, a JSON text with ``format``, ``version``, ``job`` and ``pinned``, and
+an array ``STAGE:FIELD`` for each field of each stage. A stage is a finished result, or the work
+under way on one. Nothing is pickled. An older format is turned into this one as it is opened.
 """
 
 import hashlib
+import importlib
 import json
 import os
 import time
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -23,14 +24,14 @@ from eaugjax._base.files import check_writable, replacing
 from eaugjax.runtime.devices import require_agreement
 
 FORMAT = "eaugjax checkpoint"
-VERSION = 3
+VERSION = 4
 SECONDS_BETWEEN_WRITES = 5.0
 _PATIENCE = 4  # a write that takes a second puts the next one off by this many intervals
 _PROBE_TOLERANCE = 1e-4  # another processor gives a function's values other last digits
 
 Record = TypeVar("Record", bound=tuple)  # a NamedTuple of arrays, numbers and lists of arrays
 Fields = dict[str, np.ndarray]
-Describe = Callable[[int], Mapping[str, object]]  # from a format to the job's inputs by name
+Describe = Callable[[], Mapping[str, object]]  # gives the job's inputs by name
 
 
 class FunctionValues(NamedTuple):
@@ -86,35 +87,47 @@ def from_fields(kind: type[Record], fields: Fields) -> Record:
     return kind(**values)
 
 
-class _Manifest(NamedTuple):
+class Contents(NamedTuple):
     version: int
     job: dict[str, str | list[float]]
+    pinned: dict[str, Any]
+    stages: dict[str, Fields]
 
 
-def _read(path: Path, with_stages: bool) -> tuple[_Manifest, Fields]:
+def _migration() -> ModuleType:
+    """It knows every call, so it lies above them all, and is loaded only for an older file."""
+    return importlib.import_module("eaugjax.migration")
+
+
+def _read(path: Path, with_stages: bool) -> Contents:
+    stages: dict[str, Fields] = {}
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            written = json.loads(str(archive["header"]))
-            names = [name for name in archive if name != "header"] if with_stages else []
-            arrays = {name: archive[name] for name in names}
-        kind = written["format"]
-        header = _Manifest(written["version"], dict(written["job"]))
+            header = json.loads(str(archive["header"]))
+            for name in archive if with_stages else ():
+                if name != "header":
+                    stage, field = name.rsplit(":", 1)
+                    stages.setdefault(stage, {})[field] = archive[name]
+        kind = header["format"]
+        found = Contents(header["version"], dict(header["job"]), header.get("pinned", {}), stages)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         kind = None
     if kind != FORMAT:
         raise InputError(f"{path} is damaged or is not an eaugjax checkpoint. Choose another name.")
-    if header.version not in range(1, VERSION + 1):
+    if found.version not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has checkpoint format {header.version}. Upgrade eaugjax to resume it."
+            f"{path} has checkpoint format {found.version}. Upgrade eaugjax to resume it."
         )
-    return header, arrays
+    if found.version < VERSION:
+        return found._replace(pinned=_migration().pinned_options(found.version))
+    return found
 
 
-def stored_version(path: str | os.PathLike | None) -> int:
-    """The format of the checkpoint at ``path``, or the one in which it would be begun."""
+def pinned_options(path: str | os.PathLike | None) -> dict[str, Any]:
+    """What some options meant when the checkpoint was begun, where they now mean something else."""
     if path is None or not Path(path).is_file():
-        return VERSION
-    return _read(Path(path), with_stages=False)[0].version
+        return {}
+    return _read(Path(path), with_stages=False).pinned
 
 
 def _same(stored: str | list[float] | None, given: str | list[float] | None) -> bool:
@@ -128,41 +141,54 @@ class Checkpoint:
     """The finished stages of a job. Without a path it keeps nothing.
 
     Use it in a ``with`` block, which saves on the way out, after Ctrl-C too. ``describe`` is called
-    only if there is a path.
+    only if there is a path. ``caller`` is what the migration of an older file needs of the call.
     """
 
-    def __init__(self, path: str | os.PathLike | None = None, describe: Describe | None = None):
+    def __init__(
+        self,
+        path: str | os.PathLike | None = None,
+        describe: Describe | None = None,
+        caller: object = None,
+    ):
         self.path = None if path is None else Path(path)
-        self.version = VERSION
         self._stages: dict[str, Fields] = {}
+        self._pinned: dict[str, Any] = {}
         self._dirty = False
         self._due = time.monotonic() + SECONDS_BETWEEN_WRITES
         if self.path is None or describe is None:
             return
         check_writable(self.path)
-        self.version = stored_version(self.path)
+        facts = describe()
         self._job = {
             name: value.values if isinstance(value, FunctionValues) else digest(value)
-            for name, value in describe(self.version).items()
+            for name, value in facts.items()
         }
         if self.path.exists():
-            self._load(self.path)
-        require_agreement(digest(self._stages), f"the checkpoint {path}")
+            self._load(self.path, str(facts["function"]), caller)
+        require_agreement(digest(sorted(self._stages)), f"the checkpoint {path}")
 
-    def _load(self, path: Path) -> None:
-        header, arrays = _read(path, with_stages=True)
-        if header.job.get("function") != self._job.get("function"):
+    def _load(self, path: Path, function: str, caller: object) -> None:
+        found = _read(path, with_stages=True)
+        if found.job.get("function") != self._job["function"]:
             raise InputError(f"{path} was written by another function. Choose another name.")
-        names = header.job | self._job
-        changed = [name for name in names if not _same(header.job.get(name), self._job.get(name))]
+        is_old = found.version < VERSION
+        job = _migration().todays_job(found, self._job, function, caller) if is_old else found.job
+        changed = [
+            name for name in job | self._job if not _same(job.get(name), self._job.get(name))
+        ]
         if changed:
             raise InputError(
                 f"The checkpoint {path} belongs to a run with different {listing(changed, 20)}. "
                 "Restore that, or choose another name to start afresh."
             )
-        for key, array in arrays.items():
-            stage, field = key.rsplit(":", 1)
-            self._stages.setdefault(stage, {})[field] = array
+        self._pinned = found.pinned
+        self._stages = found.stages
+        if is_old:
+            self._stages = _migration().todays_stages(found, function, caller, path)
+
+    def is_wanted(self, only_if_due: bool) -> bool:
+        """Whether work under way is worth handing to it now."""
+        return self.path is not None and (not only_if_due or time.monotonic() >= self._due)
 
     def fields(self, stage: str) -> Fields | None:
         return self._stages.get(stage)
@@ -190,11 +216,6 @@ class Checkpoint:
             self.put(stage, record)
         return record
 
-    def start_again(self) -> None:
-        """Drop all stages, and go on in today's format."""
-        self._stages.clear()
-        self.version = VERSION
-
     def save(self) -> None:
         if self.path is None or not self._dirty or jax.process_index() != 0:
             return
@@ -204,7 +225,9 @@ class Checkpoint:
             for stage, fields in self._stages.items()
             for field, array in fields.items()
         }
-        arrays["header"] = json.dumps({"format": FORMAT, "version": self.version, "job": self._job})
+        arrays["header"] = json.dumps(
+            {"format": FORMAT, "version": VERSION, "job": self._job, "pinned": self._pinned}
+        )
         with replacing(self.path) as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
         now = time.monotonic()

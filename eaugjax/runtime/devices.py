@@ -34,6 +34,14 @@ def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu"
 
 
+def workers() -> list[jax.Device]:
+    """This process's devices, each as often as threads should feed it."""
+    devices = jax.local_devices()
+    if len(devices) > 1 or is_accelerator(devices[0]):
+        return devices
+    return devices * min(_cores(), _MOST_CPU_THREADS)
+
+
 def memory_of(device: jax.Device) -> float:
     """In bytes. A CPU has the machine's."""
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()

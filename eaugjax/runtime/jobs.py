@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from eaugjax._base.precision import AnyArray
 from eaugjax.solver.problem import Problem, Solution
 
 
@@ -31,17 +30,15 @@ class Job(NamedTuple):
     """What happens before and after the solver. Each part is compiled apart from the solver.
 
     ``respond(before, rows)`` returns the responses and anything else to pass on, and ``measure``
-    returns what is kept. An ``inflated`` job draws responses far larger than the user's law does.
-    Each of the pairs in ``then`` takes that further, as ``kernel(context, (solved, kept))`` with
-    its second part in the context.
+    returns what is kept. A solve that fails is done again in float64, unless ``to_rounding`` says
+    that one will do whose residual is no more than rounding can cause.
     """
 
     respond: Callable[[PyTree, PyTree], tuple[Array, PyTree]]
     before: PyTree
     measure: Callable[[Context, Solved], PyTree]
     after: PyTree
-    inflated: bool = False
-    then: tuple[tuple[Callable[[Context, tuple[Solved, PyTree]], PyTree], PyTree], ...] = ()
+    to_rounding: bool = False
 
 
 class Padding(NamedTuple):
@@ -49,20 +46,6 @@ class Padding(NamedTuple):
 
     source: np.ndarray
     live: np.ndarray
-
-
-class Resident(NamedTuple):
-    """A batch of work that stays on the devices.
-
-    Attributes:
-        careful: whether each solve waits for its check, and is mended if it failed.
-        checks: for each solve so far, its live rows and those that failed.
-    """
-
-    number: int
-    live: Array
-    careful: bool
-    checks: list[tuple[AnyArray, AnyArray]]
 
 
 def as_given(_: None, y: Array) -> tuple[Array, None]:

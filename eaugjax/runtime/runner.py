@@ -1,4 +1,4 @@
-"""The one loop that batches, shards, retries, reports and resumes for every sampler."""
+"""Streams of draws: the loop that batches, shards, retries, reports and resumes them."""
 
 import collections
 import functools
@@ -14,15 +14,14 @@ from jaxtyping import Array, Float, PyTree
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast, has_float64, precision, staging, traced
-from eaugjax.runtime.checkpoint import Checkpoint, Record, digest, from_fields, to_fields
+from eaugjax.runtime.checkpoint import Checkpoint, Record, digest
 from eaugjax.runtime.devices import Devices, require_agreement
-from eaugjax.runtime.jobs import Context, Job, Padding, Resident, Solved
+from eaugjax.runtime.jobs import Context, Job, Padding, Solved
 from eaugjax.runtime.progress import progress_bar
-from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs
-from eaugjax.solver.plan import search_batch
+from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs, require_model
 from eaugjax.solver.problem import Problem, Solution
-from eaugjax.solver.retry import failed, lost_to_rounding, solve_again, warn_unconverged
-from eaugjax.solver.rounds import solve_batch
+from eaugjax.solver.retry import failed, solve_again, warn_unconverged
+from eaugjax.solver.rounds import rounding_residual, solve_batch
 
 _DESIGN_COPIES = 3  # that a solve holds at once: as given, transposed, and a working set
 _ROW_COPIES = 12  # likewise of each row's coefficients and residual
@@ -57,10 +56,6 @@ class _Progress(NamedTuple):
     start: np.ndarray
 
 
-class _Cost(NamedTuple):
-    counts: np.ndarray  # of a stage's solves, and of those that did not converge
-
-
 class _Guess(NamedTuple):
     """``start`` and ``factor`` on the devices. Whichever has a row for each draw is None here."""
 
@@ -89,10 +84,6 @@ def _for_each_row(start: Array, live: Array) -> Array:
     return jnp.broadcast_to(start, (len(live), start.shape[1]))
 
 
-def _unconverged(tolerance: Array, residuals: Array) -> Array:
-    return ~(residuals <= tolerance)
-
-
 def _usual(_: None, b: Float[Array, "batch packed"]) -> Float[Array, "1 packed"]:
     return jnp.where((b != 0).sum(0) > _USUAL * len(b), b.mean(0), 0)[None]
 
@@ -108,8 +99,7 @@ def require_host(*arguments: object) -> None:
     if traced(*arguments) or staging():
         raise InputError(
             "This function loops on the host, so call it outside jit, vmap and grad. Under them, "
-            "use ea.sample, which makes the same draws and their weights as one JAX function. "
-            "For the derivatives of a tail probability, give sensitivity=True."
+            "use ea.sample for draws and their weights, or ea.estimate_tail for a tail probability."
         )
 
 
@@ -122,45 +112,44 @@ def bytes_needed(problem: Problem, itemsize: int) -> int:
     return itemsize * (design + rows)
 
 
-class Runner:
-    """Solves many responses of one model. Leaving its ``with`` block reports any failures.
+def require_room(model: BlockLasso) -> None:
+    """Check that the devices can hold the model's batches."""
+    need = bytes_needed(model.problem, model.dtype.itemsize)
+    Devices().require_room(need, "Solving this design")
 
-    One that is ``searching`` is mostly asked for few rows at a time, and so has shorter batches.
-    """
+
+class Runner:
+    """Solves many responses of one model. Leaving its ``with`` block reports any failures."""
 
     def __init__(
         self,
         model: BlockLasso,
         progress: bool = True,
         checkpoint: Checkpoint | None = None,
-        searching: bool = False,
     ):
-        if not isinstance(model, BlockLasso):
-            raise InputError(f"model must be an ea.BlockLasso, not {type(model).__name__}.")
+        require_model(model)
         require_host(model)
+        require_room(model)
         self.model = model
         self.devices = Devices()
         self.checkpoint = Checkpoint() if checkpoint is None else checkpoint
         self.solves = 0
         self.unconverged = 0
         self.problem, self.penalty = kernel_inputs(model)
-        self._batch = search_batch(self.problem.plan) if searching else self.problem.plan.batch
+        self._batch = self.problem.plan.batch
         self.size = self._batch * self.devices.count
-        need = bytes_needed(self.problem, model.dtype.itemsize)
-        self.devices.require_room(need, "Solving this design")
         if jax.process_count() > 1:
             require_agreement(digest((model.X, model.partition.codes)), "the design")
         self._dtype = np.float64 if has_float64() else model.dtype
         self._context = self.place(Context(self.problem, self.penalty, after=None))
-        self._plain = _Guess(None, self.place(np.ones((1, 1))))
         self._compiled: set[Hashable] = set()
-        self._bar = progress_bar(progress, " solves")
+        self.bar = progress_bar(progress, " solves")
 
     def __enter__(self) -> "Runner":
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
-        self._bar.close()
+        self.bar.close()
         self.checkpoint.save()
         if kind is None:
             warn_unconverged(self.unconverged, self.solves)
@@ -173,32 +162,18 @@ class Runner:
     def no_start(self) -> np.ndarray:
         return np.zeros((1, self.problem.layout.width))
 
-    def announce(self, text: str, solves: int | None = None) -> None:
-        """Label the progress bar, and say how many more solves are coming if that is known."""
-        self._bar.total = None if solves is None else getattr(self._bar, "n", 0) + solves
-        self._bar.set_description_str(text, refresh=False)
-
     def place(self, tree: PyTree) -> PyTree:
         """Put constants on the devices, in the working precision."""
         with precision(self._dtype):
             return self.devices.replicate(cast(tree, self.model.dtype))
-
-    def place_rows(self, tree: PyTree) -> PyTree:
-        """Deal the rows of some state to the devices, in the working precision."""
-        with precision(self._dtype):
-            return self.devices.split(cast(tree, self.model.dtype))
 
     def call(self, kernel: Callable, shared: PyTree, rows: PyTree) -> PyTree:
         """Run ``kernel(shared, rows)``. Its result stays on the devices."""
         with precision(self._dtype):
             return self.devices.call(kernel, shared, rows)
 
-    def advance(self, kernel: Callable, after: PyTree, rows: PyTree, solves: int = 0) -> PyTree:
-        """Likewise for ``kernel(context, rows)``, which makes so many solves."""
-        if solves:
-            self.solves += solves
-            self._bar.update(solves)
-        return self.call(kernel, self._context._replace(after=after), rows)
+    def _measure(self, job: Job, solved: Solved) -> PyTree:
+        return self.call(job.measure, self._context._replace(after=job.after), solved)
 
     def job(self, respond: Callable, before: PyTree, measure: Callable, after: PyTree) -> Job:
         return Job(respond, self.place(before), measure, self.place(after))
@@ -227,14 +202,6 @@ class Runner:
         large = self.problem.columns.size > _LARGE_DESIGN
         least = self.problem.plan.slots if large else _LEAST_ROWS
         return min(self.size, ceil_div(count, 2 * least) * least * self.devices.count)
-
-    def batches(self, count: int) -> list[Padding]:
-        step = self._step(count)
-        found = []
-        for first in range(0, count, step):
-            source, live = self._padding(min(step, count - first))
-            found.append(Padding(first + source, live))
-        return found
 
     def _solve_rows(
         self, job: Job, rows: PyTree, live: Array, common: _Guess, own: _Guess
@@ -267,75 +234,25 @@ class Runner:
             # Failures are rare, so one transfer brings both the check and the results.
             residuals, kept = devices.gather((solution.kkt_residual, self._measure(job, solved)))
             bad = ~(residuals <= self.problem.tolerance)
+            if bad.any() and job.to_rounding:
+                y, sigma = devices.gather((solved.y, solution.sigma))
+                penalty = self.penalty[None] * factor * sigma[:, None]
+                bad &= ~(residuals <= np.asarray(rounding_residual(self.problem, y, penalty)))
             if bad.any():
-                solution, bad = self._mend(job, solved.y, self.penalty * factor, solution, bad)
+                solution, bad = self._mend(solved.y, self.penalty * factor, solution, bad)
                 kept = devices.gather(self._measure(job, solved._replace(solution=solution)))
         if not live.all():
             kept = jax.tree.map(lambda x: x[live], kept)
         return _Done(kept, solution, bad[live])
 
-    def solve_in(
-        self, resident: Resident, job: Job, rows: PyTree, start: AnyArray, live: Array
-    ) -> PyTree:
-        """Run a job on rows that are on the devices, and leave what it keeps there.
-
-        A ``start`` on the host is one for all rows.
-        """
-        with precision(self._dtype):
-            if isinstance(start, np.ndarray):
-                start = self.call(_for_each_row, self.place(start), live)
-            solved = self._solve_rows(job, rows, live, self._plain, _Guess(start, None))
-            residuals = solved.solution.kkt_residual
-            if resident.careful:
-                bad = ~(self.devices.gather(residuals) <= self.problem.tolerance)
-                if bad.any():
-                    solution, bad = self._mend(job, solved.y, self.penalty, solved.solution, bad)
-                    solved = solved._replace(solution=solution)
-                bad = self.devices.split(bad)
-            else:
-                bad = self.call(_unconverged, self._context.problem.tolerance, residuals)
-            resident.checks.append((live, bad))
-            return self._measure(job, solved)
-
-    def on_devices(
-        self, work: Callable[[Resident], tuple[PyTree, PyTree]], batches: list[Padding]
-    ) -> tuple[list[PyTree], list[PyTree]]:
-        """For each batch, what ``work`` leaves on the devices, and what it tells the host.
-
-        An accelerator is waited for only at the end. Work with a failed solve is then done again.
-        """
-
-        def attempt(number: int, careful: bool) -> tuple[PyTree, PyTree, np.ndarray]:
-            resident = Resident(number, self.place_rows(batches[number].live), careful, checks=[])
-            left, told = work(resident)
-            told, checks = self.devices.gather((told, resident.checks))
-            bad = np.concatenate([bad[live] for live, bad in checks])
-            return attempt(number, True) if bad.any() and not careful else (left, told, bad)
-
-        first = functools.partial(attempt, careful=not self.problem.plan.accelerator)
-        left, told, bad = zip(*self._in_order(None, first, range(len(batches))), strict=True)
-        self._count(np.concatenate(bad))
-        return list(left), list(told)
-
-    def _measure(self, job: Job, solved: Solved) -> PyTree:
-        kept = self.advance(job.measure, job.after, solved)
-        for kernel, after in job.then:
-            kept = self.advance(kernel, after, (solved, kept))
-        return kept
-
     def _mend(
-        self, job: Job, y: Array, penalty: np.ndarray, solution: Solution, bad: np.ndarray
+        self, y: Array, penalty: np.ndarray, solution: Solution, bad: np.ndarray
     ) -> tuple[Solution, np.ndarray]:
         responses, found = self.devices.gather((y, solution))
         if not np.isfinite(responses).all():
             raise InputError("The law gave a NaN or infinite response. Check its noise.")
         found = solve_again(self._exact, responses, penalty, found, bad)
-        bad = failed(self.problem, found)
-        if job.inflated:
-            # Inflating a heavy-tailed law gives a few responses of 1e13 times the penalty. Their
-            # solutions are as exact as float64 allows, and their weights under the law are nil.
-            bad &= ~lost_to_rounding(self._exact, responses, penalty, found)
-        return self.devices.split(found), bad
+        return self.devices.split(found), failed(self.problem, found)
 
     def _in_order(
         self, kernels: Hashable, run: Callable[[Item], Result], items: Iterable[Item]
@@ -363,13 +280,13 @@ class Runner:
             pool.shutdown(cancel_futures=True)
 
     def _run_batches(self, job: Job, batches: Iterable[_Batch], warm: bool) -> Iterator[_Done]:
-        kernels = job.respond, job.measure, *(kernel for kernel, _ in job.then)
+        kernels = job.respond, job.measure
         return self._in_order(kernels, functools.partial(self._run_batch, job, warm=warm), batches)
 
     def _count(self, bad: np.ndarray) -> None:
         self.solves += len(bad)
         self.unconverged += int(bad.sum())
-        self._bar.update(len(bad))
+        self.bar.update(len(bad))
 
     def map(
         self,
@@ -422,7 +339,8 @@ class Runner:
             progress = progress._replace(start=self.no_start)
         self.solves += progress.done
         self.unconverged += progress.unconverged
-        self.announce(stage.split("/")[0], total - progress.done)
+        if self.bar.total is None:
+            self.bar.total = total - progress.done
 
         while progress.done < total:
             is_first = progress.done == 0
@@ -450,15 +368,3 @@ class Runner:
         """That of the first device's draws, which are the same for any number of devices."""
         with precision(self._dtype):
             return self.devices.gather(self.devices.call(_usual, None, solution.coefficients))[:1]
-
-    def once(self, stage: str, kind: type[Record], compute: Callable[[], Record]) -> Record:
-        """A stage that a resumed run skips, with its solves still counted."""
-        before = np.array([self.solves, self.unconverged])
-        record = self.checkpoint.get(stage, kind)
-        cost = self.checkpoint.get(stage, _Cost)
-        if record is None or cost is None:
-            record = from_fields(kind, to_fields(compute()))  # the very types of a resumed run
-            cost = _Cost(np.array([self.solves, self.unconverged]) - before)
-            self.checkpoint.put(stage, record, cost)
-        self.solves, self.unconverged = (before + cost.counts).tolist()
-        return record

@@ -13,11 +13,11 @@ from jaxtyping import PyTree
 from eaugjax._base.checks import one_of, whole
 from eaugjax._base.memory import require_memory
 from eaugjax._base.streams import Seed, key_data
-from eaugjax.laws.law import Law, bind
+from eaugjax.laws.law import Law, bind, describe_law
 from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.runner import Runner, describe_model, require_host
 from eaugjax.sampling.draws import Source, draw_responses
-from eaugjax.sampling.statistic import OfFit, fingerprint, law_facts, measure, output_of
+from eaugjax.sampling.statistic import OfFit, fingerprint, measure, output_of
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
@@ -90,11 +90,11 @@ def bootstrap(
     )
     arrays = [np.empty((total, *shape.shape), shape.dtype) for shape in shapes]
 
-    def describe(version: int) -> dict[str, object]:
+    def describe() -> dict[str, object]:
         return {
             "function": "bootstrap",
-            "keep": fingerprint(function, model, version),
-            "law": law_facts(law, bound, version),
+            "keep": fingerprint(function, model),
+            "law": describe_law(law),
             "num_draws": total,
             "seed": key,
             **describe_model(model),
@@ -107,7 +107,7 @@ def bootstrap(
             filled.append(array[: first + len(values)])
         return _Kept(filled)
 
-    runner.checkpoint = Checkpoint(checkpoint, describe)
+    runner.checkpoint = Checkpoint(checkpoint, describe, caller=(model, law, function, key))
     with runner:
         saved = runner.checkpoint.get("bootstrap", _Kept)
         if saved is not None:

@@ -18,7 +18,7 @@ from eaugjax.laws.law import Law, bind
 from eaugjax.sampling.reweighting import kinks, log_densities
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.implicit import KEEP_SOLUTIONS
-from eaugjax.solver.model import BlockLasso, require_precision, solve_purely
+from eaugjax.solver.model import BlockLasso, require_model, require_precision, solve_purely
 
 
 class Draws(NamedTuple):
@@ -99,8 +99,7 @@ def sample(
     -1
     """
     one_of(derivatives, "derivatives", ("paths", "weights"))
-    if not isinstance(model, BlockLasso):
-        raise InputError(f"model must be an ea.BlockLasso, not {type(model).__name__}.")
+    require_model(model)
     if traced(num_draws):
         raise InputError("num_draws fixes array shapes. Make it a static argument of jit.")
     count = whole(num_draws, "num_draws")

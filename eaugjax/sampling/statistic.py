@@ -11,7 +11,6 @@ from jaxtyping import Array, PyTree
 
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, cast, precision
-from eaugjax.laws.law import Law, describe_law
 from eaugjax.runtime.checkpoint import FunctionValues
 from eaugjax.runtime.jobs import Context, Solved
 from eaugjax.solver.fit import Fit
@@ -63,22 +62,17 @@ def output_of(function: Callable, model: BlockLasso, name: str) -> PyTree:
         ) from error
 
 
-def fingerprint(function: Callable, model: BlockLasso, version: int) -> list[str] | FunctionValues:
-    """Tell one function from another, for a checkpoint of this format, by its values."""
+def fingerprint(function: Callable, model: BlockLasso) -> FunctionValues:
+    """Tell one function from another, for a checkpoint, by its values."""
     with precision(model.dtype):
         fit = jax.tree.map(jnp.asarray, example_fit(model))
         points = [dataclasses.replace(fit, beta=scale * fit.beta) for scale in _PROBE_SCALES]
-        if version > 1:
-            other = {"subgradient": -fit.beta / 2, "active": ~fit.active}
-            points.append(dataclasses.replace(fit, beta=fit.subgradient, **other))
+        other = {"subgradient": -fit.beta / 2, "active": ~fit.active}
+        points.append(dataclasses.replace(fit, beta=fit.subgradient, **other))
         leaves = jax.tree.leaves([function(point) for point in points])
-    values = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
-    return [f"{value:.3e}" for value in values] if version == 1 else FunctionValues(values.tolist())
-
-
-def law_facts(law: Law | None, bound: Law | None, version: int) -> object:
-    """What a checkpoint of this format records of a law."""
-    return (type(law), bound) if version == 1 else describe_law(law)
+    return FunctionValues(
+        np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float).tolist()
+    )
 
 
 def require_scalar(statistic: Callable, model: BlockLasso) -> None:

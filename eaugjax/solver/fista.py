@@ -102,10 +102,11 @@ def fista(
     inverse_curvature = [1 / c for c in curvature]
     slack = [c[..., -1:, :] / p**2 for c, p in zip(curvature, penalty, strict=True)]
 
-    def descend(z: list[Array], residual_z: Array, residual: Array, step_size: Array) -> tuple:
+    def descend(z: list[Array], residual_z: Array, step_size: Array) -> tuple:
         sigma = jnp.ones_like(step_size)
         if run.scaled:
-            sigma = jnp.maximum(jnp.sqrt((axes.square(residual) + outside) / run.n), floor)
+            # At z like the gradient, or the momentum could not speed up a slow drift of sigma.
+            sigma = jnp.maximum(jnp.sqrt((axes.square(residual_z) + outside) / run.n), floor)
         new = []
         for k, gradient in enumerate(axes.correlate(residual_z)):
             if run.rotated:
@@ -145,7 +146,7 @@ def fista(
         )
         zs = [new + momentum * (new - old) for new, old in zip(state.new, state.b, strict=True)]
         residual_z = residual + momentum * (residual - state.residual)
-        ahead, sigma = descend(zs, residual_z, residual, jnp.where(done, 0, 1 / stiffness))
+        ahead, sigma = descend(zs, residual_z, jnp.where(done, 0, 1 / stiffness))
         return _FistaState(
             new=ahead,
             b=state.new,
@@ -169,7 +170,7 @@ def fista(
         return (jnp.sum(~state.done) > limits.stragglers) & (state.step < limits.last_step)
 
     one = jnp.ones_like(tolerance)
-    ahead, sigma = descend(start, first, first, jnp.where(idle, 0, one))
+    ahead, sigma = descend(start, first, jnp.where(idle, 0, one))
     end = lax.while_loop(
         unfinished,
         turn,

@@ -21,8 +21,13 @@ KEEP_SOLUTIONS = jax.checkpoint_policies.save_only_these_names("solution")
 
 
 @folding_vmap
-def _solve(problem: Problem, rows: tuple[Array, Array, Array]) -> Solution:
+def _solve(problem: Problem, rows: tuple[Array, ...]) -> Solution:
     return solve_batch(problem, *rows)
+
+
+def solve_rows(problem: Problem, *rows: Array) -> Solution:
+    """``solve_batch``, for which ``vmap`` only makes the batch longer."""
+    return _solve(problem, rows)
 
 
 def _residual(problem: Problem, y: Array, b: Array) -> tuple[Array, Array]:
@@ -40,12 +45,12 @@ def _pull(problem: Problem, y: Array, b: Array) -> tuple[Array, tuple[Array, Arr
 
 
 def _tangent(
-    problem: Problem, y: Array, penalty: Array, solution: Solution, moves: tuple, steps: int | None
+    problem: Problem, y: Array, penalty: Array, solution: Solution, moves: tuple, rough: bool
 ) -> Array:
     """How the solutions move: by ``D w``, where ``A w = d pull - subgradient * d penalty``.
 
-    ``linearised.py`` defines D and A. Unless ``steps`` asks for a rough derivative, that of a fit
-    far from converged is NaN.
+    ``linearised.py`` defines D and A. Unless a ``rough`` derivative will do, that of a fit far from
+    converged is NaN.
     """
     layout = problem.layout
     b = solution.coefficients
@@ -75,8 +80,8 @@ def _tangent(
         return layout.scale(w - dw, 1 / t) - jnp.where(in_active, minus_h, 0)
 
     def solve(transposed: bool, _: Callable, known: Array) -> Array:
-        found = solver(Task(transposed, steps))(problem, (system, known))
-        if steps is not None:
+        found = solver(Task(transposed, rough))(problem, (system, known))
+        if rough:
             return found
         trusted = solution.kkt_residual <= _FAR_FROM_CONVERGED * problem.tolerance
         return jnp.where((trusted | (known == 0).all(1))[:, None], found, jnp.nan)
@@ -91,18 +96,18 @@ def _tangent(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    steps: int | None, problem: Problem, y: Array, penalty: Array, solution: Solution
+    rough: bool, problem: Problem, y: Array, penalty: Array, solution: Solution
 ) -> Solution:
     return solution
 
 
 @_attach.defjvp
-def _attach_jvp(steps: int | None, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+def _attach_jvp(rough: bool, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     problem, y, penalty, _ = primals
     d_problem, d_y, d_penalty, _ = tangents
-    solution = _attach(steps, *primals)
+    solution = _attach(rough, *primals)
     b = solution.coefficients
-    d_b = _tangent(problem, y, penalty, solution, (d_problem, d_y, d_penalty), steps)
+    d_b = _tangent(problem, y, penalty, solution, (d_problem, d_y, d_penalty), rough)
     d_residual, d_sigma = jax.jvp(_residual, (problem, y, b), (d_problem, d_y, d_b))[1]
     zero = jnp.zeros_like(solution.sigma)
     return solution, Solution(d_b, d_residual, d_sigma, zero, zero)
@@ -113,14 +118,14 @@ def differentiable(
     y: Float[Array, "batch n"],
     penalty: Float[Array, " groups"],
     found: Solution,
-    steps: int | None = None,
+    rough: bool = False,
 ) -> Solution:
     """The solution ``found``, with its dependence on the inputs made known to autodiff.
 
-    ``steps`` cuts the conjugate gradients short, where a rough derivative will do.
+    For a ``rough`` derivative, the conjugate gradients stop at the problem's ``max_steps``.
     """
     penalty = jnp.broadcast_to(penalty, (len(y), len(penalty)))
-    return _attach(steps, problem, y, penalty, lax.stop_gradient(found))
+    return _attach(rough, problem, y, penalty, lax.stop_gradient(found))
 
 
 def solve(

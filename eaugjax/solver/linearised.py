@@ -55,7 +55,7 @@ class Task(NamedTuple):
     """Which system to solve, and how well."""
 
     transposed: bool  # A' in place of A, for reverse mode
-    steps: int | None  # so many give a rough solution; None gives an accurate one, or else NaN
+    rough: bool  # stop at the problem's ``max_steps``; otherwise be accurate, or give NaN
 
 
 class _Iterate(NamedTuple):
@@ -121,7 +121,7 @@ class _Operators:
         return self.inner(residual, self.d(_times(self.t, residual)))
 
 
-def _conjugate_gradients(on: _Operators, known: _Blocks, steps: int) -> _Blocks:
+def _conjugate_gradients(on: _Operators, known: _Blocks, steps: Array | int) -> _Blocks:
     """A ``w`` for which ``D (A w - known)`` is small, preconditioned by t."""
     eps = float(jnp.finfo(known[0].dtype).eps)
     known = on.in_range(known)
@@ -165,7 +165,7 @@ def _solve_on(
     right = given
     if task.transposed:  # A'z = c is solved by z = t c + D w, where A w = c - H t c
         right = _plus(given, -1, on.h(_times(on.t, given)))
-    steps = _STEPS_A_COLUMN * layout.width if task.steps is None else task.steps
+    steps = problem.max_steps if task.rough else _STEPS_A_COLUMN * layout.width
     w = _conjugate_gradients(on, right, steps)
     dw = on.d(w)
     missed = _plus(right, -1, on.a(w, dw))
@@ -175,7 +175,7 @@ def _solve_on(
         blocks = _plus(w, 1, _times(on.t, missed))
     found = join(on.axes.turn(blocks))
     solved = jnp.isfinite(found).all(1)
-    if task.steps is None:
+    if not task.rough:
         allowed = float(jnp.finfo(known.dtype).eps) ** (2 * _ACCEPTED) * on.size(right)
         solved &= (on.size(missed) <= allowed).ravel()
     return jnp.where(solved[:, None], found, 0), solved

@@ -169,6 +169,11 @@ def kernel_inputs(model: BlockLasso) -> tuple[Problem, AnyArray]:
     return problem, penalty[problem.order.group].astype(model.dtype)
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, BlockLasso):
+        raise InputError(f"model must be an ea.BlockLasso, not {type(model).__name__}.")
+
+
 def require_precision(model: BlockLasso) -> None:
     if model.dtype == np.float64 and not has_float64():
         raise InputError(

@@ -40,7 +40,6 @@ class _Budget(NamedTuple):
 
 
 _CPU_BATCH = _Budget(entries=2**19, least=128, most=2048)  # stays within the last cache
-_SEARCH_BATCH = 512
 _ACCELERATOR_BATCH = _Budget(entries=2**26, least=64, most=16384)  # a few GB with all its copies
 _ACCELERATOR_SLOTS = 1024  # enough to fill a matrix product; more would wait for stragglers
 _ACCELERATOR_SET = 1 / 4  # the one working set, which pays from this many groups on:
@@ -71,13 +70,6 @@ _SWEPT_SLOTS = 64  # a sweep reads the whole design, however many draws share it
 _GROWTH = 2.5  # of further sets up to a quarter of the groups, or one just too small costs them all
 _LARGEST_ROTATED = 32  # columns of a group; rotating it costs the square of that in each solve
 _LARGEST_SET = 0.6  # of the groups; beyond it the whole design is as quick
-
-
-def search_batch(plan: Plan) -> int:
-    """The batch for work that comes a few rows at a time. A CPU pads them all to that one size."""
-    if plan.accelerator or os.environ.get(BATCH_VARIABLE):
-        return plan.batch
-    return min(plan.batch, _SEARCH_BATCH)
 
 
 def has_runs(rows: int, width: int, largest: int) -> bool:

@@ -12,20 +12,11 @@ from eaugjax.solver.rounds import solve_batch
 
 _SIZE = 16  # rows solved again at a time; failures are rare, and float64 is slow on a GPU
 _MORE_STEPS = 10
-_ROUNDING = 16 * np.finfo(np.float64).eps  # of a residual, as a share of its response
 _solve = jax.jit(solve_batch)
 
 
 def failed(problem: Problem, solution: Solution) -> np.ndarray:
     return ~(np.asarray(solution.kkt_residual) <= np.asarray(problem.tolerance))
-
-
-def lost_to_rounding(
-    exact: Problem, y: np.ndarray, penalty: np.ndarray, solution: Solution
-) -> np.ndarray:
-    """Whether each KKT residual is no more than rounding the response in float64 can cause."""
-    per_unit = np.max(np.sqrt(exact.curvature / exact.n) / penalty, axis=-1) / solution.sigma
-    return solution.kkt_residual <= _ROUNDING * np.linalg.norm(y.astype(float), axis=1) * per_unit
 
 
 def solve_again(

@@ -26,6 +26,8 @@ from eaugjax.solver.working_sets import LEAST_CAPACITY, WorkingSet, capacity
 
 _MARGIN = 0.95  # of the tolerance, so that a check in higher precision passes too
 _MAX_STRIKES = 5  # rounds without progress, after which rounding error is taken to have won
+_ROUNDING = 16  # times eps: the error of a residual, as a share of its response
+_FIRST_CHECK = 256  # steps; a longer solve is checked each time that it has doubled
 _CHECKED = 32  # draws that share a product with the whole design, at the least
 _PROGRESS = 0.9  # of the best KKT residual so far; a settled draw that stays above it is stuck
 _AIM = 0.92  # of the tolerance, for FISTA's own estimate; below _MARGIN, so that few come back
@@ -63,6 +65,12 @@ class _Round(NamedTuple):
     left: Array  # draws that are unfinished, which are the first rows
 
 
+def rounding_residual(problem: Problem, y: Array, penalty: Float[Array, "batch groups"]) -> Array:
+    """The largest KKT residual that rounding each response can cause, at ``lam * w * sigma``."""
+    per_unit = jnp.max(jnp.sqrt(problem.curvature / problem.n)[None] / penalty, axis=1)
+    return _ROUNDING * jnp.finfo(y.dtype).eps * jnp.linalg.norm(y, axis=1) * per_unit
+
+
 def _finished(problem: Problem, draws: _Iterates) -> Array:
     gave_up = (draws.steps >= problem.max_steps) | (draws.strikes >= _MAX_STRIKES)
     return ~(draws.kkt > _MARGIN * problem.tolerance) | gave_up
@@ -85,11 +93,14 @@ def _check(problem: Problem, run: Subproblem, data: BatchData, draws: _Iterates)
     kkt = jnp.where(jnp.isfinite(draws.residual.sum(1)), kkt, jnp.nan)
     newcomer = ((priority > 1 + kkt[:, None] / 2) & ~nonzero).any(1)
     stuck = draws.settled & (kkt > _PROGRESS * draws.best) & ~newcomer
+    # A long solve whose residual rounding alone explains, as when sigma collapses, gains no more.
+    rounding = rounding_residual(problem, data.y, penalty / run.n)
+    lost = (draws.steps > _FIRST_CHECK) & (kkt <= rounding) & (kkt > _PROGRESS * draws.best / 2)
     return draws._replace(
         priority=priority,
         kkt=jnp.where(draws.kkt > _MARGIN * problem.tolerance, kkt, draws.kkt),
         best=jnp.minimum(draws.best, kkt),
-        strikes=draws.strikes + stuck.astype(kkt.dtype),
+        strikes=jnp.where(lost, _MAX_STRIKES, draws.strikes + stuck.astype(kkt.dtype)),
         work=draws.work + layout.width,
     )
 
@@ -167,7 +178,7 @@ def _advance(
         done=idle,
         stragglers=jnp.minimum(stragglers, jnp.sum(~idle) // 2),
         first_step=first_step,
-        last_step=problem.max_steps,
+        last_step=jnp.minimum(2 * first_step + _FIRST_CHECK, problem.max_steps),
     )
     branches = [functools.partial(_on_working_set, run, share) for share in shares]
     choice = jnp.argmin(jnp.append(too_small, False))
@@ -228,6 +239,8 @@ def solve_batch(
     count, n = y.shape
     plan = problem.plan
     slots = min(plan.slots, count)
+    if plan.lanes and not plan.accelerator:  # or a short batch would mostly wait for stragglers
+        slots = min(slots, max(count // _LANE_STRAGGLERS, _CHECKED))
     checked = min(max(slots, _CHECKED), round_up(count, slots))
     size = round_up(count, checked)
     rows = problem.columns.shape[1]

@@ -8,6 +8,7 @@ from cases import GROUPS, design, tall, wide
 import eaugjax as ea
 from eaugjax.inference.default.test import DefaultTest
 from eaugjax.runtime.runner import Runner
+from eaugjax.sampling.tail import engine
 
 MODEL, LAW = ea.BlockLasso(design(8), GROUPS, 0.15), ea.Gaussian()
 
@@ -38,15 +39,21 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 def test_an_interrupted_run_resumes_to_the_same_result(name, tmp_path, monkeypatch):
-    calls, stop, count = [], [0], Runner._count
+    calls, stop = [], [0]
 
-    def counted(runner, bad):
-        calls.append(None)
-        if len(calls) == stop[0]:
-            raise KeyboardInterrupt
-        count(runner, bad)
+    def counting(owner, method):
+        original = getattr(owner, method)
 
-    monkeypatch.setattr(Runner, "_count", counted)
+        def counted(*arguments):
+            calls.append(None)
+            if len(calls) == stop[0]:
+                raise KeyboardInterrupt
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, method, counted)
+
+    counting(Runner, "_count")
+    counting(engine, "step")
     expected = JOBS[name]()
     total = len(calls)
     for stop[0] in sorted({1, 2, total // 2, total}):

@@ -12,10 +12,10 @@ from cases import GROUPS, NORMS, design, wide
 from processes import local_address, outputs, start
 
 import eaugjax as ea
-from eaugjax.runtime import devices
+from eaugjax.runtime import devices, kernels
 from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.mcmc import driver
-from eaugjax.sampling.tail import tempering
+from eaugjax.sampling.tail import event, phases
 from eaugjax.solver import retry
 from eaugjax.solver.model import kernel_inputs
 from eaugjax.solver.plan import choose_plan
@@ -40,8 +40,9 @@ def test_devices_and_processes_agree_with_one_device(count, expected):
         assert found["devices"] == count
         np.testing.assert_allclose(found["draws"], expected["draws"], atol=1e-3)
         assert found["given"] == pytest.approx(expected["given"], abs=2e-3)
-        for method in ("tempering", "annealing"):
-            (mine, error), (theirs, other) = (run["adaptive"][method] for run in (found, expected))
+        for (mine, error), (theirs, other) in zip(
+            found["adaptive"], expected["adaptive"], strict=True
+        ):
             assert abs(mine - theirs) < 4 * np.hypot(error, other)
 
 
@@ -80,28 +81,33 @@ def test_sweeps_lower_for_cuda():
 
 @pytest.mark.unoptimised
 def test_every_kernel_that_runs_lowers_for_cuda(monkeypatch):
-    kernels, call = {}, devices.Devices.call
+    streams, call = {}, devices.Devices.call
+    steps, compiled = {}, kernels._compiled
 
     def recorded(self, function, *arguments):
-        kernels[function] = arguments
+        streams[function] = arguments
         return call(self, function, *arguments)
 
+    def recording(kernel, many, masked):
+        def run(*arguments):
+            steps[kernel] = arguments[masked:]
+            return compiled(kernel, many, masked)(*arguments)
+
+        return run
+
     monkeypatch.setattr(devices.Devices, "call", recorded)
+    monkeypatch.setattr(kernels, "_compiled", recording)
     job.run()
     X, y, groups = wide()
     ea.group_test(
         X, y, groups, sets={"set": [6, 7, 8]}, statistic="wald", num_draws=100, relative_error=0.3
     )
-    assert len(kernels) >= 7 and tempering._propose in kernels
-    for function, arguments in kernels.items():
-        # The adjoint of a gather is a scatter. It runs once a gradient, outside the solver's loop.
-        has_gradient = function.__name__ in (
-            "_slopes",
-            "value_and_slopes",
-            "_back_to_responses",
-            "_accept",
-        )
-        assert_ready_for_cuda(function, *arguments, scatter=has_gradient)
+    assert len(streams) >= 4 and {*phases.ASK.values(), *phases.TELL.values()} <= set(steps)
+    for function, arguments in streams.items():
+        assert_ready_for_cuda(function, *arguments)
+    for function, arguments in steps.items():
+        # Setting one entry of the state is a scatter, and so is the adjoint of a gather.
+        assert_ready_for_cuda(function, *arguments, scatter=function is not event.solve)
 
 
 @pytest.mark.parametrize("lam", [0.4, 0.02], ids=["flat", "curved"])

@@ -101,14 +101,11 @@ class Analysis:
         """Fix the sets, and open the checkpoint."""
         self.scores = scores
 
-        def data() -> dict[str, object]:
-            facts = {"y": self.response.values, **self.study.facts}
-            return facts | {"sets": list(scores.sets.values())} if self.by_bootstrap else facts
+        def facts() -> dict[str, object]:
+            sets = {"sets": list(scores.sets.values())} if self.by_bootstrap else {}
+            return {"y": self.response.values, **self.study.facts, **sets, **question.facts()}
 
-        def resolved() -> dict[str, object]:
-            return self.settings.shaping() | effort_for(scores, self.settings)._asdict()
-
-        self.stored.open(data, question.facts, resolved)
+        self.stored.open(facts, caller=(self, question))
 
     @property
     def trait(self) -> Trait:

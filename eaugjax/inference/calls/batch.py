@@ -17,18 +17,20 @@ from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.design_checks import Repeats, in_how_many, separation_warning
 from eaugjax.inference.calls.findings import Findings, Question
 from eaugjax.inference.calls.sharing import Assignment, run_tasks
+from eaugjax.inference.calls.stored import Checks
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.calls.within import Part
 from eaugjax.inference.data.response import Response, read_response
 from eaugjax.inference.debiased.bootstrap import Outcome
 from eaugjax.inference.debiased.test import DebiasedTest
+from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.default.test import NOTABLE, DefaultTest, responses_at_once
 from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.protocol import Answer, Trait
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.groups import column_names
 
-_DEBIASED_AT_ONCE = 16  # responses
+_DEBIASED_AT_ONCE = 128  # responses
 _LEAST_SHARE = 8  # responses for each device, before the devices wait for each other
 
 Asked = TypeVar("Asked", bound=Question)
@@ -56,42 +58,40 @@ def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Ha
     return responses
 
 
-def _debiased_answers(analyses: list[Analysis]) -> Iterator[tuple[Analysis, Answer[Outcome]]]:
-    """Neighbours with the same scores share their batches, unless each has a checkpoint."""
-
-    def sharing(own: Analysis) -> object:
-        return own.linear.scores if own.stored.checkpoint.path is None else own
-
-    for _, neighbours in itertools.groupby(analyses, sharing):
+def _debiased_answers(analyses: list[Analysis]) -> Iterator[list[tuple[Analysis, Answer[Outcome]]]]:
+    """Neighbours with the same scores share their batches."""
+    for scores, neighbours in itertools.groupby(analyses, lambda own: own.linear.scores):
         while some := list(itertools.islice(neighbours, _DEBIASED_AT_ONCE)):
-            first = some[0]
             traits = [
                 Trait(own.linear.y, own.linear_settings, own.stored.checkpoint) for own in some
             ]
-            with first.stored.checkpoint:
-                answers = DebiasedTest(first.linear.scores, first.stored.always_draw).answer(traits)
-            yield from zip(some, answers, strict=True)
+            always_draw = any(own.stored.always_draw for own in some)
+            yield list(zip(some, DebiasedTest(scores, always_draw).answer(traits), strict=True))
 
 
-def _with_checks(analysis: Analysis, answer: Answer[Outcome], default: DefaultTest) -> Findings:
+def _with_checks(
+    analysis: Analysis,
+    answer: Answer[Outcome],
+    default: DefaultTest,
+    fit: ResponseFit,
+    log_marginal: np.ndarray,
+) -> Findings:
     """The de-biased test, with the default test's marginal p-values and its law of the errors."""
-    stored = analysis.stored
     analysis.outcome = answer.fitted
     rows = answer.rows
-    (fit,) = default.fit([analysis.trait])
-    sets = [found.columns for found in default.sets]
-    checks = None
-    if stored.has_old_tests:
-        checks = stored.tests(sets, fit) if any(map(stored.holds, sets)) else None
-    elif fit.errors != "gaussian":
-        (checks,) = default.test([(fit, default.asked)])
-    if checks is not None:
+    with analysis.stored.checkpoint as checkpoint:
+        checks = checkpoint.get("checks", Checks)
+        if checks is None and fit.errors != "gaussian":
+            checks = Checks(default.test([(fit, default.asked)])[0].log_p)
+            checkpoint.put("checks", checks)
+    if checks is not None and len(checks.log_p):
         # The draws had normal errors, so a finding must also pass the test that needs none.
         log_p = np.where(rows.log_p <= NOTABLE, np.maximum(rows.log_p, checks.log_p), rows.log_p)
         rows = rows._replace(log_p=log_p, log_fwer=step_down(log_p))
-    (log_marginal,) = default.marginal_log_p([fit], default.sets)
     sizes = default.sizes(fit, default.sets, rows.log_fwer <= NOTABLE)
-    return Findings(rows, log_marginal, np.ones(len(sets), bool), default.summary(fit), sizes)
+    return Findings(
+        rows, log_marginal, np.ones(len(log_marginal), bool), default.summary(fit), sizes
+    )
 
 
 class _DefaultTests:
@@ -123,26 +123,19 @@ def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Ite
             analysis.finish(findings)
             done(1)
             continue
-        if not analysis.by_bootstrap:
-            analysis.stored.start_again_if_old()
-        replayed = analysis.stored.has_old_tests
-        together[analysis.by_bootstrap, replayed, study.shared(analysis.correlation)].append(
-            analysis
-        )
+        together[analysis.by_bootstrap, study.shared(analysis.correlation)].append(analysis)
 
-    for (by_bootstrap, replayed, correlation), some in together.items():
+    for (by_bootstrap, correlation), some in together.items():
         sets = list(scores[True].sets.values()) if by_bootstrap else question.first_sets()
         make = functools.partial(study.default_test, sets, correlation, len(analyses))
         if by_bootstrap:
             test = make()
-            for analysis, answer in _debiased_answers(some):
-                analysis.finish(_with_checks(analysis, answer, test))
-                done(1)
-        elif replayed:
-            test = make()
-            for analysis in some:
-                analysis.finish(question.replay(test, analysis.trait, analysis.stored))
-                done(1)
+            for batch in _debiased_answers(some):
+                fits = test.fit([analysis.trait for analysis, _ in batch])
+                each = zip(batch, fits, test.marginal_log_p(fits, test.sets), strict=True)
+                for (analysis, answer), fit, log_marginal in each:
+                    analysis.finish(_with_checks(analysis, answer, test, fit, log_marginal))
+                done(len(batch))
         else:
             tests = _DefaultTests(make, question)
             count = ceil_div(len(some), responses_at_once(study.predictors))

@@ -1,32 +1,24 @@
 """The paper's test that no group matters (section 4.3)."""
 
-from operator import itemgetter
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from eaugjax._base.checks import TableLike, as_array, positive
 from eaugjax._base.errors import InputError
+from eaugjax._base.precision import to_host
 from eaugjax.laws.families import Gaussian
-from eaugjax.sampling.tail.many import tail_probabilities
-from eaugjax.sampling.tail.probability import TailResult, tail_probability
+from eaugjax.sampling.tail.call import Call, Question
+from eaugjax.sampling.tail.probability import answer_many
+from eaugjax.sampling.tail.result import TailResult
 from eaugjax.solver.fit import Fit
-from eaugjax.solver.layout import Layout, Order
-from eaugjax.solver.model import BlockLasso
-from eaugjax.solver.norms import BlockNorm
+from eaugjax.solver.model import BlockLasso, require_model
 
 
-class _SumOfNorms(eqx.Module):
-    order: Order
-    layout: Layout = eqx.field(static=True)
-    norm: BlockNorm = eqx.field(static=True)
-
-    def __call__(self, fit: Fit) -> Array:
-        total = self.layout.reduce(self.norm.value, self.order.pack(fit.beta)).sum()
-        return total if fit.sigma is None else total / fit.sigma
+def _sum_of_norms(fit: Fit) -> Array:
+    total = fit.block_norms.sum(-1)
+    return total if fit.sigma is None else total / fit.sigma
 
 
 def complete_null_test(
@@ -50,13 +42,14 @@ def complete_null_test(
     >>> ea.complete_null_test(model, [4, 0, 0, 0], sigma=1).p_value < 0.05
     True
     """
+    require_model(model)
     if sigma is None and not model.scaled:
         raise InputError("Give sigma, or build the model with scaled=True to have it estimated.")
     law = Gaussian(sigma=1.0 if sigma is None else positive(sigma, "sigma"))
-    problem = model.problem
-    statistic = _SumOfNorms(problem.order, problem.layout, problem.norm)
-    fits = jax.tree.map(np.asarray, model.solve(as_array(y, "y", (1, 2))))
-    if fits.beta.ndim == 1:
-        return tail_probability(model, law, statistic, float(statistic(fits)), **options)
-    observed = [float(statistic(jax.tree.map(itemgetter(k), fits))) for k in range(len(fits.beta))]
-    return tail_probabilities(model, law, statistic, observed, **options)
+    call = Call(model, law, **options)
+    fits = to_host(model.solve(as_array(y, "y", (1, 2))))
+    observed = np.asarray(_sum_of_norms(fits), float)
+    if observed.ndim == 0:
+        return call.answer([Question(_sum_of_norms, float(observed), call.checkpoint)])[0]
+    # A large sum can be made in very many ways, so a search for a few regions would be in vain.
+    return answer_many(call, _sum_of_norms, observed, anneals=len(model.labels) > 1)

@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from eaugjax.inference.default.fit import ResponseFit, Summary
+from eaugjax.inference.default.fit import Summary
 from eaugjax.inference.default.sizes import Size
-from eaugjax.inference.default.test import DefaultTest, SetTests
+from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.statistics.protocol import Rows, Sets, Trait
 
 
@@ -29,16 +29,6 @@ class Findings(NamedTuple):
     clusters: tuple[tuple[int, ...], ...] = ()
 
 
-class StoredTests(Protocol):
-    """The tests of sets that a checkpoint holds."""
-
-    def holds(self, columns: np.ndarray) -> bool:
-        """Whether this set was tested."""
-
-    def tests(self, sets: list[np.ndarray], fit: ResponseFit) -> SetTests:
-        """A set that was not tested has a p-value of 1."""
-
-
 class Question(Protocol):
     """What is asked of each response: a test of some sets, or a search down a tree."""
 
@@ -53,6 +43,3 @@ class Question(Protocol):
 
     def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
         """Answer it by the default test."""
-
-    def replay(self, test: DefaultTest, trait: Trait, stored: StoredTests) -> Findings:
-        """Answer it from tests that a checkpoint of format 2 holds, by that release's rules."""

@@ -12,14 +12,14 @@ from eaugjax._base.errors import InputError
 from eaugjax._base.streams import Seed
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.batch import answer_all, answer_one, read_responses
-from eaugjax.inference.calls.findings import Findings, StoredTests
+from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.calls.results import GroupTestResult, Results
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.calls.within import parts_of
 from eaugjax.inference.data.response import read_response
 from eaugjax.inference.data.settings import Lam, Settings
 from eaugjax.inference.debiased.scores import Scores
-from eaugjax.inference.default.test import NOTABLE, DefaultTest
+from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.statistics.protocol import Sets, Trait
 from eaugjax.solver.groups import GroupsLike, column_sets
 
@@ -60,15 +60,6 @@ class _Flat:
             )
             for answer in test.answer(traits)
         ]
-
-    def replay(self, test: DefaultTest, trait: Trait, stored: StoredTests) -> Findings:
-        (fit,) = test.fit([trait])
-        (log_marginal,) = test.marginal_log_p([fit], test.sets)
-        rows = test.rows(fit, stored.tests(self.first_sets(), fit), log_marginal)
-        sizes = test.sizes(fit, test.sets, rows.log_fwer <= NOTABLE)
-        return Findings(
-            rows, log_marginal, np.ones(len(self.tested), bool), test.summary(fit), sizes
-        )
 
 
 def group_test(

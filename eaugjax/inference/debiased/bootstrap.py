@@ -1,5 +1,6 @@
 """The test by the de-biased group Lasso: fit, bootstrap, refine, annotate."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,7 @@ from eaugjax.inference.statistics.least_squares import f_test
 from eaugjax.inference.statistics.notes import Note, Notes
 from eaugjax.inference.statistics.protocol import Trait
 from eaugjax.inference.statistics.tails import KNOWN_SCALE
+from eaugjax.runtime.progress import progress_bar
 from eaugjax.runtime.runner import Runner
 
 # More sets leave more p-values to refine, which a larger shared bootstrap spares.
@@ -154,15 +156,33 @@ def _in_one_batch(nulls: list[NullDraws], total: int) -> Iterator[Counts | None]
 
 
 def _by_draws(
-    estimates: Estimates, drawing: NullDraws, shared: Counts | None, settings: Settings
-) -> Bootstrapped:
-    effort = effort_for(estimates.scores, settings)
-    with drawing.runner as runner:
-        shared = drawing.count_hits(effort.num_draws) if shared is None else shared
-        p_values = PValues.counted(shared.hits, effort.num_draws)
-        if settings.refine and estimates.fit.sigma >= COLLAPSED:
-            p_values = refine(drawing, estimates.scores, estimates.metrics, shared.hits, effort)
-    return Bootstrapped(p_values, shared.draws, runner.solves)
+    estimates: list[Estimates], traits: Sequence[Trait], effort: Effort
+) -> list[Bootstrapped]:
+    """The responses' bootstraps, and then all their refinements in one batch."""
+    settings = traits[0].settings
+    with contextlib.ExitStack() as stack:
+        nulls = [
+            null_draws(
+                stack.enter_context(Runner(own.fit.model, False, trait.checkpoint)), own, settings
+            )
+            for own, trait in zip(estimates, traits, strict=True)
+        ]
+        total = len(nulls) * effort.num_draws
+        with progress_bar(settings.progress, " solves", total, "bootstrap") as bar:
+            counts = []
+            for null, shared in zip(nulls, _in_one_batch(nulls, effort.num_draws), strict=True):
+                null.runner.bar = bar
+                counts.append(null.count_hits(effort.num_draws) if shared is None else shared)
+        p_values = [PValues.counted(own.hits, effort.num_draws) for own in counts]
+        chosen = [
+            k for k, own in enumerate(estimates) if settings.refine and own.fit.sigma >= COLLAPSED
+        ]
+        some = [nulls[k] for k in chosen], [counts[k] for k in chosen]
+        refined = refine(*some, estimates[0].scores, effort, settings.progress)
+        for k, own in zip(chosen, refined, strict=True):
+            p_values[k] = own
+    each = zip(p_values, counts, nulls, strict=True)
+    return [Bootstrapped(own, shared.draws, null.runner.solves) for own, shared, null in each]
 
 
 def run_tests(scores: Scores, traits: Sequence[Trait], always_draw: bool = False) -> list[Outcome]:
@@ -177,12 +197,7 @@ def run_tests(scores: Scores, traits: Sequence[Trait], always_draw: bool = False
     if is_f_test and not always_draw:
         nulls = [_in_closed_form(own, settings, effort) for own in estimates]
     else:
-        drawings = [
-            null_draws(Runner(own.fit.model, settings.progress, trait.checkpoint), own, settings)
-            for own, trait in zip(estimates, traits, strict=True)
-        ]
-        each = zip(estimates, drawings, _in_one_batch(drawings, effort.num_draws), strict=True)
-        nulls = [_by_draws(*own, settings) for own in each]
+        nulls = _by_draws(estimates, traits, effort)
     return [
         Outcome(own, null, annotate(own, null.p_values, settings))
         for own, null in zip(estimates, nulls, strict=True)

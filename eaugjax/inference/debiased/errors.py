@@ -5,7 +5,6 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import Rotation
 from eaugjax.inference.data.settings import NORMAL_OR_AUTO
 from eaugjax.inference.debiased.design import Design
@@ -67,10 +66,9 @@ def error_law(design: Design, fit: InitialFit, errors: str) -> Law:
     return _Rotated(makers[errors](), design.rotate, mean=mean)
 
 
-def noise_directions(law: Law, Q: np.ndarray) -> np.ndarray | None:
-    """The directions of the law's standard normals that make ``Q'noise``, if it is linear."""
+def noise_directions(law: Law, Q: np.ndarray) -> np.ndarray:
+    """About the directions, among the first of the law's normals, that make ``Q'noise``."""
     if not isinstance(law, _Rotated):
         return Q
-    if isinstance(law.rows, Wild):
-        return column_basis(np.asarray(law.rows.residuals)[:, None] * law.rotate.undo(Q))[0]
-    return None
+    scales = np.asarray(law.rows.residuals)[:, None] if isinstance(law.rows, Wild) else 1
+    return scales * law.rotate.undo(Q)

@@ -67,7 +67,7 @@ class NullDraws(NamedTuple):
         sets = len(self.observed)
         nothing = Counts(np.zeros(sets, int), np.zeros((0, sets), np.float32))
         job = self.runner.job(draw_responses, Source(self.law, key), measure, self.pivots)
-        return self.runner.stream(job, total, stage, update, nothing)
+        return self.runner.stream(job._replace(to_rounding=True), total, stage, update, nothing)
 
 
 def _draw_for_owners(sources: Source, rows: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -99,7 +99,9 @@ def count_hits_together(nulls: list[NullDraws], total: int) -> list[Counts]:
     owners, indices = np.divmod(np.arange(len(nulls) * total, dtype=np.uint32), np.uint32(total))
     factors = np.array([own.runner.model.lam / runner.model.lam for own in nulls])
     job = runner.job(_draw_for_owners, sources, _measure_for_owners, pivots)
-    values = runner.map(job, (owners, indices), factor=factors[owners, None])
+    values = runner.map(
+        job._replace(to_rounding=True), (owners, indices), factor=factors[owners, None]
+    )
     for own in nulls:
         own.runner.solves = total
     return [

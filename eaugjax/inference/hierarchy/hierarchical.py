@@ -15,7 +15,7 @@ from eaugjax._base.display import format_p
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.batch import answer_all, answer_one, read_responses
-from eaugjax.inference.calls.findings import Findings, StoredTests
+from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.calls.results import Columns, GroupTestResult, Results, columns_of
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.calls.within import parts_of
@@ -26,7 +26,6 @@ from eaugjax.inference.hierarchy import all_at_once
 from eaugjax.inference.hierarchy.clustering import Merge, clusters_of, shared_variation
 from eaugjax.inference.hierarchy.descent import Descent
 from eaugjax.inference.hierarchy.narrowing import smallest_of
-from eaugjax.inference.hierarchy.replay import replay_descent
 from eaugjax.inference.hierarchy.trees import Tree, TreeLike, build_tree, with_clusters
 from eaugjax.inference.statistics.multiplicity import false_discovery
 from eaugjax.inference.statistics.protocol import Sets, Trait
@@ -81,7 +80,7 @@ class _Hierarchy:
     def first_sets(self) -> list[np.ndarray]:
         return self._study.predictors.groups.members
 
-    def _descent_of(self, test: DefaultTest) -> Descent:
+    def descent_of(self, test: DefaultTest) -> Descent:
         device = test.scanner.device
         if device not in self._descents or self._descents[device].test is not test:
             free = self.kind == "cluster"
@@ -89,10 +88,7 @@ class _Hierarchy:
         return self._descents[device]
 
     def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
-        return self._descent_of(test).run(traits)
-
-    def replay(self, test: DefaultTest, trait: Trait, stored: StoredTests) -> Findings:
-        return replay_descent(self._descent_of(test), trait, stored)
+        return self.descent_of(test).run(traits)
 
     def result(self, analysis: Analysis) -> "HierarchyResult":
         tree = self.tree(analysis.by_bootstrap)

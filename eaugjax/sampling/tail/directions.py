@@ -1,202 +1,97 @@
-"""Finding how far out an event lies, and the few directions that it may depend on."""
+"""The directions of a region, from weighted points in it and from their gradients.
+
+The gradients give directions exactly. The points add any that the gradients miss, such as that of a
+jump: first among the design's columns, and then wherever one stands out from the points' noise.
+"""
 
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from eaugjax._base.linalg import svd
-from eaugjax._base.streams import TailStream
-from eaugjax.sampling.tail.event import Event
+from eaugjax._base.linalg import factorise, qr
+from eaugjax._base.precision import dot
 
-_MOST_DIRECTIONS = 32
-_MOST_INFLATION = 5000.0  # times the first guess
-
-_COMMON = (0.25, 0.6)  # shares of the draws in the event at which the search for a variance stops
-_MOST_TRIES = 10
-_FINE_ENOUGH = 1.15  # ratio of the bracket's ends
-_FAR_SHARE = 0.02  # with fewer hits the variance takes the long stride
-_LONG_STRIDE = 4
-_SHORT_STRIDE = 1.6
-_HEIGHT_QUANTILE = 0.9  # by which variances that never reach the event are compared,
-_SAME_HEIGHT = 0.01  # to within this share
-
-_BASIS_STEPS = 25
-_EXACT_MISS = 1e-6  # shares of a gradient that a basis misses: nothing,
-_MEAN_MISS = 0.1  # and the most that it may, on average and at worst
-_WORST_MISS = 0.5
-_NOISE_FLOOR = 1e-3  # of the largest singular value, or of a unit vector
-_GRADIENTS_PER_DIRECTION = 3
-_SHARPENING_CG_STEPS = 8
-_SHARPENING_TURNS = 4
-_SHARPENING_PULL = 0.02  # towards the old basis, which keeps directions that no gradient shows
-
-_SECANT_STEP = 0.15  # in inflated standard deviations
-_SECANT_MISS = 0.05
-_SECANT_POINTS = (6, 20)  # for each direction, at least and at most
-_DRAWS_PER_DIMENSION = (40, 300)  # at least and at most, to see directions in the draws' spread
-_SAMPLED_ENTRIES = 2**23
-_SAMPLED_TURNS = 3
-_TOP_QUANTILE = 0.85
-_MOST_TIED = 0.6  # share of draws at that quantile, beyond which it tells nothing
-_EDGE_MARGIN = 1.05  # on Marchenko and Pastur's largest eigenvalue of pure noise
-_UNMOVED = 0.02  # how near 1 the other directions' variance must stay
+_RANK_CUTOFF = 1e-3  # of a length, below which a direction is rounding or the solver's tolerance
+_EVIDENCE = 4  # in logs of likelihood, beyond what chance gives, for a direction to be kept
 
 
-class Inflation(NamedTuple):
-    factor: float
-    reached: bool  # whether the event is common there
-    top: np.ndarray  # the third of the draws with the largest statistic
+class Sample(NamedTuple):
+    points: Float[Array, "rows dimension"]
+    weights: Float[Array, " rows"]  # which add up to 1
+
+    @property
+    def effective(self) -> Array:
+        return 1 / jnp.sum(self.weights**2)
+
+    def mean(self, values: Array) -> Array:
+        return dot(self.weights, values)
+
+    def evidence(self, values: Array) -> Array:
+        """That each column of the values is not standard normal; it counts above 0."""
+        mean = self.mean(values)
+        variance = self.mean((values - mean[None]) ** 2)
+        divergence = (mean**2 + variance - 1 - jnp.log(variance + 1e-9)) / 2
+        return self.effective * divergence - _EVIDENCE
 
 
-def inflate(z: np.ndarray, basis: np.ndarray | None, factor: float) -> np.ndarray:
-    """Multiply the variance by ``factor`` within the basis, or everywhere."""
-    return z + (factor**0.5 - 1) * (z if basis is None else z @ basis @ basis.T)
+def _principal_axes(rows: Array, start: Array, turns: int) -> tuple[Array, Array]:
+    """The leading eigenvectors and eigenvalues of ``rows' rows``, by the power method."""
+    basis = lax.fori_loop(0, turns, lambda _, v: qr(dot(rows.T, dot(rows, v)))[0], start)
+    seen = dot(rows, basis)
+    values, vectors = factorise(lambda x: tuple(jnp.linalg.eigh(x)), dot(seen.T, seen))
+    return dot(basis, vectors[:, ::-1]), values[::-1]
 
 
-def search_inflation(
-    event: Event, basis: np.ndarray | None, size: int, stream: TailStream, factor: float = 1.0
-) -> Inflation:
-    """Raise the variance until about a third of the draws are in the event.
-
-    If that never happens, return the least variance that came as close as any.
-    """
-    z = event.random(stream).standard_normal((size, event.dimension))
-    tried: dict[float, np.ndarray] = {}  # the statistic's values, by factor
-    too_low = 0.0
-    enough = np.inf
-    most = _MOST_INFLATION * factor
-    while event.left >= size and factor <= most and len(tried) < _MOST_TRIES:
-        tried[factor] = event.values(inflate(z, basis, factor))
-        share = event.holds(tried[factor]).mean()
-        if share < _COMMON[0]:
-            too_low = factor
-        else:
-            enough = factor
-        if _COMMON[0] <= share <= _COMMON[1] or enough <= max(_FINE_ENOUGH * too_low, 1):
-            break
-        if enough == np.inf:
-            factor = too_low * (_LONG_STRIDE if share < _FAR_SHARE else _SHORT_STRIDE)
-        else:
-            factor = (max(too_low, 1) * enough) ** 0.5
-    if not tried:  # the budget is spent
-        return Inflation(factor, reached=False, top=inflate(z, basis, factor)[:1])
-    factor = enough if enough < np.inf else _closest(tried)
-    highest = np.argsort(-tried[factor].astype(float))[: max(size // 3, 1)]
-    return Inflation(factor, reached=enough < np.inf, top=inflate(z, basis, factor)[highest])
+def _beyond(rows: Array, basis: Array) -> Array:
+    return rows - dot(dot(rows, basis), basis.T)
 
 
-def _closest(tried: dict[float, np.ndarray]) -> float:
-    heights = {
-        factor: np.quantile(values.astype(float), _HEIGHT_QUANTILE, method="higher")
-        for factor, values in tried.items()
-    }
-    best = max(heights.values())
-    near = best - _SAME_HEIGHT * abs(best) if np.isfinite(best) else best
-    return next(factor for factor, height in heights.items() if height >= near)
+def span_of_columns(
+    columns: Array, priority: Array, others: Array, width: int
+) -> tuple[Float[Array, "inner width"], Bool[Array, " width"]]:
+    """A basis of the columns of highest priority above 0, then of ``others``; and its members."""
+    room = min(max(width - 2, 0), len(columns))
+    top, chosen = lax.top_k(priority, room)
+    count = jnp.sum(top > 0)
+    joined = jnp.concatenate([columns[chosen].T, others, jnp.zeros_like(others[:, :1])], axis=1)
+    place = jnp.arange(width)
+    place = jnp.where(place < count, place, jnp.minimum(place - count + room, joined.shape[1] - 1))
+    basis, triangle = qr(joined[:, place])
+    members = jnp.abs(jnp.diag(triangle)) > _RANK_CUTOFF
+    return basis * members[None], members
 
 
-def unit_rows(rows: np.ndarray) -> np.ndarray:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
+def find_directions(
+    columns: Array, sample: Sample, gradients: Array, guess: Array
+) -> tuple[Float[Array, "inner width"], Bool[Array, " width"]]:
+    """A basis, and which of its directions came from the gradients. ``guess`` is random."""
+    inner, width = guess.shape
+    axes, values = _principal_axes(gradients, guess, 2)
+    steep = values > 10 * _RANK_CUTOFF**2 * values[0]
+    steep &= jnp.arange(width) < (width if width == inner else width - 4)
+    axes *= steep[None]
+    points = _beyond(sample.points[:, :-1], axes)
+    free = jnp.maximum(inner - steep.sum(), 1)
 
+    columns = _beyond(columns, axes)
+    squares = jnp.sum(columns**2, axis=1)
+    left = squares > 10 * _RANK_CUTOFF
+    columns *= jnp.where(left, lax.rsqrt(squares), 0)[:, None]
+    along = dot(points, columns.T)
+    noise = jnp.maximum(jnp.quantile(sample.mean(along**2), 0.3), 1)
+    priority = jnp.where(left, sample.evidence(along / jnp.sqrt(noise)) - jnp.log(len(columns)), 0)
+    spanned, _ = span_of_columns(columns, priority, 0 * guess[:, :1], width)
 
-def _straighten(z: np.ndarray, g: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Take from each gradient the multiple of z that brings it closest to the basis."""
-    rest = unit_rows(z - z @ basis @ basis.T)
-    length = np.maximum(np.sum(z * rest, axis=1), _NOISE_FLOOR)
-    return unit_rows(g - (np.sum(g * rest, axis=1) / length)[:, None] * z)
+    points *= jnp.sqrt(sample.weights)[:, None]
+    rest = _beyond(points, spanned)
+    others, moments = _principal_axes(rest, guess, 3)
+    noise = jnp.maximum((jnp.sum(rest**2) - moments.sum()) / jnp.maximum(free - width, 1), noise)
+    # Marchenko and Pastur's (1967) bound, with room for the uneven lengths of the points.
+    clear = moments > 1.6 * noise * (1 + jnp.sqrt(free / sample.effective)) ** 2
+    spanned, members = span_of_columns(columns, priority, others * clear[None], width)
 
-
-def _fit_basis(z: np.ndarray, g: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """A basis of this size, and the share of each gradient that it misses."""
-    straight = g
-    for _ in range(_BASIS_STEPS):
-        basis = svd(straight)[2][:size].T
-        straight = _straighten(z, g, basis)
-        missed = 1 - np.sum((straight @ basis) ** 2, axis=1)
-        if missed.max() < _EXACT_MISS:
-            break
-    return basis, missed
-
-
-def gradient_directions(z: np.ndarray, gradients: np.ndarray) -> np.ndarray | None:
-    """A small basis such that the statistic depends on z within it, and on the length of the rest.
-
-    Such a statistic has gradients that lie in the basis once a multiple of z is taken off, which
-    is the case of a ratio to an estimate of sigma. Returns None if there is no such basis.
-    """
-    moving = np.linalg.norm(gradients, axis=1) > 0
-    z = z[moving]
-    g = unit_rows(gradients[moving])
-    most = min(_MOST_DIRECTIONS, len(g) // _GRADIENTS_PER_DIRECTION, z.shape[1] - 1)
-    if most < 1 or moving.mean() < 0.5:
-        return None
-    values = svd(g)[1]
-    gaps = values[:most] / np.maximum(values[1 : most + 1], _NOISE_FLOOR * values[0])
-    candidates = sorted({int(d) + 1 for d in np.argsort(-gaps)[:2]})
-    for size in candidates:
-        basis, missed = _fit_basis(z, g, size)
-        if missed.mean() < _MEAN_MISS and missed.max() < _WORST_MISS:
-            return basis
-    return None
-
-
-def sharpen(event: Event, basis: np.ndarray, factor: float, size: int) -> np.ndarray:
-    """Turn a basis that is known roughly towards the statistic's gradients near the event."""
-    z = inflate(
-        event.random(TailStream.SHARPENING).standard_normal((size, event.dimension)), basis, factor
-    )
-    g = unit_rows(event.gradients(z, event.start, _SHARPENING_CG_STEPS))
-    for _ in range(_SHARPENING_TURNS):
-        straight = _straighten(z, g, basis)
-        turned = straight.T @ (straight @ basis)
-        if turned.any():
-            basis = np.linalg.qr(turned + _SHARPENING_PULL * np.linalg.norm(turned, 2) * basis)[0]
-    return basis
-
-
-def _secant_directions(event: Event, z: np.ndarray, factor: float, count: int) -> np.ndarray | None:
-    """A basis of this size from central differences, wide enough to span a statistic's steps."""
-    steps = _SECANT_STEP * factor**0.5 * np.kron([[1], [-1]], np.eye(event.dimension))
-    values = np.array([event.values(point + steps) for point in z], float)
-    g = np.subtract(*np.split(values, 2, axis=1))
-    if not np.isfinite(g).all() or not g.any(1).all():
-        return None
-    basis, missed = _fit_basis(z, unit_rows(g), count)
-    return basis if missed.mean() < _SECANT_MISS else None
-
-
-def sampled_directions(event: Event, factor: float) -> np.ndarray | None:
-    """Without gradients: the few directions in which draws that hit the event are spread out.
-
-    Every direction is inflated alike, so no region is favoured. A first, rough basis is then
-    sharpened by differences, or else by inflating it alone. Returns None if no few directions stand
-    out.
-    """
-    rng = event.random(TailStream.SAMPLED_DIRECTIONS)
-    dimension = event.dimension
-    least, most = _DRAWS_PER_DIMENSION
-    basis: np.ndarray | None = None
-    size = min(most * dimension, event.left // 10, _SAMPLED_ENTRIES // dimension)
-    if size < least * dimension:
-        return None
-    for turn in range(_SAMPLED_TURNS):
-        noise = rng.standard_normal((size, dimension))
-        values = event.values(inflate(noise, basis, factor)).astype(float)
-        # The top of the statistic shows its directions more plainly than the whole event does.
-        top = noise[values >= np.quantile(values, _TOP_QUANTILE, method="lower")]
-        if len(top) > _MOST_TIED * size:
-            return basis
-        variances = np.linalg.eigvalsh(top.T @ top / len(top))
-        count = int(np.sum(variances > _EDGE_MARGIN * (1 + (dimension / len(top)) ** 0.5) ** 2))
-        changed = basis is not None and count != basis.shape[1]
-        if changed or not 0 < count <= min(_MOST_DIRECTIONS, dimension // 2):
-            return None
-        if turn == 0 and abs(variances[:-count].mean() - 1) > _UNMOVED:  # the rest matter too
-            return None
-        points = min(size // (2 * dimension), _SECANT_POINTS[1] * count)
-        if turn == 0 and points >= _SECANT_POINTS[0] * count:
-            sharp = _secant_directions(event, top[:points] * factor**0.5, factor, count)
-            if sharp is not None:
-                return sharp
-        basis = svd(inflate(top, basis, factor))[2][:count].T
-    return basis
+    others = _principal_axes(points, spanned, 0)[0] * (jnp.arange(width) < members.sum())[None]
+    place = jnp.maximum(jnp.arange(width) - steep.sum(), 0)
+    return jnp.where(steep[None], axes, others[:, place]), steep

@@ -15,21 +15,45 @@ from jaxtyping import Array, PyTree
 
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, dot, in_float64
-from eaugjax._base.streams import TailStream, derive
+from eaugjax._base.streams import derive
 from eaugjax.geometry.jacobian import log_jacobian_at, unique_at
 from eaugjax.geometry.kkt import at_points
 from eaugjax.geometry.space import Space, design_basis, space_of
 from eaugjax.laws.families import Gaussian
 from eaugjax.laws.law import Law, NoDensity
+from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.jobs import Context, Solved
 from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.density import NOT_UNIQUE
 from eaugjax.sampling.draws import Source, draw_responses, log_ratios
-from eaugjax.sampling.tail.estimate import Estimate, TailDraws, WeightSums, pareto_shape
-from eaugjax.sampling.tail.event import reaches
-from eaugjax.solver.model import BlockLasso
+from eaugjax.sampling.statistic import OfFit
+from eaugjax.sampling.tail.event import least_reaching
+from eaugjax.sampling.tail.result import NAN_STATISTIC, TailResult
+from eaugjax.sampling.tail.state import MOST_UNCONVERGED
+from eaugjax.sampling.tail.weights import Average, TailDraws, WeightSums, gathered, pareto_shape
+from eaugjax.solver.model import BlockLasso, with_lam
 
 _LARGEST_KEPT = 1024  # weights, for judging their tail
+_LEAST_EFFECTIVE = 100  # draws behind an estimate; fewer hide their own error
+
+
+class Given(NamedTuple):
+    """A bound proposal, the lam at which to solve its draws if not the model's, and how to draw."""
+
+    proposal: Law
+    lam: AnyArray
+    self_normalised: bool
+    num_draws: int
+    key: np.ndarray
+
+
+def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
+    """``values >= threshold``, with ties."""
+    if values.dtype.kind != "f":
+        return values >= threshold
+    if np.isnan(values).any():
+        raise InputError(NAN_STATISTIC)
+    return values.astype(float) >= least_reaching(threshold, values.dtype)
 
 
 class _Wanted(NamedTuple):
@@ -44,7 +68,6 @@ class _Weighed(NamedTuple):
     sums: np.ndarray
     shown: np.ndarray
     rest: np.ndarray
-    # An older checkpoint has none of these, and they then cover only the later draws.
     hits: int = 0
     largest: np.ndarray = np.zeros(0)  # log-weights inside the event, in rising order
     largest_of_all: np.ndarray = np.zeros(0)
@@ -128,25 +151,19 @@ def _as_whole_responses(
     return y, np.asarray(in_float64(_log_ratios, law, proposal, basis, y))
 
 
-def weigh(
+def _weigh(
     runner: Runner,
     model: BlockLasso,
-    *,
     law: Law,
-    proposal: Law,
-    lam: AnyArray,
-    statistic: Callable,
-    threshold: float,
-    total: int,
-    key: np.ndarray,
-    keep: Callable[[TailDraws], None] | None = None,
+    given: Given,
+    event: tuple[Callable, float],
+    keep: Callable[[TailDraws], None] | None,
 ) -> _Weighed:
-    """Sum the weights of ``total`` draws. ``runner`` solves at the proposal's ``lam``, if any.
-
-    ``keep`` is given each batch's responses in the event.
-    """
+    """Sum the weights of all the draws. ``keep`` is given each batch's responses in the event."""
+    proposal, lam, _, total, key = given
+    statistic, threshold = event
     weigher = _weigher(model, law, proposal, lam)
-    rng = np.random.default_rng(derive(key, TailStream.BEYOND))
+    rng = np.random.default_rng(derive(key, 0))
 
     def update(state: _Weighed, kept: tuple[np.ndarray, PyTree], first: int) -> _Weighed:
         values, points = kept
@@ -171,32 +188,77 @@ def weigh(
             largest_of_all=_largest(state.largest_of_all, log_weights),
         )
 
-    wanted = _Wanted(statistic, whole_fit=lam is not None)
+    wanted = _Wanted(OfFit(statistic), whole_fit=lam is not None)
     job = runner.job(draw_responses, Source(proposal, key), _measure, wanted)
     nothing = _Weighed(*WeightSums(), rest=WeightSums().sums)
     return runner.stream(job, total, "importance sampling", update, nothing)
 
 
-def average(state: _Weighed, self_normalised: bool) -> Estimate:
-    """The estimate from the sums of ``weigh``."""
-    found = state.inside.average("given proposal")
+def _average(state: _Weighed, self_normalised: bool) -> Average:
+    found = state.inside.average()
     if not self_normalised or found.effective_draws == 0:
         return found
     first, second = np.logaddexp(state.sums, state.rest)
     log_p = state.sums[0] - first
     # The delta method. The estimate is only as good as its denominator.
     variance = math.expm1(log_p) ** 2 / found.effective_draws + math.exp(state.rest[1] - 2 * first)
-    effective = min(found.effective_draws, math.exp(2 * first - second))
-    return Estimate(
-        log_p, math.sqrt(variance), effective, "given proposal, self-normalised", found.log_weights
+    return Average(
+        log_p, math.sqrt(variance), min(found.effective_draws, math.exp(2 * first - second))
     )
 
 
-def heaviest_tail(state: _Weighed, self_normalised: bool) -> float:
-    """The Pareto shape of the weights that ``average`` sums."""
+def _doubt(state: _Weighed, found: Average, self_normalised: bool) -> str:
+    if found.effective_draws < _LEAST_EFFECTIVE:
+        return (
+            f"The estimate rests on {found.effective_draws:.1f} effective draws, and may be wrong "
+            "by far more than its error says. Raise num_draws, or pass proposal=None."
+        )
     shape = pareto_shape(state.largest, state.hits)
-    if state.hits < len(state.shown):  # an older checkpoint, which holds the first weights
-        shape = pareto_shape(np.sort(state.shown), len(state.shown))
     if self_normalised:
         shape = max(shape, pareto_shape(state.largest_of_all, state.count))
-    return shape
+    # Beyond this shape, so many draws are too few (Vehtari et al. 2024).
+    if shape > min(1 - 1 / math.log10(state.count), 0.7):
+        return (
+            f"The weights have a heavy tail (Pareto k {shape:.2f}), so the estimate may be wrong "
+            "by far more than its error says. Widen the proposal, or pass proposal=None."
+        )
+    return ""
+
+
+def from_proposal(
+    model: BlockLasso,
+    law: Law,
+    given: Given,
+    statistic: Callable,
+    threshold: float,
+    checkpoint: Checkpoint,
+    progress: bool,
+    keeps_draws: bool,
+) -> tuple[TailResult, TailDraws | None]:
+    """The result, and its responses in the event if it ``keeps_draws``."""
+    draws: TailDraws | None = None
+
+    def keep(new: TailDraws) -> None:
+        nonlocal draws
+        draws = gathered(draws, new)
+
+    solved = model if given.lam is None else with_lam(model, given.lam)
+    with Runner(solved, progress, checkpoint) as runner:
+        sums = _weigh(
+            runner, model, law, given, (statistic, threshold), keep if keeps_draws else None
+        )
+    found = _average(sums, given.self_normalised)
+    message = _doubt(sums, found, given.self_normalised)
+    if not message and runner.unconverged > MOST_UNCONVERGED * runner.solves:
+        message = f"{runner.unconverged:,} solves did not converge. Raise the model's max_steps."
+    result = TailResult.of(
+        found.log_p,
+        message,
+        relative_error=found.relative_error,
+        effective_draws=found.effective_draws,
+        num_solves=runner.solves,
+        threshold=threshold,
+        method="given proposal" + ", self-normalised" * given.self_normalised,
+        log_weights=sums.shown,
+    )
+    return result, draws

@@ -25,8 +25,8 @@ from eaugjax.sampling.tail.boundary import (
     has_jumps,
     noise_score,
 )
-from eaugjax.sampling.tail.estimate import TailDraws
 from eaugjax.sampling.tail.event import why_no_derivative
+from eaugjax.sampling.tail.weights import TailDraws
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
@@ -172,10 +172,17 @@ def _stacked(batches: list[PyTree]) -> PyTree:
 
 
 def sensitivities(
-    runner: Runner, tail: Tail, draws: TailDraws | None, rng: np.random.Generator
+    model: BlockLasso,
+    law: Law,
+    statistic: Callable,
+    threshold: float,
+    draws: TailDraws | None,
+    key: np.ndarray,
 ) -> tuple[Sensitivity, Sensitivity]:
     """The derivatives and their errors, from responses in the tail. With none, all are NaN."""
-    model = runner.model
+    runner = Runner(model, progress=False)
+    tail = Tail(law, statistic, threshold)
+    rng = np.random.default_rng(key)
     law = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, tail.law)
     moving = cast((model.lam, model.weights, model.X, law), np.float64)
     if draws is None or len(np.unique(draws.units[np.isfinite(draws.log_weights)])) < 2:

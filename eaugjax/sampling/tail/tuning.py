@@ -1,7 +1,7 @@
 """Fitting a proposal to a tail event, with any optax optimiser.
 
-The best proposal is the law given the event. Annealing draws from that without favouring any of
-its regions, and the proposal is fitted to those draws by maximum likelihood. This is the
+The best proposal is the law given the event. The engine draws from that in all of its
+regions, and the proposal is fitted to those draws by maximum likelihood. This is the
 cross-entropy method's objective; but draws from the proposal itself would not show a region that
 it has lost.
 """
@@ -25,22 +25,22 @@ from eaugjax._base.checks import as_array, whole
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast
-from eaugjax._base.streams import Seed, TailStream, key_data
+from eaugjax._base.streams import Seed
 from eaugjax.laws.law import Law, bind, bound_mean
 from eaugjax.laws.mixture import Mixture, stack_by_kind
-from eaugjax.runtime.runner import Runner, require_host
-from eaugjax.sampling.statistic import OfFit, require_scalar
-from eaugjax.sampling.tail import annealing
-from eaugjax.sampling.tail.event import Event
-from eaugjax.sampling.tail.survey import Survey
+from eaugjax.runtime.checkpoint import Checkpoint
+from eaugjax.runtime.driver import Slot
+from eaugjax.runtime.runner import require_host
+from eaugjax.sampling.statistic import require_scalar
+from eaugjax.sampling.tail.call import Call
+from eaugjax.sampling.tail.result import explain
+from eaugjax.sampling.tail.settings import TUNING
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
 _LEARNING_RATE = 0.05  # of the default optimiser, for parameters in units of the tail's spread
-_ANNEALING_SHARE = 0.7  # of the budget; the rest moves the particles on within the event
-_LEAST_PARTICLES = 4  # in each run
-_MOST_PARTICLES = 256
-_HELD_OUT = 1 / 8  # of the annealing runs, which choose one of these for all scales:
+_KEPT_SLOTS = 64  # steps' worth of draws from the tail
+_HELD_OUT = 8  # one independent part of them in so many, which choose one of these for all scales:
 _LOG_WIDENINGS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4)
 _HELD_OUT_BATCHES = 8  # at most
 _MOST_ENTRIES = 2**23  # of draws times rows times components, in one step of the optimiser
@@ -60,46 +60,25 @@ class _TailResponses(NamedTuple):
     """Responses from the law given the event, in random order."""
 
     fitted: np.ndarray
-    held_out: np.ndarray  # from other annealing runs; empty if too few of them arrived
+    held_out: np.ndarray  # independent of those
 
 
-def _responses(event: Event, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    z = rng.permutation(z.reshape(-1, event.dimension))
-    if event.basis is not None:  # the noise beyond the columns of X is free
-        noise = rng.standard_normal((len(z), len(event.basis)))
-        z = noise + (z - noise @ event.basis) @ event.basis.T
-    law = cast(event.law, np.float32)
-    return np.asarray(jax.vmap(law.response_from_normal)(z.astype(np.float32)))
-
-
-def _draw_tail(event: Event) -> _TailResponses:
-    method = annealing.prepare(Survey(event, aim=0.0, known=None))
-    size = int(min(_ANNEALING_SHARE * event.left / method.solves_per_size, _MOST_PARTICLES))
-    failure = InputError(
-        f"{event.budget:,} solves do not reach the threshold often enough to tune a proposal. "
-        "Check that the statistic can reach it, or raise num_draws."
-    )
-    if not method.pilot.done or size < _LEAST_PARTICLES:
-        raise failure
-    particles = method.run(0, size)
-    alive = np.isfinite(particles.log_p)
-    if not alive.any():
-        raise failure
-    kept = [particles.z]
-    last = method.pilot.stages[-1]
-    while event.left >= particles.count:
-        # A Metropolis move to the mirror image: many statistics are even, and no step gets there.
-        z = kept[-1]
-        kept.append(np.where(event.holds(event.values(-z))[:, None], -z, z))
-        if not method.move(particles, last):
-            break
-        kept.append(particles.z)
-    by_run = np.stack(kept, axis=1).reshape(len(alive), -1, event.dimension)[alive]
-    held = int(_HELD_OUT * len(by_run))
-    rng = event.random(TailStream.TUNING, 0)
-    return _TailResponses(
-        _responses(event, by_run[held:], rng), _responses(event, by_run[:held], rng)
-    )
+def _draw_tail(call: Call, statistic: Callable, threshold: float) -> _TailResponses:
+    event = call.event(statistic, [threshold])
+    if event.scene.dimension == 0:
+        raise InputError("To reach its tail, the law needs a noise_from_normal method.")
+    (found,) = call.estimate([event], [Slot(Checkpoint(), "")], _KEPT_SLOTS)
+    if explain(found, 0, TUNING.worst_error, call.budget) and found.effective_draws[0] < 10:
+        raise InputError(
+            f"{call.budget:,} solves do not reach the threshold often enough to tune a proposal. "
+            "Check that the statistic can reach it, or raise num_draws."
+        )
+    draws = call.draws_of(event, found)
+    rng = np.random.default_rng(call.key)
+    chosen = rng.choice(len(draws.points), len(draws.points), p=softmax(draws.log_weights))
+    y = draws.points[chosen].astype(np.float32)
+    held = draws.units[chosen] % _HELD_OUT == 0
+    return _TailResponses(y[~held], y[held])
 
 
 def _components(proposal: Law) -> list[tuple[float, Law]]:
@@ -231,27 +210,14 @@ def tune_proposal(
     True
     """
     require_host(law, proposal, threshold, seed)
-    runner = Runner(model, progress)
+    call = Call(model, law, num_draws=num_draws, seed=seed, progress=progress)
     require_scalar(statistic, model)
     steps = whole(num_steps, "num_steps")
     bound = bind(proposal, model.X, "proposal")
     jax.eval_shape(
         lambda y: bound.response_log_density(y, None), np.zeros(len(model.X), np.float32)
     )
-    event = Event(
-        runner,
-        bind(law, model.X),
-        OfFit(statistic),
-        float(as_array(threshold, "threshold", (0,))),
-        key=key_data(seed),
-        budget=whole(num_draws, "num_draws"),
-        name="tuning",
-    )
-    if event.dimension == 0:
-        raise InputError("To reach its tail, the law needs a noise_from_normal method.")
-    with runner:
-        runner.announce("drawing from the tail", event.budget)
-        y, held_out = _draw_tail(event)
+    y, held_out = _draw_tail(call, statistic, float(as_array(threshold, "threshold", (0,))))
 
     components = _components(proposal)
     shares = np.array([share for share, _ in components])

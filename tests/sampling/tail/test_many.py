@@ -58,16 +58,16 @@ def ball(fit):
     return 24**0.5 * fit.block_norms[13] + 1
 
 
-def test_a_curve_shares_the_draws_of_its_farthest_threshold():
-    truths = np.geomspace(1e-1, 1e-20, 20)
+def test_nearby_thresholds_of_a_curve_share_their_draws():
+    truths = np.geomspace(1e-1, 1e-20, 200)
     thresholds = stats.chi.isf(truths, 10)
     tails = ea.tail_probabilities(MODEL, LAW, ball, thresholds)
     for tail, truth in zip(tails, truths, strict=True):
         assert_near(tail, truth)
-    assert len({tail.num_solves for tail in tails}) == 1
+    assert len({tail.log_weights.tobytes() for tail in tails}) < 50
 
 
-def test_the_regions_of_a_union_each_serve_its_whole_curve():
+def test_the_regions_of_a_union_serve_its_whole_curve():
     def either(fit):
         return jnp.maximum(ball(fit), noise(fit)[0] + 2.5)
 
@@ -77,7 +77,6 @@ def test_the_regions_of_a_union_each_serve_its_whole_curve():
     tails = ea.tail_probabilities(MODEL, LAW, either, levels)
     for tail, truth in zip(tails, truths, strict=True):
         assert_near(tail, truth)
-    assert len({tail.num_solves for tail in tails}) == 1
 
 
 def first_noise(fit):

@@ -8,8 +8,6 @@ from cases import GROUPS, design, orthogonal
 from scipy import stats
 
 import eaugjax as ea
-from eaugjax.sampling.tail import design_points, readout, smoothed
-from eaugjax.sampling.tail.probability import DEFAULT_BUDGET
 
 ORTHOGONAL, CUT = ea.BlockLasso(orthogonal(12), GROUPS, 0.3), 0.3 * 3**0.5
 TALL = design(30)
@@ -109,23 +107,6 @@ def test_a_region_where_sigma_collapses_is_not_lost():
     assert_right(ea.tail_probability(model, ea.Gaussian(), either, 1.0), math.log(4e-7))
 
 
-def test_annealing_takes_over_from_rays_that_lose_most_of_the_event(monkeypatch):
-    y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
-    right = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
-    assert right.method == "tempering"
-    log_chances = readout.log_chances
-
-    def an_eighth(*given):
-        chances, points = log_chances(*given)
-        return chances - math.log(8), points
-
-    monkeypatch.setattr(readout, "log_chances", an_eighth)
-    found = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0)
-    assert found.method == "annealing"
-    gap = abs(found.log10_p - right.log10_p) * math.log(10)
-    assert gap < 4 * math.hypot(found.relative_error, right.relative_error)
-
-
 def log_tail_of_the_sum(threshold):
     """Of the four block norms of an orthogonal design of 12 rows, by convolution."""
     edges = CUT + (np.arange(8000) + 0.5) / 2000
@@ -134,32 +115,21 @@ def log_tail_of_the_sum(threshold):
     return math.log(total[round(threshold * 2000) :].sum())
 
 
-def test_tempering_hands_over_at_an_outlier_and_does_not_spend_the_budget(monkeypatch):
-    run = smoothed.Smoothed._run
-
-    def with_an_outlier(self, turn, size):
-        runs = run(self, turn, size)
-        runs.log_p[0] += math.log(2000) * (turn == 1)
-        return runs
-
-    monkeypatch.setattr(smoothed.Smoothed, "_run", with_an_outlier)
-    y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
-    found = ea.complete_null_test(ORTHOGONAL, y, sigma=1.0, relative_error=0.03)
-    assert found.method == "annealing"
-    assert found.num_solves < DEFAULT_BUDGET / 2
-    assert_right(found, log_tail_of_the_sum(found.threshold))
-
-
-def test_an_event_that_is_mistaken_for_two_regions_keeps_its_other_directions(monkeypatch):
-    def two_groups(event, factor):
-        bases = [np.eye(12)[:, :3], np.eye(12)[:, 3:6]]
-        return design_points.Regions([9 * basis[:, 0] for basis in bases], bases)
-
-    monkeypatch.setattr(design_points, "find_regions", two_groups)
+def test_a_sum_that_one_group_could_reach_alone_keeps_the_others():
     model = ea.BlockLasso(12**0.5 * np.eye(12), np.arange(12) // 3, 0.3)
     found = ea.complete_null_test(model, model.X[:, 0] * (4 + CUT), sigma=1.0)
-    assert found.num_solves < DEFAULT_BUDGET / 5
+    assert found.num_solves < 200_000
     assert_right(found, log_tail_of_the_sum(found.threshold))
+
+
+def test_a_long_run_of_annealing_shows_no_bias():
+    y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
+    found = ea.complete_null_test(
+        ORTHOGONAL, np.stack([y, y / 2, 1.5 * y]), sigma=1.0, relative_error=0.025
+    )
+    assert found[0].method == "annealing"
+    for tail in found:
+        assert_right(tail, log_tail_of_the_sum(tail.threshold), 0.025)
 
 
 def test_complete_null_against_convolution():

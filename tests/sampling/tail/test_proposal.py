@@ -77,7 +77,7 @@ def test_heavy_weights_are_flagged_however_many_draws_are_effective(monkeypatch)
     """Drawn with 0.3 of sigma, the weights are Pareto with the shape 1 - 0.3^2."""
     model = ea.BlockLasso(np.eye(2), [0, 1], 0.1)
     narrow = ea.Gaussian(sigma=0.3)
-    monkeypatch.setattr("eaugjax.sampling.tail.probability._LEAST_EFFECTIVE", 0)
+    monkeypatch.setattr("eaugjax.sampling.tail.proposal._LEAST_EFFECTIVE", 0)
     with pytest.warns(ea.EaugjaxWarning, match="heavy tail"):
         found = ea.tail_probability(
             model, ea.Gaussian(), lambda fit: fit.beta[0], -9.0, proposal=narrow, num_draws=200_000

@@ -6,7 +6,6 @@ from cases import orthogonal
 from scipy import stats
 
 import eaugjax as ea
-from eaugjax.sampling.tail import parts
 
 
 def largest(fit):
@@ -25,13 +24,12 @@ def check(groups, threshold, size=3, **options):
 
 
 @pytest.mark.parametrize("threshold", [0.4, 1e-3], ids=["far", "flat up to the threshold"])
-def test_many_runs_show_no_bias(threshold, monkeypatch):
-    monkeypatch.setattr(parts, "_as_union", lambda *_: None)  # which would take this event
-    assert check(8, threshold, relative_error=0.05).method == "tempering"
+def test_more_regions_than_a_proposal_holds_are_annealed(threshold):
+    assert check(24, threshold, size=1).method == "annealing"
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_union_of_too_many_regions_to_cut_loses_none(seed):
+def test_a_union_of_many_regions_loses_none(seed):
     assert check(15, 1e-3, size=2, relative_error=0.06, seed=seed).num_solves < 300_000
 
 
@@ -45,16 +43,17 @@ def sum_tails(groups, thresholds, step=2e-3):
     return [total[grid > threshold].sum() for threshold in thresholds]
 
 
-def test_tempered_runs_climb_through_all_thresholds_of_a_curve():
+def test_runs_climb_through_all_thresholds_of_a_curve():
     model = ea.BlockLasso(orthogonal(24), np.arange(24) // 3, 2 / 24**0.5, weights=1.0)
     levels = np.arange(4.0, 12.0)
     tails = ea.tail_probabilities(
         model, ea.Gaussian(), lambda fit: 24**0.5 * fit.block_norms.sum(), levels
     )
     for tail, truth in zip(tails, sum_tails(8, levels), strict=True):
-        assert tail.reliable and tail.method == "tempering"
+        assert tail.reliable
         assert abs(math.log(tail.p_value / truth)) < 4 * tail.relative_error
-    assert len({tail.num_solves for tail in tails}) == 1
+    assert len({tail.num_solves for tail in tails if tail.method == "annealing"}) == 1
+    assert {tail.method for tail in tails[2:]} == {"annealing"}
 
 
 def test_each_of_a_few_regions_gets_all_its_directions():

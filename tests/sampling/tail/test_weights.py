@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eaugjax.sampling.tail.estimate import pareto_shape
+from eaugjax.sampling.tail.weights import pareto_shape
 
 
 def shape_of(log_weights):

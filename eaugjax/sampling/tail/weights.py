@@ -1,4 +1,4 @@
-"""Estimates of a probability, and sums of importance weights kept in logs."""
+"""Importance weights on the host: their sums in logs, and the shape of their tail."""
 
 import math
 from typing import NamedTuple
@@ -14,12 +14,6 @@ _LEAST_TAIL = 20  # distinct weights, to fit a tail to
 
 def log_sum(values: np.ndarray) -> float:
     return float(logsumexp(values)) if np.isfinite(values).any() else -math.inf
-
-
-def effective_size(log_weights: np.ndarray) -> float:
-    """Kish's (1965) effective number of draws, ``sum(w)^2 / sum(w^2)``."""
-    total = log_sum(log_weights)
-    return math.exp(2 * total - log_sum(2 * log_weights)) if total > -math.inf else 0.0
 
 
 def pareto_shape(largest: np.ndarray, count: int) -> float:
@@ -48,45 +42,23 @@ class TailDraws(NamedTuple):
     def independent(cls, points: np.ndarray, log_weights: np.ndarray) -> "TailDraws":
         return cls(points, log_weights, np.arange(len(points)))
 
-    @classmethod
-    def of_runs(cls, points: np.ndarray, log_weights: np.ndarray) -> "TailDraws":
-        """``log_weights`` has a row for each run."""
-        runs, size = log_weights.shape
-        return cls(points, log_weights.ravel(), np.repeat(np.arange(runs), size))
 
-    def adding_up_to(self, log_p: float) -> "TailDraws":
-        return self._replace(log_weights=self.log_weights - log_sum(self.log_weights) + log_p)
-
-
-def joined(first: TailDraws | None, second: TailDraws | None) -> TailDraws | None:
-    if first is None or len(first.units) == 0:
-        return second
-    if second is None:
-        return first
-    second = second._replace(units=second.units + first.units.max() + 1)
-    return TailDraws(*map(np.concatenate, zip(first, second, strict=True)))
+def gathered(earlier: TailDraws | None, new: TailDraws) -> TailDraws:
+    """The draws so far. Once there are enough, later ones add none."""
+    if earlier is None or len(earlier.units) == 0:
+        return new
+    if len(earlier.units) >= _ENOUGH_DRAWS:
+        return earlier
+    new = new._replace(units=new.units + earlier.units.max() + 1)
+    return TailDraws(*map(np.concatenate, zip(earlier, new, strict=True)))
 
 
-def gathered(earlier: TailDraws | None, new: TailDraws) -> TailDraws | None:
-    """A method's draws so far. Once there are enough, later turns add none."""
-    enough = earlier is not None and len(earlier.units) >= _ENOUGH_DRAWS
-    return earlier if enough else joined(earlier, new)
-
-
-class Estimate(NamedTuple):
-    """A probability with its Monte Carlo error. An infinite error marks a mere bound.
-
-    ``draws`` are normals in the event, if it ``keeps_draws``. ``lower`` has the estimates at those
-    of the event's lower thresholds that its draws can serve, by threshold.
-    """
+class Average(NamedTuple):
+    """A probability with its Monte Carlo error. An infinite error marks a mere bound."""
 
     log_p: float
     relative_error: float
     effective_draws: float
-    method: str
-    log_weights: np.ndarray
-    draws: TailDraws | None = None
-    lower: "dict[float, Estimate] | None" = None
 
 
 class WeightSums(NamedTuple):
@@ -104,23 +76,13 @@ class WeightSums(NamedTuple):
             shown=np.concatenate([self.shown, log_weights[: _SHOWN - len(self.shown)]]),
         )
 
-    def average(self, method: str) -> Estimate:
+    def average(self) -> Average:
         """The mean weight, with the standard error of a mean."""
         first, second = self.sums
         if first == -math.inf:
-            return Estimate(-math.log(self.count + 1), math.inf, 0.0, method, self.shown)
+            return Average(-math.log(self.count + 1), math.inf, 0.0)
         effective = math.exp(2 * first - second)
         error = math.inf
         if self.count > 1:
             error = math.sqrt(max(self.count / effective - 1, 0) / (self.count - 1))
-        return Estimate(first - math.log(self.count), error, effective, method, self.shown)
-
-
-def pooled(logs: np.ndarray, sizes: np.ndarray, method: str) -> Estimate:
-    """The mean of independent runs' estimates, weighed by their sizes. One must be positive."""
-    shares = sizes / sizes.sum()
-    ratios = np.exp(logs - logs.max())
-    mean = shares @ ratios
-    variance = np.sum((shares * (ratios - mean)) ** 2) * len(logs) / (len(logs) - 1)
-    error = math.sqrt(variance) / mean
-    return Estimate(logs.max() + math.log(mean), error, max(error, 1e-9) ** -2, method, logs)
+        return Average(first - math.log(self.count), error, effective)

@@ -1,0 +1,116 @@
+"""``estimate_tail``, and the event that a user's model, law and statistic make."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from eaugjax._base.checks import as_array, whole
+from eaugjax._base.errors import InputError
+from eaugjax._base.linalg import qr
+from eaugjax._base.precision import AnyArray, cast, traced
+from eaugjax._base.streams import Seed, key_words
+from eaugjax.geometry.space import design_basis
+from eaugjax.laws.law import Law, bind
+from eaugjax.sampling.statistic import OfFit, require_scalar
+from eaugjax.sampling.tail import engine
+from eaugjax.sampling.tail.batch import shape_for
+from eaugjax.sampling.tail.event import Event, least_reaching, scene_of
+from eaugjax.sampling.tail.noise import Noise
+from eaugjax.sampling.tail.state import Doubt, Goal
+from eaugjax.solver.fit import Fit
+from eaugjax.solver.model import BlockLasso, kernel_inputs, require_model, require_precision
+
+_run = eqx.filter_jit(engine.run)
+
+
+class TailEstimate(NamedTuple):
+    """What ``estimate_tail`` returns.
+
+    Attributes:
+        log_p: the natural log of the probability. If the event was never reached, a rough bound.
+        relative_error: the Monte Carlo standard error of the probability, over the probability.
+        reliable: whether the estimate and its error can be trusted.
+        num_solves: the solves used, of which a gradient counts as one.
+    """
+
+    log_p: Float[Array, ""]
+    relative_error: Float[Array, ""]
+    reliable: Bool[Array, ""]
+    num_solves: Int[Array, ""]
+
+
+def event_of(model: BlockLasso, bound: Law, statistic: Callable[[Fit], ArrayLike]) -> Event:
+    """At a threshold of 0."""
+    problem, penalty = kernel_inputs(model)
+    columns = None
+    if model.X.shape[1] < len(model.X):
+        columns = qr(model.X)[0] if traced(model.X) else design_basis(model)[0]
+    noise = cast(Noise.of(bound, columns), model.dtype)
+    of_fit = cast(OfFit(statistic), model.dtype)
+    return Event(problem, penalty, noise, of_fit, scene_of(problem, noise))
+
+
+def at_levels(event: Event, thresholds: AnyArray) -> Event:
+    """The same event, aimed at the first of these thresholds."""
+    levels = least_reaching(thresholds, event.scene.dtype).astype(event.scene.dtype)
+    return event._replace(scene=dataclasses.replace(event.scene, levels=levels))
+
+
+def estimate_tail(
+    model: BlockLasso,
+    law: Law,
+    statistic: Callable[[Fit], ArrayLike],
+    threshold: ArrayLike,
+    key: Seed,
+    num_draws: int,
+) -> TailEstimate:
+    """Estimate ``P(statistic(fit) >= threshold)``, as one JAX function.
+
+    It works under ``jit`` and ``vmap``. It raises no error and gives no warning about what it
+    draws, so check ``reliable``. ``tail_probability`` runs the same engine, and says what
+    went wrong.
+
+    Args:
+        model: the block Lasso to solve.
+        law: the law of the response.
+        statistic: any JAX function from one fit to a scalar. It need not have a gradient.
+        threshold: the observed value.
+        key: a JAX key or an integer.
+        num_draws: the whole budget of solves. It fixes shapes, so it cannot be traced. A rare event
+            needs 20,000 or so, and one with very many regions 200,000.
+
+    Returns:
+        The log of the probability, with its error and whether it is reliable.
+
+    >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
+    >>> tail = ea.estimate_tail(model, ea.Gaussian(), lambda fit: fit.beta[0], 2.5, 0, 20_000)
+    >>> round(float(tail.log_p)), bool(tail.reliable)  # that of a normal beyond 6
+    (-21, True)
+    """
+    require_model(model)
+    if traced(num_draws):
+        raise InputError("num_draws fixes array shapes. Make it a static argument of jit.")
+    budget = whole(num_draws, "num_draws")
+    require_precision(model)
+    require_scalar(statistic, model)
+    threshold = as_array(threshold, "threshold", (0,))
+    event = at_levels(event_of(model, bind(law, model.X), statistic), threshold[None])
+    goal = Goal(key_words(key), np.int32(budget), np.zeros((), model.dtype))
+    arrays, rest = eqx.partition(event, eqx.is_array)
+    event = eqx.combine(lax.stop_gradient(arrays), rest)
+    found = _run(event, goal, shape_for(event.problem.plan, budget, 0))
+    # What a direct call would refuse cannot raise here.
+    valid = (model.lam > 0) & jnp.all(model.weights > 0) & ~jnp.isnan(threshold)
+    valid &= found.doubt != Doubt.UNDEFINED
+    return TailEstimate(
+        log_p=jnp.where(valid, found.log_p[0], jnp.nan),
+        relative_error=jnp.where(valid, found.relative_error[0], jnp.nan),
+        reliable=valid & (found.doubt == Doubt.NONE),
+        num_solves=found.num_solves,
+    )
