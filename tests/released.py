@@ -10,6 +10,7 @@ import json
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 from cases import GROUPS, design, sparse_beta, tall, wide
 
@@ -21,6 +22,7 @@ STORED = Path(__file__).parent / "release" / "stored"
 RESPONSES = json.loads((STORED / "responses.json").read_text())
 FIRST = "8e94ce9"  # wrote checkpoint format 1
 SECOND = "5c307a7"  # wrote checkpoint format 2
+THIRD = "4845df8"  # wrote checkpoint format 3
 MODEL = ea.BlockLasso(design(8), GROUPS, 0.15)
 MIXTURE = ea.Mixture([(0.3, ea.Gaussian(sparse_beta())), (0.7, ea.Gaussian(sigma=1.8))])
 
@@ -36,6 +38,21 @@ def _bootstrap(**options):
 
 def _tail(**options):
     found = ea.tail_probability(MODEL, ea.Gaussian(), size, 5.0, **options)
+    return {"log10_p": [found.log10_p], "relative_error": [found.relative_error]}
+
+
+def _either(fit):
+    """Two regions on an orthogonal design."""
+    return jnp.maximum(fit.block_norms[0], 1.5 * fit.beta[-1])
+
+
+def _rounded_size(fit):
+    return jnp.floor(4 * size(fit))
+
+
+def _far_tail(statistic, threshold, law, **options):
+    model = ea.BlockLasso(6 * np.eye(36), np.arange(36) // 3, 0.3)
+    found = ea.tail_probability(model, law, statistic, threshold, relative_error=0.15, **options)
     return {"log10_p": [found.log10_p], "relative_error": [found.relative_error]}
 
 
@@ -93,6 +110,12 @@ JOBS = {
             ea.group_test(*_skewed(), statistic="wald", refine=False, num_draws=400, **more)
         ),
     },
+}
+JOBS[THIRD] = JOBS[SECOND] | {
+    "one_region": lambda **more: _far_tail(lambda fit: fit.beta[0], 0.6, ea.Gaussian(), **more),
+    "two_regions": lambda **more: _far_tail(_either, 0.7, ea.Gaussian(), **more),
+    "tempered": lambda **more: _far_tail(size, 2.0, ea.Gaussian(), **more),
+    "annealed": lambda **more: _far_tail(_rounded_size, 8, ea.Laplace(), **more),
 }
 
 

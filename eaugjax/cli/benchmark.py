@@ -1,102 +1,144 @@
-"""Measuring the user's own devices."""
+"""Measuring the user's own devices, and checking their answers against float64 on the CPU."""
 
 import argparse
+import json
 import os
+import subprocess
+import sys
 import time
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-import pandas as pd
 
-from eaugjax._base.display import text_table
-from eaugjax.cli.commands import demo_data
-from eaugjax.inference.calls.flat import group_test, group_tests
+from eaugjax._version import __version__
+from eaugjax.cli import benchmark_jobs
+from eaugjax.cli.benchmark_jobs import CHECKED, GROUP, JOBS, MEDIUM, SMALL, Answers, model_of
 from eaugjax.laws.families import Gaussian
+from eaugjax.runtime.devices import is_accelerator
 from eaugjax.sampling.bootstrap import bootstrap
-from eaugjax.solver.model import BlockLasso
 from eaugjax.solver.plan import BATCH_VARIABLE
 
-_SMALL = (30, 100)
-_MEDIUM = (200, 2000)
-_GROUP = 10  # columns
-_RESPONSES_A_SECOND = 250  # of --seconds
+Value = TypeVar("Value")
+
 _FIRST_BATCHES = 4
 _OTHER_BATCHES = (1 / 4, 4)  # times the default
 _CLEAR_GAIN = 1.1  # timings vary by less than this
+_ACCELERATOR_ITEMS = 16  # times those of a CPU
+_WIDEST_GAP = 5  # in errors
+_HEADER = ("job", "design", "batch", "speed", "compiling", "gap to float64")
 
 
-class _Timing(NamedTuple):
-    rows: int
-    columns: int
+class _Row(NamedTuple):
+    job: str
+    shape: tuple[int, int]
     batch: int
-    rate: int
+    rate: float
+    items: str
     compiling: float
+    gap: float
+
+    @property
+    def cells(self) -> tuple[str, ...]:
+        return (
+            self.job,
+            "{:,} x {:,}".format(*self.shape),
+            f"{self.batch:,}",
+            f"{self.rate:,.{int(self.rate < 100)}f} {self.items} a second",
+            f"{self.compiling:.0f} s",
+            f"{self.gap:.1f} errors",
+        )
 
 
-def _measure(n: int, p: int, seconds: float) -> _Timing:
-    X = np.random.default_rng(0).standard_normal((n, p))
-    lam = (_GROUP**0.5 + np.log(p / _GROUP) ** 0.5 / 2) / n**0.5  # a few groups of noise enter
-    model = BlockLasso(X, np.arange(p) // _GROUP, lam, weights=1.0)
-    law = Gaussian(0.2 * (np.arange(p) < 2 * _GROUP))
+def _timed(work: Callable[[], Value]) -> tuple[float, Value]:
+    began = time.perf_counter()
+    found = work()
+    return time.perf_counter() - began, found
 
-    def timed(count: int) -> float:
-        began = time.perf_counter()
-        bootstrap(model, law, count, keep="converged", progress=False)
-        return time.perf_counter() - began
+
+def _reference_answers() -> dict[str, Answers]:
+    """From a process of its own, in which JAX sees only the CPU."""
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
+    command = [sys.executable, "-m", benchmark_jobs.__name__]
+    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+
+
+def largest_gap(found: Answers, reference: Answers) -> float:
+    """In errors, over the items that the reference has."""
+    expected, its_errors = np.array(reference)
+    values, errors = np.array(found)[:, : len(expected)]
+    return float(np.max(np.abs(values - expected) / np.hypot(errors, its_errors)))
+
+
+def _solver(shape: tuple[int, int], seconds: float, reference: dict[str, Answers]) -> _Row:
+    model = model_of(*shape)
+    law = Gaussian(0.2 * (np.arange(shape[1]) < 2 * GROUP))
+
+    def seconds_for(count: int) -> float:
+        return _timed(lambda: bootstrap(model, law, count, keep="converged", progress=False))[0]
 
     batch = model.problem.plan.batch
     count = _FIRST_BATCHES * batch * jax.device_count()
-    first = timed(count)
-    second = timed(count)
+    first = seconds_for(count)
+    second = seconds_for(count)
     count *= max(round(seconds / second), 1)
-    return _Timing(n, p, batch, round(count / timed(count)), max(first - second, 0.0))
+    rate = count / seconds_for(count)
+    gap = largest_gap(benchmark_jobs.coefficients(shape), reference[str(shape)])
+    return _Row("the solver", shape, batch, rate, "solves", max(first - second, 0), gap)
 
 
-def _with_batch(batch: int, seconds: float) -> _Timing:
+def _with_batch(batch: int, seconds: float, reference: dict[str, Answers]) -> _Row:
     before = os.environ.get(BATCH_VARIABLE, "")
     os.environ[BATCH_VARIABLE] = str(batch)
     try:
-        return _measure(*_SMALL, seconds)
+        return _solver(SMALL, seconds, reference)
     finally:
         os.environ[BATCH_VARIABLE] = before
 
 
-def _time_demo(statistic: str) -> str:
-    began = time.perf_counter()
-    result = group_test(*demo_data(), statistic=statistic, refine=False, progress=False)
-    return f"{time.perf_counter() - began:.1f} s and {result.num_solves:,} solves"
+def _job(name: str, seconds: float, reference: dict[str, Answers]) -> _Row:
+    job = JOBS[name]
+    scale = _ACCELERATOR_ITEMS * jax.device_count() if is_accelerator(jax.devices()[0]) else 1
+    count = max(round(job.rate * seconds * scale), CHECKED)
+    first, _ = _timed(lambda: job.run(count))
+    second, found = _timed(lambda: job.run(count))
+    gap = largest_gap(found, reference[name])
+    return _Row(name, job.shape, count, count / second, job.items, max(first - second, 0), gap)
 
 
-def _time_responses(seconds: float) -> str:
-    """Of the demo's design. One response in ten has its effects."""
-    X, y, groups = demo_data()
-    count = max(round(_RESPONSES_A_SECOND * seconds), 2)
-    Y = np.random.default_rng(0).standard_normal((len(y), count))
-    Y[:, ::10] += y[:, None]
-    group_tests(X, Y, groups, progress=False)  # compiles
-    began = time.perf_counter()
-    group_tests(X, Y, groups, progress=False)
-    return (
-        f"{count / (time.perf_counter() - began):,.0f} responses a second, in a batch of {count:,}"
-    )
+def _print_line(cells: tuple[str, ...]) -> None:
+    widths = 18, 11, 6, 27, 9, 14
+    print("|", " | ".join(map(str.ljust, cells, widths)), "|", flush=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Print a Markdown table, a row at a time. The exit status is 1 if an answer is wrong."""
     device = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
-    print(f"{device}, jax {jax.__version__}, KKT residual 1e-4\n", flush=True)
-    default = _measure(*_SMALL, arguments.seconds)
-    batches = [max(int(default.batch * factor), 1) for factor in _OTHER_BATCHES]
-    tried = [default, *(_with_batch(batch, arguments.seconds) for batch in batches)]
-    names = ["rows", "columns", "batch", "solves a second", "compile seconds"]
-    print(text_table(pd.DataFrame([*tried, _measure(*_MEDIUM, arguments.seconds)], columns=names)))
-    best = max(tried, key=lambda timing: timing.rate)
+    print(f"{device}, eaugjax {__version__}, jax {jax.__version__}\n", flush=True)
+    given = arguments.seconds, _reference_answers()
+    _print_line(_HEADER)
+    _print_line(("---",) * len(_HEADER))
+    rows = []
+
+    def add(row: _Row) -> _Row:
+        _print_line(row.cells)
+        rows.append(row)
+        return row
+
+    default = add(_solver(SMALL, *given))
+    for factor in _OTHER_BATCHES:
+        add(_with_batch(max(int(default.batch * factor), 1), *given))
+    best = max(rows, key=lambda row: row.rate)
+    add(_solver(MEDIUM, *given))
+    for name in JOBS:
+        add(_job(name, *given))
+
     if best.rate > _CLEAR_GAIN * default.rate:
         print(f"\nFor designs like the first, set {BATCH_VARIABLE}={best.batch}.")
     else:
-        print("\nThe default batch is as fast as the others tried.")
-    print(
-        f"The demo's whole job takes {_time_demo('auto')}; with the de-biased test's "
-        f"bootstrap, unrefined, {_time_demo('wald')}."
-    )
-    print(f"On its design the default test takes {_time_responses(arguments.seconds)}.")
+        print("\nThe solver's default batch is as fast as the others tried.")
+    wrong = sorted({row.job for row in rows if not row.gap <= _WIDEST_GAP})
+    if wrong:
+        sys.exit(f"eaugjax: error: this device disagrees with float64 in {', '.join(wrong)}.")
+    print(f"Every answer that was checked is within {_WIDEST_GAP} errors of float64 on the CPU.")

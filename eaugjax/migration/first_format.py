@@ -61,7 +61,7 @@ def _repeats_its_draws(old: Contents, function: str, caller: Any) -> bool:
         (found,) = dataclasses.replace(call, num_draws=count, progress=False).answer([question])
         first, second = stored["shown"], found.log_weights
         is_stored = np.isclose(second[: len(first), None], first, rtol=0, atol=1e-4).any(1)
-        return len(is_stored) > 0 and bool(is_stored.mean() > 0.9)
+        return len(is_stored) > 0 and bool((~is_stored).sum() <= 1)  # which may lie on the edge
     earlier = tails.finished(old, call)
     if earlier is None:  # nothing of the file is used
         return True

@@ -7,7 +7,8 @@ import pytest
 from cases import assert_p_values, f_test, tall
 from processes import local_address, outputs, start
 
-from eaugjax.cli import main
+from eaugjax.cli import benchmark, main
+from eaugjax.cli.benchmark_jobs import Job
 
 TEST = ["test", "data.csv", "--response", "y", "--groups", "groups.csv"]
 
@@ -115,7 +116,20 @@ def test_demo_finds_its_two_genes(capsys):
 @pytest.mark.unoptimised
 def test_benchmark_reports_the_device(capsys):
     assert main(["benchmark", "--seconds", "0.01"]) == 0
-    assert "solves a second" in capsys.readouterr().out
+    lines = capsys.readouterr().out.splitlines()
+    jobs = {line.split("|")[1].strip() for line in lines if " a second" in line}
+    assert jobs == {"the solver", "tail probabilities", "the paper's test", "the default test"}
+    assert "within 5 errors of float64" in lines[-1]
+
+
+def test_benchmark_fails_on_a_wrong_answer(monkeypatch):
+    right = [1.0, 2.0], [0.1, 0.1]
+    monkeypatch.setattr(benchmark, "JOBS", {"sums": Job(lambda _: right, (1, 1), "sums", 1)})
+    monkeypatch.setattr(benchmark, "_reference_answers", lambda: {"sums": ([1.0, 3.0], [0.1, 0.1])})
+    row = benchmark._Row("the solver", (1, 1), 8, 1.0, "solves", 0.0, 0.0)
+    monkeypatch.setattr(benchmark, "_solver", lambda *_: row)
+    with pytest.raises(SystemExit, match=r"disagrees with float64 in sums\."):
+        main(["benchmark"])
 
 
 def real(data, name, response, *more):

@@ -1,16 +1,29 @@
 """Checkpoints, as each release wrote them, open and give the released result."""
 
+import contextlib
 import json
 import shutil
 
 import numpy as np
 import pytest
-from released import DEFAULT_TESTS, JOBS, SECOND, STORED
+import released
+from released import DEFAULT_TESTS, FIRST, JOBS, SECOND, STORED
 
 import eaugjax as ea
 
 BEGUN_BY_AN_OLD_DEFAULT = [STORED / SECOND / f"{name}.early.npz" for name in DEFAULT_TESTS]
 FILES = sorted(set(STORED.glob("*/*.npz")) - set(BEGUN_BY_AN_OLD_DEFAULT))
+UNDER_WAY_IN_AN_OLD_METHOD = {
+    "8e94ce9-adaptive.early",
+    "8e94ce9-adaptive.late",
+    "8e94ce9-group_test.late",
+    "5c307a7-wald.late",
+    "4845df8-wald.late",
+    "4845df8-one_region.late",
+    "4845df8-two_regions.late",
+    "4845df8-annealed.late",
+}
+SAVED_WITHOUT_ITS_LAST_STAGE = "4845df8-wald_skewed.finished"
 
 
 def label(path):
@@ -23,7 +36,10 @@ def test_the_released_result(stored, tmp_path):
     name, stage = stored.stem.split(".")
     path = shutil.copy(stored, tmp_path / "run.npz")
     job = JOBS[stored.parent.name][name]
-    found = job(checkpoint=path)
+    starts_again = label(stored) in UNDER_WAY_IN_AN_OLD_METHOD
+    warns = pytest.warns(ea.EaugjaxWarning, match="starts again")
+    with warns if starts_again else contextlib.nullcontext():
+        found = job(checkpoint=path)
     expected = json.loads((stored.parent / "results.json").read_text())[name]
     assert found.get("group") == expected.get("group")
     for column in {"values", "statistic"} & set(expected):
@@ -42,7 +58,7 @@ def test_the_released_result(stored, tmp_path):
                 assert (gap <= (allowed if column == "log10_p" else allowed.max())).all()
 
     assert job(checkpoint=path) == found  # it opens again once it has been added to
-    if stage == "finished":
+    if stage == "finished" and label(stored) != SAVED_WITHOUT_ITS_LAST_STAGE:
         assert path.read_bytes() == stored.read_bytes()
 
 
@@ -53,3 +69,21 @@ def test_an_unfinished_default_test_starts_again_and_says_so(stored, tmp_path):
     with pytest.warns(ea.EaugjaxWarning, match="starts again"):
         found = job(checkpoint=path)
     assert found == job() == job(checkpoint=path)
+
+
+@pytest.mark.parametrize("name", ["bootstrap", "proposal"])
+@pytest.mark.filterwarnings("ignore:The estimate rests on")
+def test_format_1_opens_where_a_mean_is_rounded_otherwise(name, tmp_path, monkeypatch):
+    """It recorded a law by its computed mean. A law that really differs is still refused."""
+    beta = released.sparse_beta()
+
+    def with_beta(factor):
+        parts = [(0.3, ea.Gaussian(factor * beta)), (0.7, ea.Gaussian(sigma=1.8))]
+        monkeypatch.setattr(released, "MIXTURE", ea.Mixture(parts))
+        monkeypatch.setattr(released, "sparse_beta", lambda: factor * beta)
+        path = shutil.copy(STORED / FIRST / f"{name}.finished.npz", tmp_path / "run.npz")
+        return JOBS[FIRST][name](checkpoint=path)
+
+    assert with_beta(1 + 1e-14) == with_beta(1)
+    with pytest.raises(ea.InputError, match=r"law|proposal"):
+        with_beta(1.1)

@@ -180,12 +180,14 @@ def _on_from_sampling(scene: Scene, goal: Goal, state: State) -> State:
     left = goal.budget - state.solves
     hopeful = (tally.effective[0] + 2) / tally.units
     cost = _cost_of(goal, hopeful)
+    further_cost = cost - tally.units
     is_first_look = ~state.searched & (scene.hint is None)
-    searches = is_first_look & (left >= TUNING.explorers)
-    searches &= cost > jnp.minimum(TUNING.search_cost, left)
+    searches = is_first_look & (left >= TUNING.explorers + 2 * tally.units)
+    searches &= further_cost > jnp.minimum(TUNING.search_cost, left)
     searching = _sampling_afresh(_entering(EXPLORING, state)._replace(searched=jnp.asarray(True)))
 
-    in_doubt = ~trusts_its_weights(state) | (cost > jnp.minimum(left, 10 * TUNING.annealing_cost))
+    mistrusted = ~trusts_its_weights(state)
+    in_doubt = mistrusted | (further_cost > jnp.minimum(left, 10 * TUNING.annealing_cost))
     is_hopeless = (hopeful < TUNING.least_efficiency / 4) & ~state.complete
     in_doubt &= ~is_first_look & (is_hopeless | (tally.units >= TUNING.pool * TUNING.rows))
     # If half of the draws come from the law itself, no weight is above 2. Where the proposal is no
@@ -201,7 +203,7 @@ def _on_from_sampling(scene: Scene, goal: Goal, state: State) -> State:
         used=jnp.where(is_useless, 1, known.used),
     )
     taming = _sampling_afresh(state._replace(search=state.search._replace(known=tamed)))
-    tames = in_doubt & is_common & (known.shares.sum() > 0.5)
+    tames = in_doubt & is_common & (mistrusted | is_useless) & (known.shares.sum() > 0.5)
     anneals = in_doubt & ~is_common & (left > TUNING.annealing_cost / 2)
     state = choose(anneals, _entering(ANNEALING, state), state)
     return choose(searches, searching, choose(tames, taming, state))
@@ -216,7 +218,7 @@ def _on_from_searching(goal: Goal, state: State) -> State:
     complete = found.quiet >= jnp.minimum(wanted, 2 * TUNING.defensive * goal.budget)
     plain_cost = _cost_of(goal, jnp.exp(found.known.log_mass))
     too_dear = state.solves > jnp.minimum(TUNING.search_share * goal.budget, plain_cost / 2)
-    over = complete | too_dear | search.is_exhausted(found)
+    over = complete | too_dear | search.has_given_up(found) | search.is_full(found)
     anneals = is_plain(state) & (goal.budget - state.solves > TUNING.annealing_cost)
     phase = jnp.where(over, jnp.where(anneals, ANNEALING, SAMPLING), EXPLORING)
     return state._replace(phase=phase, complete=complete)

@@ -54,7 +54,7 @@ def _as_number(pair: _Pair) -> Array:
     if value.dtype != bool:
         return shadow
     size = lax.stop_gradient(jnp.abs(shadow))
-    return _moving_like(value.astype(shadow.dtype), shadow / jnp.where(size > 0, size, jnp.inf))
+    return _moving_like(value.astype(shadow.dtype), shadow / jnp.where(size > 0, size, 1))
 
 
 def _apply(equation: core.JaxprEqn, pairs: list[_Pair]) -> list[_Pair]:

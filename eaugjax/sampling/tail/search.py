@@ -122,7 +122,11 @@ def after_trying(
 
     log_total = jnp.logaddexp(known.log_mass, verdict.log_mass)
     log_added = jax.nn.logsumexp(jnp.where(hits & seldom, log_weights, -jnp.inf), b=1 / len(points))
-    matters = log_added > log_total + jnp.log(TUNING.negligible)
+    # A region that stands apart from the known ones counts, however small: it may be one of many,
+    # of which the largest is yet to be found.
+    log_own = jax.nn.logsumexp(jnp.where(hits, log_weights, -jnp.inf), b=1 / len(points))
+    is_apart = verdict.sound & (log_added > log_own - jnp.log(2))
+    matters = is_apart | (log_added > log_total + jnp.log(TUNING.negligible))
     grown = known.plus(trial.region._replace(log_mass=verdict.log_mass, sound=verdict.sound))
     radius = jnp.minimum(jnp.sqrt(1 - 2 * jnp.minimum(log_total, 0)), _RADII[1])
     joined = search._replace(
@@ -137,7 +141,11 @@ def after_trying(
     return choose(ended, joined, search), ended
 
 
-def is_exhausted(search: Search) -> Array:
+def is_full(search: Search) -> Array:
+    """Whether the proposal has no room for the further regions that there may be."""
+    return search.known.used > TUNING.regions
+
+
+def has_given_up(search: Search) -> Array:
     """Whether the explorers go on hitting, and the regions do not come to cover the event."""
-    gave_up = (search.failures > TUNING.patience) | (search.poor > TUNING.patience)
-    return gave_up | (search.known.used > TUNING.regions)
+    return (search.failures > TUNING.patience) | (search.poor > TUNING.patience)

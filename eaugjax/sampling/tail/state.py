@@ -76,6 +76,13 @@ def is_plain(state: State) -> Array:
     return jnp.asarray(True) if state.search is None else state.search.known.used == 1
 
 
+def was_cut_short(state: State) -> Array:
+    """Whether a search ended for want of solves or of room, while it still found regions."""
+    if state.search is None:
+        return jnp.asarray(False)
+    return state.searched & ~state.complete & ~search.has_given_up(state.search)
+
+
 def trusts_its_weights(state: State) -> Array:
     """Whether the proposal's weights are even enough for their spread to be a fair error.
 
@@ -86,7 +93,8 @@ def trusts_its_weights(state: State) -> Array:
     tally = state.sampled
     plain_hits = tally.units * jnp.exp(state.search.known.log_plain_share + tally.log_mean[0])
     least = TUNING.least_efficiency / jnp.where(state.complete, 10, 1)
-    return is_plain(state) | (plain_hits >= 10) | (tally.effective[0] >= least * tally.units)
+    is_even = (tally.effective[0] >= least * tally.units) & ~was_cut_short(state)
+    return is_plain(state) | (plain_hits >= 10) | is_even
 
 
 def levels_sampled(scene: Scene, state: State) -> Array:
@@ -138,19 +146,17 @@ def conclude(scene: Scene, goal: Goal, state: State) -> Estimate:
 
     # Weighted draws may miss a part of the event, but they do not show a part that is not there.
     least = sampled.log_mean[0] + jnp.log(jnp.maximum(1 - 4 * sampled.relative_error[0], 0))
-    unsearched = had_gradient = jnp.asarray(False)
-    log_bound = jnp.asarray(-jnp.inf)
+    had_gradient, log_bound = jnp.asarray(False), jnp.asarray(-jnp.inf)
     if state.search is not None and state.annealing is not None:
-        unsearched = state.searched & ~state.complete & ~search.is_exhausted(state.search)
-        unsearched &= state.sampled.units * jnp.exp(log_p[0]) * TUNING.defensive < 10
         had_gradient = jnp.where(by_annealing, state.annealing.smooth, state.search.smooth)
         log_bound = jnp.where(state.searched, state.search.known.log_mass, -jnp.inf)
+    mistrusted = ~by_annealing & ~trusts_its_weights(state)
     doubts = {
         Doubt.UNDEFINED: state.undefined > 0,
         Doubt.UNREACHED: log_p[0] == -jnp.inf,
         Doubt.UNCONVERGED: state.unconverged > MOST_UNCONVERGED * state.counted,
-        Doubt.UNSEARCHED: ~by_annealing & ~plain & unsearched,
-        Doubt.UNEVEN: ~by_annealing & ~trusts_its_weights(state),
+        Doubt.UNSEARCHED: mistrusted & was_cut_short(state),
+        Doubt.UNEVEN: mistrusted,
         Doubt.CONTRADICTED: by_annealing & (least > log_p[0] + 4 * error[0]),
         Doubt.IMPRECISE: error[0] > jnp.maximum(goal.error, TUNING.worst_error),
     }

@@ -1,5 +1,6 @@
 import math
 
+import equinox as eqx
 import numpy as np
 import pytest
 from cases import orthogonal
@@ -10,6 +11,14 @@ import eaugjax as ea
 
 def largest(fit):
     return fit.block_norms.max()
+
+
+class LargestOver(eqx.Module):
+    bounds: np.ndarray
+
+    def __call__(self, fit):
+        noise = len(self.bounds) ** 0.5 * fit.beta + 6 * fit.subgradient
+        return (abs(noise) / self.bounds).max()
 
 
 def check(groups, threshold, size=3, **options):
@@ -28,6 +37,15 @@ def test_more_regions_than_a_proposal_holds_are_annealed(threshold):
     assert check(24, threshold, size=1).method == "annealing"
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_one_large_region_among_many_negligible_ones_is_not_lost(seed):
+    shares = np.exp(6 * np.random.default_rng(24).standard_normal(24))
+    bounds = stats.norm.isf(1e-12 * shares / shares.sum() / 2)
+    model = ea.BlockLasso(orthogonal(24), np.arange(24), 6 / 24**0.5, weights=1.0)
+    found = ea.tail_probability(model, ea.Gaussian(), LargestOver(bounds), 1.0, seed=seed)
+    assert found.reliable and abs(math.log(found.p_value / 1e-12)) < 4 * found.relative_error
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_union_of_many_regions_loses_none(seed):
     assert check(15, 1e-3, size=2, relative_error=0.06, seed=seed).num_solves < 300_000
@@ -35,7 +53,7 @@ def test_a_union_of_many_regions_loses_none(seed):
 
 def sum_tails(groups, thresholds, step=2e-3):
     """Of the sum of independent ``(chi_3 - 2)+``, by convolution on a grid."""
-    grid = np.arange(0, 20, step)
+    grid = np.arange(0, 24, step)
     one = -np.diff(stats.chi.sf(grid + step / 2 + 2, 3), prepend=1.0)
     total = one
     for _ in range(groups - 1):
@@ -44,12 +62,11 @@ def sum_tails(groups, thresholds, step=2e-3):
 
 
 def test_runs_climb_through_all_thresholds_of_a_curve():
-    model = ea.BlockLasso(orthogonal(24), np.arange(24) // 3, 2 / 24**0.5, weights=1.0)
-    levels = np.arange(4.0, 12.0)
-    tails = ea.tail_probabilities(
-        model, ea.Gaussian(), lambda fit: 24**0.5 * fit.block_norms.sum(), levels
-    )
-    for tail, truth in zip(tails, sum_tails(8, levels), strict=True):
+    model = ea.BlockLasso(orthogonal(60), np.arange(60) // 3, 2 / 60**0.5, weights=1.0)
+    levels = np.arange(7.0, 15.0)
+    responses = np.outer(levels + 2, model.X[:, 0] / 60**0.5)
+    tails = ea.complete_null_test(model, responses, sigma=1.0)
+    for tail, truth in zip(tails, sum_tails(20, levels), strict=True):
         assert tail.reliable
         assert abs(math.log(tail.p_value / truth)) < 4 * tail.relative_error
     assert len({tail.num_solves for tail in tails if tail.method == "annealing"}) == 1

@@ -129,6 +129,6 @@ def test_a_regions_density_is_that_of_its_draws(used):
     root = round_.root.at[1, 0].set(0.3).at[2, 1].set(-0.2)
     shaped = round_._replace(offset=jnp.full(5, 0.3), scale=jnp.linspace(0.8, 1.3, 5), root=root)
     region = regions.region_of(jnp.asarray(basis * members[None]), shaped, round_, 0.5)
-    points = regions.draw(region, regions.Randomness.of(jax.random.key(0), 200_000, 6, jnp.float32))
+    points = regions.draw(region, regions.Randomness.of(jax.random.key(0), 400_000, 6, jnp.float32))
     weights = np.exp(regions.normal_log_density(points) - regions.log_density(region, points))
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.02
