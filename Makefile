@@ -33,7 +33,7 @@ bench-toy: .venv/installed-test
 
 # adelie needs NumPy 1, so it has an environment of its own.
 bench-peers: .venv/installed-test
-	.venv/bin/pip install --quiet msprime
+	.venv/bin/pip install --quiet msprime openturns jaxopt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet skglm celer hidimstat jaxopt
 	$(PYTHON) -m venv .venv-adelie

@@ -1,11 +1,19 @@
-"""Events that a gradient cannot follow, with exact probabilities. Event k comes from seed k."""
+"""Events that a gradient cannot follow, with exact probabilities.
 
+    python bench/awkward.py [--events 20] [--seeds 10] [--first 100]
+
+Event k is made from the seed k. The method was developed on the events below 100.
+"""
+
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from common import Journal, show
 from scipy import stats
+from unions import options, verdict
 
 import eaugjax as ea
 
@@ -139,3 +147,28 @@ def event(seed):
     kind = list(KINDS)[seed % len(KINDS)]
     model = ea.BlockLasso(X, np.arange(n), n**-0.5)
     return Awkward(kind, model, *KINDS[kind](rng, X, 10 ** -rng.uniform(2, 14)))
+
+
+def run(number, seed):
+    _, *tail, truth = event(number)
+    found = ea.tail_probability(*tail, seed=seed, progress=False)
+    return found.p_value / truth, found.relative_error, found.reliable, found.num_solves
+
+
+def main():
+    numbers, seeds = options(events=20)
+    warnings.simplefilter("ignore", ea.EaugjaxWarning)
+    journal = Journal("awkward")
+    runs = {k: [journal.get(f"{k} {s}", run, k, s) for s in seeds] for k in numbers}
+    rows = []
+    for kind in [*KINDS, "all"]:
+        own = [one for k in numbers if kind in ("all", event(k).kind) for one in runs[k]]
+        rows += [{"kind": kind, **verdict(own)}] if own else []
+    show(rows)
+    # A bootstrap needs 100 hits for an error of 10%.
+    costs = [np.mean(runs[k], axis=0)[3] * event(k).p / 100 for k in numbers if event(k).p > 1e-4]
+    print(f"\nMean solves over a bootstrap's, for each event above 1e-4: {np.round(costs, 2)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,12 +1,14 @@
 """What the accelerator's plan sends to its devices, forced on four CPU devices. It times nothing.
 
-    python bench/gpu_plan.py [demo] [riboflavin]
+    python bench/gpu_plan.py [demo] [riboflavin] [tails] [mapped]
 
-The default test makes no solves, so the jobs ask for the Wald test.
+The first two count the Wald test's bootstrap. "tails" counts the waits of a batch of tails, and
+"mapped" sets ``jit(vmap(estimate_tail))`` beside single calls.
 """
 
 # ruff: noqa: SLF001
 
+import collections
 import os
 import sys
 
@@ -16,11 +18,12 @@ import jax
 import numpy as np
 import pandas as pd
 from common import show, sized
+from scipy import stats
 from workloads import data_file
 
 import eaugjax as ea
 from eaugjax.cli.commands import demo_data
-from eaugjax.runtime import runner
+from eaugjax.runtime import driver, runner
 from eaugjax.runtime.devices import Devices
 from eaugjax.solver import problem
 from eaugjax.solver.plan import choose_plan
@@ -47,10 +50,6 @@ class Traffic:
                 self.sent += len(rows.live)
                 self.sizes.add(len(rows.live))
                 self.live += np.asarray(rows.live).reshape(devices.count, -1).sum(1)
-            elif function.__name__ == "_propose":  # has no padding
-                solved = rows.log_weights.size
-                self.sent += solved
-                self.live += solved // devices.count
             return call(devices, function, shared, rows)
 
         Devices._put, Devices.gather, Devices.call = counted_put, counted_gather, counted_call
@@ -73,14 +72,13 @@ def riboflavin():
     return table[groups["column"]], table["y"], list(groups["group"])
 
 
-def main(names):
-    problem.choose_plan = lambda rows, layout, _, n: choose_plan(rows, layout, "gpu", n)
+def show_bootstraps(names):
     traffic = Traffic()
     rows = []
     for name in names:
         traffic.reset()
         data = {"demo": demo_data, "riboflavin": riboflavin}[name]()
-        options = sized({"relative_error": 0.2}, {"refine": False, "num_draws": 100})
+        options = {"refine": False, "num_draws": sized(20_000, 100)}
         result = ea.group_test(*data, statistic="wald", progress=False, **options)
         rows.append(
             {
@@ -99,5 +97,70 @@ def main(names):
     print(f"\nData of 8,000 x 100 need {2 * need / 1e9:.1f} GB, with two batches in flight.")
 
 
+def orthogonal(count):
+    """A model with eight groups of three, and thresholds of a group's norm from 1e-3 to 1e-30."""
+    X = 24**0.5 * np.linalg.qr(np.random.default_rng(0).standard_normal((24, 24)))[0]
+    truth = np.geomspace(1e-3, 1e-30, count)
+    thresholds = stats.chi.isf(truth, 3) / 24**0.5 - 0.3
+    return ea.BlockLasso(X, np.arange(24) // 3, 0.3, weights=1.0), thresholds, truth
+
+
+def show_round_trips():
+    """The devices wait side by side, so a batch has as many round trips as its busiest device."""
+    trips = collections.Counter()
+    look, collect = driver._Lanes._look, driver._Lanes._collect
+
+    def counted_look(lanes):
+        trips[lanes._device] += 1
+        look(lanes)
+
+    def counted_collect(lanes):
+        results = collect(lanes)
+        trips[lanes._device] += bool(results)
+        return results
+
+    driver._Lanes._look, driver._Lanes._collect = counted_look, counted_collect
+    model, thresholds, _ = orthogonal(256)
+    groups = np.arange(256) % 8
+    event = model, ea.Gaussian(), lambda fit: fit.block_norms[groups]
+    tails = ea.tail_probabilities(*event, thresholds, progress=False)
+    together = max(trips.values())
+    slowest = int(np.argmax([tail.num_solves for tail in tails]))
+    trips.clear()
+    event = model, ea.Gaussian(), lambda fit: fit.block_norms[groups[slowest]]
+    ea.tail_probability(*event, thresholds[slowest], progress=False)
+    print(f"\nRound trips: {together} for 256 tails, {max(trips.values())} for the slowest alone.")
+
+
+def show_mapped():
+    model, thresholds, truth = orthogonal(64)
+
+    def estimate(threshold, key):
+        first_norm = lambda fit: fit.block_norms[0]  # noqa: E731
+        return ea.estimate_tail(model, ea.Gaussian(), first_norm, threshold, key, 20_000)
+
+    mapped = jax.jit(jax.vmap(estimate))(thresholds, jax.random.split(jax.random.key(0), 64))
+    alone = map(jax.jit(estimate), thresholds, jax.random.split(jax.random.key(1), 64))
+    alone = jax.tree.map(lambda *x: np.array(x), *alone)
+    apart = (mapped.log_p - alone.log_p) / np.hypot(mapped.relative_error, alone.relative_error)
+    off = (mapped.log_p - np.log(truth)) / mapped.relative_error
+    row = {"mapped tails that are reliable": f"{mapped.reliable.sum()} of 64"}
+    for name, errors in {"single calls": apart, "the truth": off}.items():
+        row[f"errors from {name}: RMS, most"] = (
+            f"{np.sqrt(np.mean(errors**2)):.2f}, {np.abs(errors).max():.2f}"
+        )
+    show([row])
+
+
+def main(names):
+    problem.choose_plan = lambda rows, layout, _, n: choose_plan(rows, layout, "gpu", n)
+    if bootstraps := [name for name in names if name not in ("tails", "mapped")]:
+        show_bootstraps(bootstraps)
+    if "tails" in names:
+        show_round_trips()
+    if "mapped" in names:
+        show_mapped()
+
+
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["demo", "riboflavin"])
+    main(sys.argv[1:] or ["demo", "riboflavin", "tails", "mapped"])

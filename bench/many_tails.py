@@ -109,7 +109,7 @@ def time_groups(how):
 
 
 def time_statistics(_):
-    """The sum of the block norms, and then the sum of their squares, both by tempering."""
+    """The sum of the block norms, and then the sum of their squares, both by annealing."""
     case = cases()["orthogonal 0.5"]
     first = timed(ea.tail_probability, case.model, LAW, case.statistic, 0.5, **QUIET)[0]
     second = timed(

@@ -4,7 +4,7 @@
 
 The design is 71 x 100, from the riboflavin data. The event is that of the Wald test, with
 sigma estimated again in every draw. Near 1e-4 the check is a long bootstrap. Near 1e-15 it is
-multilevel splitting, which raises the threshold in stages where refinement lowers the variance.
+a long run of annealing from the law itself, which is told nothing of the scores.
 """
 
 import math
@@ -13,17 +13,21 @@ import sys
 import numpy as np
 from common import Journal, show, sized
 from designs import design, simulate
-from eaugjax.sampling.tail.method import sample_until
 from tails import judge
 
 import eaugjax as ea
+from eaugjax._base.precision import cast
 from eaugjax._base.streams import key_data
 from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.debiased.bootstrap import estimate, null_draws
 from eaugjax.inference.debiased.scores import prepare
+from eaugjax.runtime.checkpoint import Checkpoint
+from eaugjax.runtime.driver import Slot
+from eaugjax.runtime.progress import progress_bar
 from eaugjax.runtime.runner import Runner
-from eaugjax.sampling.tail.annealing import Annealing, run_pilot
-from eaugjax.sampling.tail.event import Event
+from eaugjax.sampling.tail.batch import Tail, estimate_all
+from eaugjax.sampling.tail.pure import at_levels, event_of
+from eaugjax.sampling.tail.state import Goal, Shape
 
 X, GROUPS = (part[..., :100] for part in design("riboflavin"))
 NOISE, GROUP = simulate(X, 0, active=0)[0], 10
@@ -47,38 +51,30 @@ def numbers(strength, options):
     return row["log10_p"], row["relative_error"], not row["note"], result.num_solves
 
 
-def split(strength):
+def anneal(strength):
     y, sets = question(strength)
     scores = prepare(X, GROUPS, None, "ridge", None).for_sets(sets)
     settings = Settings(statistic="wald", errors="gaussian")
     estimates = estimate(scores, y, settings)
     with Runner(estimates.fit.model, progress=False) as runner:
         null = null_draws(runner, estimates, settings)
-        event = Event(
-            runner,
-            null.law,
-            null.pivots.only(0),
-            null.observed[0],
-            key=key_data(0),
-            budget=sized(2_000_000, 2000),
-            name="check",
-            uses_residual=True,
-            start=null.pivots.centre[None],
-        )
-        pilot = run_pilot(event, None, smooth=True, factor=1.0, allowance=event.budget // 10)
-        found = sample_until(Annealing(event, None, smooth=True, pilot=pilot), 0.08)
-    return found.log_p / math.log(10), found.relative_error, True, runner.solves
+    event = event_of(estimates.fit.model, null.law, None)._replace(statistic=null.pivots.only(0))
+    goal = Goal(key_data(0), np.int32(sized(2_000_000, 2000)), np.float32(0.04))
+    tail = Tail(at_levels(cast(event, np.float32), null.observed[:1]), goal)
+    with progress_bar(False, " solves") as bar:
+        (found,) = estimate_all([tail], [Slot(Checkpoint(), "")], Shape(anneals=True), bar)
+    return found.log_p[0] / math.log(10), found.relative_error[0], True, found.num_solves
 
 
 def main(near=20, far=20):
     journal, rows = Journal("real_tails"), []
-    checks = ("bootstrap", near), ("splitting", far)
+    checks = ("bootstrap", near), ("annealing", far)
     for (name, strength), (check, seeds) in zip(STRENGTHS.items(), checks, strict=True):
         runs = [
             journal.get(f"{name} {s}", numbers, strength, {"seed": s}) for s in range(int(seeds))
         ]
         long = {"refine": False, "num_draws": sized(1_000_000, 1000), "seed": 1000}
-        how = (numbers, strength, long) if check == "bootstrap" else (split, strength)
+        how = (numbers, strength, long) if check == "bootstrap" else (anneal, strength)
         log10_p, error, _, solves = journal.get(f"{name} check", *how)
         ratios, covered, far_off = judge(runs, log10_p, error / math.log(10))
         rows.append(
@@ -92,7 +88,7 @@ def main(near=20, far=20):
                 "mean reported error": f"{np.mean([run[1] for run in runs]):.1%}",
                 "mean solves": f"{np.mean([run[3] for run in runs]):,.0f}",
                 "covered": f"{covered.sum()} of {len(runs)}",
-                "off by a factor of 2": far_off.sum(),
+                "far off": far_off.sum(),
             }
         )
     show(rows)

@@ -29,8 +29,8 @@ def judge(runs, log10_p, log10_error):
     """Ratios to the truth, whether two errors cover it, and whether a reliable one is far off."""
     logs, errors, reliable = np.array([run[:3] for run in runs], float).T
     ratios = 10 ** (logs - log10_p)
-    covered = np.abs(ratios - 1) <= 2 * np.hypot(errors * ratios, log10_error * math.log(10))
-    return ratios, covered, (reliable > 0) & (np.abs(np.log2(ratios)) > 1)
+    misses = np.abs(ratios - 1) / np.hypot(errors * ratios, log10_error * math.log(10))
+    return ratios, misses <= 2, (reliable > 0) & ((misses > 4) | (np.abs(np.log2(ratios)) > 1))
 
 
 def baseline(runs, log10_p):
@@ -71,7 +71,7 @@ def main():
     show(rows)
     covered, far_off = np.concatenate(verdicts, axis=1)
     print(f"\nTwo errors cover the truth in {covered.sum()} of {len(covered)} runs.")
-    print(f"Reliable results that are off by a factor of 2: {far_off.sum()}.")
+    print(f"Reliable results that are off by four errors, or by a factor of 2: {far_off.sum()}.")
 
 
 if __name__ == "__main__":

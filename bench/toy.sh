@@ -6,7 +6,8 @@ BENCH_OUT="$(mktemp -d)"
 trap 'rm -rf "$BENCH_OUT"' EXIT
 export BENCH_OUT BENCH_TOY=1 OPENBLAS_NUM_THREADS=1
 
-studies="chains.py
+studies="awkward.py --events 1 --seeds 1
+chains.py
 cores.py small
 gpu_plan.py demo
 large.py --against HEAD genomes plan
@@ -29,6 +30,7 @@ real_tails.py 1 1
 relatives.py --sets 1
 responses.py --sets 1
 sampler.py
+tail_speed.py --against HEAD null
 tails.py --seeds 1 1e-8"
 fi
 xargs -P 2 -L 1 sh -c '"$0" "$@" > /dev/null && echo "ran $*"' "${PYTHON:-python}" <<< "$studies"

@@ -69,19 +69,20 @@ def run(number, seed):
     return found.p_value / truth, found.relative_error, found.reliable, found.num_solves
 
 
-def main():
+def options(events):
+    """The events' numbers and the seeds, from the command line."""
     parser = argparse.ArgumentParser()
-    parser.add_argument("--events", type=int, default=40)
+    parser.add_argument("--events", type=int, default=events)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first", type=int, default=100)
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", ea.EaugjaxWarning)
-    journal = Journal("unions")
-    numbers = range(arguments.first, arguments.first + arguments.events)
-    runs = [journal.get(f"{k} {s}", run, k, s) for k in numbers for s in range(arguments.seeds)]
+    return range(arguments.first, arguments.first + arguments.events), range(arguments.seeds)
+
+
+def verdict(runs):
     ratios, errors, reliable, solves = np.array(runs, float).T
     misses = np.abs(ratios - 1) / (errors * ratios)
-    row = {
+    return {
         "runs": len(runs),
         "within two errors": f"{np.mean(misses <= 2):.1%}",
         "reliable": f"{reliable.mean():.1%}",
@@ -89,7 +90,13 @@ def main():
         "RMS error": f"{np.sqrt(np.mean((ratios - 1) ** 2)):.1%}",
         "median solves": f"{np.median(solves):,.0f}",
     }
-    show([row])
+
+
+def main():
+    numbers, seeds = options(events=40)
+    warnings.simplefilter("ignore", ea.EaugjaxWarning)
+    journal = Journal("unions")
+    show([verdict([journal.get(f"{k} {s}", run, k, s) for k in numbers for s in seeds])])
 
 
 if __name__ == "__main__":

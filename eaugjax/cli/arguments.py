@@ -296,11 +296,11 @@ def build_parser() -> argparse.ArgumentParser:
     _simulation(check)
     _output(check)
     speed = command(
-        "benchmark", ("benchmark", "run"), "time this machine, and check its answers against float64"
+        "benchmark",
+        ("benchmark", "run"),
+        "time this machine, and check its answers against float64",
     )
-    speed.add_argument(
-        "--seconds", type=float, default=2.0, help="spent on each job (default: 2)"
-    )
+    speed.add_argument("--seconds", type=float, default=2.0, help="spent on each job (default: 2)")
     return parser
 
 

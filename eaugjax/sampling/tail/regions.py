@@ -2,10 +2,11 @@
 
 A region has a few *directions* of its own. A point is described by three *sizes*: the log of its
 squared length within those directions, the same of its other entries, and its last entry. A law
-draws the sizes from a Student's t law, and everything else uniformly. So it can follow the thin
+draws the sizes from a Student's t law, and the angles apart from them. So it can follow the thin
 shell in which a far tail lies.
 
-- The *round* law measures lengths from the origin. It suits balls, cones and two-sided events.
+- The *round* law measures lengths from the origin. It suits balls, cones and two-sided events. Its
+  angles are those of a stretched normal law, as an ellipsoid needs. All other angles are uniform.
 - The *shaped* law has a centre and a scale in each direction. It suits corners and slabs.
 - The *wide* law is round, with sizes that range back to the usual ones. It is defensive: if the
   event can be had at smaller sizes, its draws show that by their large weights.
@@ -37,6 +38,7 @@ class Shell(NamedTuple):
     members: Bool[Array, " directions"]  # those of the region's directions that it uses
     offset: Float[Array, " directions"]
     scale: Float[Array, " directions"]
+    stretch: Float[Array, " directions"]  # of the normal law that gives its angles
     centre: Float[Array, " 3"]  # of the sizes
     root: Float[Array, "3 3"]  # their lower triangular scale matrix
 
@@ -57,7 +59,7 @@ def take(tree: Record, index: Array | int) -> Record:
 
 def round_shell(members: Array, centre: Array, spread: Array) -> Shell:
     ones = jnp.ones(len(members), centre.dtype)
-    return Shell(members, 0 * ones, ones, centre, jnp.diag(spread))
+    return Shell(members, 0 * ones, ones, ones, centre, jnp.diag(spread))
 
 
 def region_of(basis: Array, shaped: Shell, round_: Shell, share: Array | float) -> Region:
@@ -107,7 +109,9 @@ def sizes_of(shell: Shell, coordinates: Array, outside: Array, last: Array) -> A
 def _shell_log_density(shell: Shell, inner: int, *point: Array) -> Array:
     sizes = sizes_of(shell, *point)
     degrees = degrees_of(shell.members, inner).astype(sizes.dtype)
-    total = -jnp.where(shell.members, jnp.log(shell.scale), 0).sum()
+    total = -jnp.where(shell.members, jnp.log(shell.scale * shell.stretch), 0).sum()
+    unstretched = sizes_of(shell._replace(scale=shell.scale * shell.stretch), *point)
+    total -= degrees[0] / 2 * (unstretched[:, 0] - sizes[:, 0])
     standard: list[Array] = []
     for k in range(3):
         expected = shell.centre[k] + sum(shell.root[k, j] * x for j, x in enumerate(standard))
@@ -172,7 +176,8 @@ def draw(region: Region, random: Randomness) -> Float[Array, "rows dimension"]:
     normals = random.normals[:, :-1]
     within = shell.members * dot(normals, region.basis)
     rest = present[:, 1:2] * _with_length(normals - dot(within, region.basis.T), sizes[:, 1])
-    coordinates = shell.members * (shell.offset + shell.scale * _with_length(within, sizes[:, 0]))
+    within = _with_length(shell.stretch * within, sizes[:, 0])
+    coordinates = shell.members * (shell.offset + shell.scale * within)
     return jnp.concatenate([dot(coordinates, region.basis.T) + rest, sizes[:, 2:]], axis=1)
 
 

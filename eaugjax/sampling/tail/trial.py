@@ -101,6 +101,20 @@ def _with_sizes(shell: Shell, sample: Sample, inner: int, *point: Array) -> Shel
     return shell._replace(centre=centre, root=_cholesky(covariance))
 
 
+def _stretch(sample: Sample, coordinates: Array, members: Array) -> Array:
+    """Tyler's (1987) estimate from the points' angles, shrunk to 1 as James and Stein's is."""
+    squares = jnp.where(members[None], coordinates**2, 0)
+
+    def improved(_: int, variances: Array) -> Array:
+        shares = squares / (dot(squares, 1 / variances)[:, None] + 1e-30)
+        return jnp.where(members, sample.mean(shares) + 1e-9, 1)
+
+    logs = jnp.log(lax.fori_loop(0, 6, improved, jnp.ones_like(squares[0])))
+    gaps = members * (logs - logs.sum() / jnp.maximum(members.sum(), 1))
+    by_chance = 2 * (members.sum() + 2) / sample.effective
+    return jnp.exp(gaps / 2 * jnp.maximum(1 - by_chance / (jnp.sum(gaps**2) + 1e-9), 0))
+
+
 def _fitted(
     scene: Scene,
     old: Region,
@@ -136,6 +150,7 @@ def _fitted(
         offset=mean,
         scale=jnp.sqrt(variance + jnp.minimum((mean - before) ** 2, 1) / 2 + 1e-6),
     )
+    round_ = round_._replace(stretch=_stretch(sample, coordinates, round_.members))
     point = coordinates, outside, sample.points[:, -1]
     shaped, round_ = (_with_sizes(shell, sample, len(basis), *point) for shell in (shaped, round_))
     return basis, shaped, round_

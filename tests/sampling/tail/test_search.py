@@ -126,6 +126,7 @@ def test_a_regions_density_is_that_of_its_draws(used):
     basis = np.linalg.qr(np.random.default_rng(used).standard_normal((5, 5)))[0]
     members = jnp.arange(5) < used
     round_ = regions.round_shell(members, jnp.array([1.0, 0.8, 0.3]), jnp.array([1.0, 0.9, 1.2]))
+    round_ = round_._replace(stretch=jnp.linspace(0.7, 1.4, len(members)))
     root = round_.root.at[1, 0].set(0.3).at[2, 1].set(-0.2)
     shaped = round_._replace(offset=jnp.full(5, 0.3), scale=jnp.linspace(0.8, 1.3, 5), root=root)
     region = regions.region_of(jnp.asarray(basis * members[None]), shaped, round_, 0.5)
