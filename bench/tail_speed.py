@@ -9,13 +9,9 @@ it. All times but those of "first" are warm.
 import argparse
 import json
 import math
-import os
-import sys
 import tempfile
-import time
-import warnings
-from pathlib import Path
 
+import compiled_time
 import numpy as np
 import tail_cases
 import unions
@@ -29,6 +25,12 @@ SIZES = sized([(30, 100), (200, 2000)], [(30, 100)])
 FIRST_CALLS = sized(
     ["chi-squared 36", "F 1e-8", "no gradient", "union", "orthogonal 1", "independent"], ["F 1e-8"]
 )
+CHILD = """
+import json, compiled_time
+{clock}
+import tail_speed
+print(json.dumps(tail_speed.{call}))
+"""
 
 
 def seconds_for(case, seed):
@@ -67,22 +69,11 @@ def responses(n, p, count):
     return X, Y, groups
 
 
-def seconds_in_xla():
-    """The CPU time of XLA's own threads. A kernel so small that its caller runs it is left out."""
-    ticks = 0
-    for thread in Path("/proc/self/task").iterdir():
-        name, _, fields = (thread / "stat").read_text().rpartition(")")
-        if "XLA" in name:
-            ticks += sum(map(int, fields.split()[11:13]))
-    return ticks / os.sysconf("SC_CLK_TCK")
-
-
 def watched(job):
     """A job returns the relative errors of its p-values."""
-    in_xla, in_all = seconds_in_xla(), time.process_time()
-    errors = job()
-    seconds = time.process_time() - in_all
-    share = (seconds_in_xla() - in_xla) / seconds
+    before = compiled_time.seconds()
+    seconds, errors = timed(job)
+    share = (compiled_time.seconds() - before) / seconds
     return {"seconds": seconds, "share": share, "missed": int(np.sum(np.array(errors) > 0.1001))}
 
 
@@ -91,23 +82,23 @@ def time_null(n, p):
     lam = 0.8 * (10**0.5 + math.log(p / 10) ** 0.5 / 2) / n**0.5
     model = ea.BlockLasso(X, groups, lam, weights=1.0)
 
-    def job(seed):
-        tails = ea.complete_null_test(model, Y.T, sigma=1.0, seed=seed, **QUIET)
+    def job():
+        tails = ea.complete_null_test(model, Y.T, sigma=1.0, **QUIET)
         return [tail.relative_error for tail in tails]
 
-    job(seed=1)
-    return watched(lambda: job(seed=0))
+    job()
+    return watched(job)
 
 
 def time_wald(n, p):
     X, Y, groups = responses(n, p, sized(100, 2))
 
-    def job(Y, seed):
-        results = ea.group_tests(X, Y, groups, statistic="wald", seed=seed, **QUIET)
+    def job(Y):
+        results = ea.group_tests(X, Y, groups, statistic="wald", **QUIET)
         return [result.to_frame()["relative_error"] for result in results.values()]
 
-    job(Y if n < 100 else Y[:, :11], seed=1)
-    return watched(lambda: job(Y, seed=0))
+    job(Y if n < 100 else Y[:, :11])  # only to compile
+    return watched(lambda: job(Y))
 
 
 class Pair:
@@ -118,10 +109,12 @@ class Pair:
         self.journal = Journal("tail_speed")
 
     def run(self, function, *arguments):
-        call = json.dumps([function.__name__, *arguments])
+        call = f"{function.__name__}(*{arguments!r})"
+        clock = "compiled_time.install()" if function in (time_null, time_wald) else ""
 
         def under(source):
-            return json.loads(launch(source, __file__, "child", call)[0].splitlines()[-1])
+            program = CHILD.format(clock=clock, call=call)
+            return json.loads(launch(source, "-W", "ignore", "-c", program)[0].splitlines()[-1])
 
         return [
             self.journal.get(f"{name} {call}", under, source)
@@ -161,11 +154,6 @@ def rows_of(part, pair):
 
 
 def main():
-    warnings.simplefilter("ignore", ea.EaugjaxWarning)
-    if sys.argv[1:2] == ["child"]:
-        name, *arguments = json.loads(sys.argv[2])
-        print(json.dumps(globals()[name](*arguments)))
-        return
     parser = argparse.ArgumentParser()
     parser.add_argument("--against", default="4845df8")
     parser.add_argument("parts", nargs="*", default=["known", "unions", "first", "null", "wald"])
