@@ -58,7 +58,9 @@ def anneal(strength):
     estimates = estimate(scores, y, settings)
     with Runner(estimates.fit.model, progress=False) as runner:
         null = null_draws(runner, estimates, settings)
-    event = event_of(estimates.fit.model, null.law, None)._replace(statistic=null.pivots.only(0))
+    event = event_of(estimates.fit.model, null.law, reads_y=False)._replace(
+        statistic=null.pivots.only(0)
+    )
     goal = Goal(key_data(0), np.int32(sized(2_000_000, 2000)), np.float32(0.04))
     tail = Tail(at_levels(cast(event, np.float32), null.observed[:1]), goal)
     with progress_bar(False, " solves") as bar:

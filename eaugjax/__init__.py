@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from eaugjax.laws.mixture import Mixture
     from eaugjax.sampling.bootstrap import bootstrap
     from eaugjax.sampling.density import log_density
+    from eaugjax.sampling.derivatives.expectation import expectation
     from eaugjax.sampling.draws import Draws, debiased, sample
     from eaugjax.sampling.mcmc.algorithm import ConditionalKernel, conditional_kernel
     from eaugjax.sampling.mcmc.chains import Chains, sample_conditional, sample_unconditional
@@ -68,6 +69,7 @@ _HOMES = {
     "laws.mixture": ("Mixture",),
     "sampling.bootstrap": ("bootstrap",),
     "sampling.density": ("log_density",),
+    "sampling.derivatives.expectation": ("expectation",),
     "sampling.draws": ("Draws", "debiased", "sample"),
     "sampling.mcmc.algorithm": ("ConditionalKernel", "conditional_kernel"),
     "sampling.mcmc.chains": ("Chains", "sample_conditional", "sample_unconditional"),
@@ -114,6 +116,7 @@ __all__ = [
     "conditional_kernel",
     "debiased",
     "estimate_tail",
+    "expectation",
     "group_test",
     "group_tests",
     "hierarchical_test",

@@ -76,6 +76,15 @@ def f_test(X, y, columns):
     return stats.f.sf((more - rss) / lost / (rss / left), lost, left)
 
 
+def assert_within(found, error, expected):
+    """Agreement within four errors."""
+    assert (np.abs(found - np.asarray(expected)) <= 4 * error + 1e-6).all(), (
+        found,
+        error,
+        expected,
+    )
+
+
 def assert_p_values(frame, expected, errors=0.0):
     """Agreement within four Monte Carlo errors."""
     gap = np.abs(np.log(frame["p_value"].to_numpy() / np.asarray(expected)))

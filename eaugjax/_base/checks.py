@@ -90,6 +90,13 @@ def whole(value: Any, name: str, least: int = 1, most: int = 2**31 - 2**20) -> i
     return count
 
 
+def static_count(value: Any, name: str, least: int = 1) -> int:
+    """A checked count that fixes array shapes."""
+    if traced(value):
+        raise InputError(f"{name} fixes array shapes. Make it a static argument of jit.")
+    return whole(value, name, least)
+
+
 def one_of(value: object, name: str, choices: tuple[str, ...]) -> str:
     """A checked option."""
     if not (isinstance(value, str) and value in choices):

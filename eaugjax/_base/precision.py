@@ -45,6 +45,11 @@ def staging() -> bool:
     return traced(jnp.add(np.float32(0), np.float32(0)))
 
 
+def outside_transformations(unless: object = None) -> contextlib.AbstractContextManager:
+    """A context in which constants are computed at once, ``unless`` that tree is traced."""
+    return contextlib.nullcontext() if traced(unless) else jax.core.eval_context()
+
+
 def has_float64() -> bool:
     """Whether JAX keeps float64 at this point of the program."""
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
@@ -83,6 +84,23 @@ def is_mixture(bound: Law) -> bool:
     return isinstance(bound, _Stacked)
 
 
+def log_share_of_draw(bound: Law, key: Array) -> Array | float:
+    """That of the component from which ``draw_response`` draws, or 0 if there are none."""
+    if not isinstance(bound, _Stacked):
+        return 0.0
+    index, key = bound.index_by_key(key)
+    return bound.log_share(index) + bound.pick(index, lambda law, _: log_share_of_draw(law, key))
+
+
+def log_share_of_normals(bound: Law, z: Array) -> Array | float:
+    """The same, for ``response_from_normal``."""
+    if not isinstance(bound, _Stacked):
+        return 0.0
+    index = bound.index_by_normal(z[-1])
+    within = bound.pick(index, lambda law, size: log_share_of_normals(law, z[:size]))
+    return bound.log_share(index) + within
+
+
 class _Stacked(Law):
     """A bound mixture. Components of one kind are stacked along a leading axis."""
 
@@ -91,7 +109,8 @@ class _Stacked(Law):
     counts: tuple[int, ...] = eqx.field(static=True)
     sizes: tuple[int | None, ...] = eqx.field(static=True)
 
-    def _pick(self, index: Array, make: Callable[[Law, int | None], Array]) -> Array:
+    def pick(self, index: Array, make: Callable[[Law, int | None], Array | float]) -> Array:
+        """What ``make`` gives for one component, and the count of its normals."""
         y: Any = None
         for stack, count, size in zip(self.stacks, self.counts, self.sizes, strict=True):
             arrays, rest = eqx.partition(stack, eqx.is_array)
@@ -103,11 +122,26 @@ class _Stacked(Law):
             index -= count
         return y
 
-    def draw_response(self, key: Array) -> Array:
+    def log_share(self, index: Array) -> Array:
+        """A share of 0 is never drawn, so that the derivative in it is NaN."""
+        return jnp.log(jnp.asarray(self.shares))[index]
+
+    def index_by_key(self, key: Array) -> tuple[Array, Array]:
+        """A component, and the key for its noise."""
         which, noise = jax.random.split(key)
         uniform = jax.random.uniform(which, dtype=self.shares.dtype)
-        index = jnp.sum(uniform >= jnp.cumsum(self.shares)[:-1])
-        return self._pick(index, lambda law, _: law.draw_response(noise))
+        return jnp.sum(uniform >= jnp.cumsum(lax.stop_gradient(self.shares))[:-1]), noise
+
+    def index_by_normal(self, normal: Array) -> Array:
+        """The rarest components lie farthest out, so no share is too small."""
+        shares = jnp.asarray(lax.stop_gradient(self.shares))
+        rarest_first = jnp.argsort(shares)
+        edges = jnp.log(jnp.cumsum(shares[rarest_first])[:-1])
+        return rarest_first[jnp.sum(log_ndtr(-normal) > edges)]
+
+    def draw_response(self, key: Array) -> Array:
+        index, key = self.index_by_key(key)
+        return self.pick(index, lambda law, _: law.draw_response(key))
 
     def count_normals(self) -> int | None:
         """One more than any component takes, for the choice between them."""
@@ -115,11 +149,8 @@ class _Stacked(Law):
         return 1 + max(known) if len(known) == len(self.sizes) else None
 
     def response_from_normal(self, z: Array) -> Array:
-        """The rarest components lie farthest out in the last normal, so no share is too small."""
-        rarest_first = jnp.argsort(self.shares)
-        edges = jnp.log(jnp.cumsum(jnp.asarray(self.shares)[rarest_first])[:-1])
-        index = rarest_first[jnp.sum(log_ndtr(-z[-1]) > edges)]
-        return self._pick(index, lambda law, size: law.response_from_normal(z[:size]))
+        index = self.index_by_normal(z[-1])
+        return self.pick(index, lambda law, size: law.response_from_normal(z[:size]))
 
     def response_log_density(self, y: Array, basis: Array | None) -> Array:
         each = eqx.filter_vmap(lambda law: law.response_log_density(y, basis))

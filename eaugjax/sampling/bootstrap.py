@@ -21,7 +21,7 @@ from eaugjax.sampling.statistic import OfFit, fingerprint, measure, output_of
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
-_FIELDS = ("beta", "subgradient", "active", "converged", "kkt_residual", "sigma")
+_FIELDS = ("beta", "subgradient", "active", "converged", "kkt_residual", "sigma", "y")
 
 
 class _Fields(eqx.Module):
@@ -43,8 +43,29 @@ class _Fields(eqx.Module):
         return dataclasses.replace(fit, **dropped)
 
 
+class _Stored(eqx.Module):
+    """What ``keep`` returns, less the parts of a fit that follow from the seed and the model."""
+
+    keep: Callable[[Fit], PyTree]
+
+    def __call__(self, fit: Fit) -> PyTree:
+        kept = self.keep(fit)
+        if not isinstance(kept, Fit):
+            return kept
+        return dataclasses.replace(kept, y=None if kept.y is fit.y else kept.y, penalty=None)
+
+
 class _Kept(NamedTuple):
     kept: list[np.ndarray]  # each leaf of what is kept, for the draws so far
+
+
+def _responses(runner: Runner, source: Source, total: int) -> np.ndarray:
+    y = np.empty((total, runner.problem.n), runner.model.dtype)
+    for first in range(0, total, runner.size):
+        indices = runner.devices.split(first + np.arange(runner.size, dtype=np.uint32))
+        drawn = runner.devices.gather(runner.call(draw_responses, source, indices)[0])
+        y[first : first + runner.size] = drawn[: total - first]
+    return y
 
 
 def bootstrap(
@@ -81,10 +102,13 @@ def bootstrap(
     key = key_data(seed)
     runner = Runner(model, progress)
     bound = bind(law, model.X)
-    function = keep if callable(keep) else _Fields.named(keep)
-    shapes, structure = jax.tree.flatten(output_of(function, model, "keep"))
+    wanted = keep if callable(keep) else _Fields.named(keep)
+    function = _Stored(wanted)
+    in_full, stored = (output_of(own, model, "keep") for own in (wanted, function))
+    redraws = isinstance(in_full, Fit) and in_full.y is not None and stored.y is None
+    shapes, structure = jax.tree.flatten(stored)
     require_memory(
-        total * sum(shape.size * shape.dtype.itemsize for shape in shapes),
+        total * sum(shape.size * shape.dtype.itemsize for shape in jax.tree.leaves(in_full)),
         f"Keeping {total:,} draws",
         "Pass keep= with only the fields or the statistic that you need, or make fewer draws.",
     )
@@ -114,4 +138,5 @@ def bootstrap(
             store(saved, saved.kept, 0)
         job = runner.job(draw_responses, Source(bound, key), measure, OfFit(function))
         runner.stream(job, total, "bootstrap", store, _Kept([]))
-    return jax.tree.unflatten(structure, arrays)
+    found = jax.tree.unflatten(structure, arrays)
+    return dataclasses.replace(found, y=_responses(runner, job.before, total)) if redraws else found

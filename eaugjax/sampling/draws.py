@@ -1,24 +1,24 @@
 """The paper's Algorithms 1 and 2 as pure JAX functions, on which the host's samplers build."""
 
-import functools
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from eaugjax._base.checks import TableLike, as_array, one_of, whole
+from eaugjax._base.checks import TableLike, as_array, one_of, static_count
 from eaugjax._base.errors import InputError
-from eaugjax._base.integers import ceil_div
-from eaugjax._base.precision import AnyArray, array_module, cast, dot, traced
+from eaugjax._base.precision import AnyArray, array_module, cast, dot
 from eaugjax._base.streams import Seed, as_key, key_words
 from eaugjax.laws.law import Law, bind
-from eaugjax.sampling.reweighting import kinks, log_densities
+from eaugjax.laws.mixture import log_share_of_draw
+from eaugjax.sampling.derivatives.integrand import in_batches
+from eaugjax.sampling.derivatives.reweighting import kinks, reweighted
+from eaugjax.sampling.derivatives.rules import change, held, held_while_moving
 from eaugjax.solver.fit import Fit
-from eaugjax.solver.implicit import KEEP_SOLUTIONS
-from eaugjax.solver.model import BlockLasso, require_model, require_precision, solve_purely
+from eaugjax.solver.model import BlockLasso, Solver, require_model
 
 
 class Draws(NamedTuple):
@@ -55,6 +55,15 @@ def draw_responses(source: Source, indices: Array) -> tuple[Float[Array, "draws 
     return jax.vmap(one)(indices), None
 
 
+def _log_shares(source: Source, indices: Array) -> Float[Array, " draws"]:
+    """Of the components from which a mixture's draws come. No path moves with them."""
+
+    def one(index: Array) -> Array | float:
+        return log_share_of_draw(source.law, jax.random.fold_in(as_key(source.key), index))
+
+    return jnp.asarray(jax.vmap(one)(indices))
+
+
 def log_ratios(law: Law, proposal: Law, basis: Array | None, y: Array) -> Float[Array, " draws"]:
     """The log-weights of Algorithm 2 at the law's own lam, where the Jacobians cancel."""
 
@@ -75,18 +84,20 @@ def sample(
 ) -> Draws:
     """Draw responses and solve them, as one JAX function (the paper's Algorithms 1 and 2).
 
-    It works under ``jit``, ``vmap``, ``scan`` and autodiff.
+    It works under ``jit``, ``vmap``, ``scan`` and autodiff. For the derivatives of a mean over the
+    draws, call ``expectation``, which is right for any function.
 
     Args:
         model: the block Lasso to solve.
         law: the law of the response.
         key: a JAX key or an integer. The draws are those of ``bootstrap`` with this seed.
         num_draws: how many draws. It fixes shapes, so it cannot be traced.
-        proposal: the law to draw from instead. Both laws then need a density.
-        derivatives: with "paths", the draws move with lam, the weights, X and the law that they
-            come from, which suits a continuous statistic. With "weights", the draws and fits are
-            constants, and ``log_weights`` carry all derivatives through the augmented density. The
-            weighted mean of any function of the fit then has the right ones, jumps and all.
+        proposal: the law to draw from instead. Both laws then need a density. It is held fixed
+            while the law is being differentiated.
+        derivatives: with "paths", the draws and their fits move with the parameters, and
+            ``log_weights`` with a mixture's shares. With "weights", each estimate and subgradient
+            stands still, y moves as the KKT map says, and ``log_weights`` carry the derivatives
+            of the augmented density.
 
     Returns:
         The responses, their fits and their log-weights.
@@ -100,48 +111,36 @@ def sample(
     """
     one_of(derivatives, "derivatives", ("paths", "weights"))
     require_model(model)
-    if traced(num_draws):
-        raise InputError("num_draws fixes array shapes. Make it a static argument of jit.")
-    count = whole(num_draws, "num_draws")
-    require_precision(model)
+    count = static_count(num_draws, "num_draws")
+    solver = Solver.of(model)
     target = cast(bind(law, model.X), model.dtype)
     drawn = target if proposal is None else cast(bind(proposal, model.X, "proposal"), model.dtype)
+    if proposal is not None:
+        drawn = held_while_moving(drawn, target)
     indices = jnp.arange(count, dtype=jnp.uint32)
-    y = draw_responses(Source(drawn, key_words(key)), indices)[0].astype(model.dtype)
+    source = Source(drawn, key_words(key))
+    y = draw_responses(source, indices)[0].astype(model.dtype)
+    batch = solver.problem.plan.batch
     if derivatives == "weights":
-        y = lax.stop_gradient(y)
-        fit = lax.stop_gradient(_solve_in_batches(model, y))
-        log_weights = log_densities(model, target, y, fit)
+        fit = in_batches(held(solver).fits, held(y), batch)
+        moved = reweighted(model, target, fit)
+        penalty = fit.penalty + change(jnp.asarray(model.lam * model.weights, model.dtype))[None]
+        fit = dataclasses.replace(fit, y=moved.y, penalty=penalty)
         if proposal is None:
-            return Draws(y, fit, log_weights - lax.stop_gradient(log_weights))
+            return Draws(moved.y, fit, change(moved.log_densities))
         of_proposal = jax.vmap(lambda y: drawn.response_log_density(y, None))(y)
-        return Draws(y, fit, log_weights - lax.stop_gradient(of_proposal))
-    if proposal is None:
-        log_weights = jnp.zeros(count, model.dtype)
-    else:
-        log_weights = log_ratios(target, drawn, None, y) + kinks(target, y)
-    return Draws(y, _solve_in_batches(model, y), log_weights)
-
-
-def _solve_in_batches(model: BlockLasso, y: Array) -> Fit:
-    """In batches of the plan's size, which keep the solver's arrays in cache."""
-    count = len(y)
-    batches = ceil_div(count, model.problem.plan.batch)
-    if batches == 1:
-        return solve_purely(model, y)
-    size = ceil_div(count, batches)
-    padded = jnp.pad(y, [(0, batches * size - count), (0, 0)], mode="edge")
-    # Only the solutions are kept for the backward pass, which builds its matrices batch by batch.
-    solve = jax.checkpoint(functools.partial(solve_purely, model), policy=KEEP_SOLUTIONS)
-    fits = lax.map(solve, padded.reshape(batches, size, -1))
-    return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:count], fits)
+        return Draws(moved.y, fit, moved.log_densities - held(of_proposal))
+    log_weights = change(_log_shares(source, indices).astype(model.dtype))
+    if proposal is not None:
+        log_weights += log_ratios(target, drawn, None, y) + kinks(target, y)
+    return Draws(y, in_batches(solver.fits, y, batch), log_weights)
 
 
 def debiased(model: BlockLasso, fit: Fit, theta: TableLike | None) -> Float[Array, "*batch p"]:
     """The paper's de-biased estimate ``b + lam Theta W S``, for one fit or a batch.
 
-    ``theta`` is a p by p relaxed inverse of ``X'X / n``. For a scaled model lam is multiplied by
-    the fit's sigma.
+    ``theta`` is a p by p relaxed inverse of ``X'X / n``. Lam and W are those at which the fit was
+    solved, so they move with it. For a scaled model lam is multiplied by the fit's sigma.
 
     Args:
         model: the block Lasso.
@@ -164,9 +163,10 @@ def debiased(model: BlockLasso, fit: Fit, theta: TableLike | None) -> Float[Arra
         raise InputError(f"fit must hold beta and subgradient for this model's {p} columns.")
     if model.scaled and fit.sigma is None:
         raise InputError("The model is scaled, so fit must hold sigma too.")
-    on_host = isinstance(fit.beta, np.ndarray) and array_module(model, theta) is np
+    on_host = isinstance(fit.beta, np.ndarray) and array_module(model, theta, fit) is np
     xp = np if on_host else jnp
-    penalty = xp.asarray(model.lam * model.weights)[model.partition.codes]
+    penalty = xp.asarray(model.lam * model.weights if fit.penalty is None else fit.penalty)
+    penalty = penalty[..., model.partition.codes]
     pull = fit.subgradient * xp.broadcast_to(penalty, fit.beta.shape).astype(fit.beta.dtype)
     if fit.sigma is not None:
         pull = pull * fit.sigma[..., None]

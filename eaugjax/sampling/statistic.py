@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from eaugjax._base.errors import InputError
-from eaugjax._base.precision import AnyArray, cast, precision
+from eaugjax._base.precision import AnyArray, cast, precision, traced
 from eaugjax.runtime.checkpoint import FunctionValues
 from eaugjax.runtime.jobs import Context, Solved
 from eaugjax.solver.fit import Fit
@@ -44,6 +45,8 @@ def example_fit(model: BlockLasso) -> Fit:
         "converged": np.asarray(True),
         "kkt_residual": np.asarray(0.0),
         "sigma": np.asarray(0.7) if model.scaled else None,
+        "y": np.cos(np.arange(len(model.X)) ** 2.0),
+        "penalty": np.ones(len(model.labels)) if traced(model) else model.lam * model.weights,
     }
     return cast(Fit(**leaves, blocks=model.problem.blocks), model.dtype)
 
@@ -60,6 +63,18 @@ def output_of(function: Callable, model: BlockLasso, name: str) -> PyTree:
             f"{name} must be a JAX function: use jax.numpy, and no Python `if` or `float` on the "
             f"fit's values ({type(error).__name__})."
         ) from error
+
+
+def reads(function: Callable, model: BlockLasso, field: str) -> bool:
+    """Whether the function may use this field of a fit."""
+    fit = example_fit(model)
+
+    def of_field(value: Array) -> PyTree:
+        return function(dataclasses.replace(jax.tree.map(jnp.asarray, fit), **{field: value}))
+
+    with precision(model.dtype):
+        jaxpr = jax.make_jaxpr(of_field)(getattr(fit, field)).jaxpr
+    return any(dce_jaxpr(jaxpr, True)[1])
 
 
 def fingerprint(function: Callable, model: BlockLasso) -> FunctionValues:

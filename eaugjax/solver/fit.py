@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from eaugjax._base.errors import InputError
-from eaugjax._base.precision import in_float64
+from eaugjax._base.precision import AnyArray, in_float64
 from eaugjax.solver.groups import members_of
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.norms import block_norm
@@ -49,6 +49,8 @@ class Fit(eqx.Module):
         converged: whether ``kkt_residual`` is within the model's tolerance.
         kkt_residual: the largest distance from a group's subgradient to its subdifferential.
         sigma: the root mean square residual of a scaled model, otherwise None.
+        y: the response that it solves.
+        penalty: each group's ``lam * w``, at which it was solved.
         block_norms: the paper's gamma: each group's norm, in the order of the model's ``labels``.
 
     >>> model = ea.BlockLasso(2 * np.eye(4), range(4), lam=0.5)
@@ -63,6 +65,8 @@ class Fit(eqx.Module):
     kkt_residual: Float[Array, "*batch"]
     sigma: Float[Array, "*batch"] | None = None
     blocks: Blocks | None = eqx.field(default=None, static=True, repr=False)
+    y: AnyArray = None
+    penalty: AnyArray = None
 
     @property
     def block_norms(self) -> Float[Array, "*batch groups"]:

@@ -110,7 +110,7 @@ def _attach_jvp(rough: bool, primals: tuple, tangents: tuple) -> tuple[Solution,
     d_b = _tangent(problem, y, penalty, solution, (d_problem, d_y, d_penalty), rough)
     d_residual, d_sigma = jax.jvp(_residual, (problem, y, b), (d_problem, d_y, d_b))[1]
     zero = jnp.zeros_like(solution.sigma)
-    return solution, Solution(d_b, d_residual, d_sigma, zero, zero)
+    return solution, Solution(d_b, d_y, d_residual, d_sigma, zero, zero)
 
 
 def differentiable(
@@ -132,7 +132,7 @@ def solve(
     problem: Problem,
     y: Float[Array, "batch n"],
     penalty: Float[Array, " groups"],
-    start: Float[Array, "1 packed"] | None,
+    start: Float[Array, "#batch packed"] | None,
 ) -> Solution:
     """Solve under any transformation, as a constant until ``differentiable`` is applied."""
     if start is None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +17,16 @@ from eaugjax._base.checks import TableLike, as_array, positive, whole
 from eaugjax._base.errors import InputError
 from eaugjax._base.memory import require_memory
 from eaugjax._base.methods import jittable
-from eaugjax._base.precision import AnyArray, cast, has_float64, precision, staging, to_host, traced
+from eaugjax._base.precision import (
+    AnyArray,
+    array_module,
+    cast,
+    has_float64,
+    precision,
+    staging,
+    to_host,
+    traced,
+)
 from eaugjax.solver import implicit
 from eaugjax.solver.fit import Blocks, Fit
 from eaugjax.solver.groups import Groups, GroupsLike, column_names
@@ -129,7 +139,7 @@ class BlockLasso(eqx.Module):
             raise InputError(f"y must have shape ({n},) or (batch, {n}) to match X, not {y.shape}.")
         rows = y.reshape(-1, n)
         if traced(self, y) or staging():
-            fit = solve_purely(self, rows)
+            fit = Solver.of(self).fits(rows)
         else:
             stays_on_device = self.dtype == np.float32 or has_float64()
             with precision(self.dtype):
@@ -159,14 +169,18 @@ def exact_problem(model: BlockLasso) -> Problem:
     return build_problem(X, blocks, model.scaled, model.tol, model.max_steps)
 
 
-def kernel_inputs(model: BlockLasso) -> tuple[Problem, AnyArray]:
-    """The packed design, and ``lam * w`` in its order. Either leaf may have been replaced."""
-    problem = model.problem
+def _packed_penalty(model: BlockLasso, problem: Problem) -> AnyArray:
     weights = positive(model.weights, "weights", (1,))
     if len(weights) != len(model.labels):
         raise InputError(f"weights has {len(weights)} entries for {len(model.labels)} groups.")
     penalty = positive(model.lam, "lam") * weights
-    return problem, penalty[problem.order.group].astype(model.dtype)
+    return array_module(penalty, problem).take(penalty, problem.order.group).astype(model.dtype)
+
+
+def kernel_inputs(model: BlockLasso) -> tuple[Problem, AnyArray]:
+    """The packed design, and ``lam * w`` in its order. Either leaf may have been replaced."""
+    problem = model.problem
+    return problem, _packed_penalty(model, problem)
 
 
 def require_model(model: object) -> None:
@@ -182,26 +196,47 @@ def require_precision(model: BlockLasso) -> None:
         )
 
 
-def solve_purely(model: BlockLasso, rows: AnyArray) -> Fit:
-    """Solve as one JAX function, with derivatives."""
-    require_precision(model)
-    problem, penalty = kernel_inputs(model)
-    rows = rows.astype(model.dtype)
-    # What a direct call would refuse cannot raise here, so it is solved at 1 and then marked.
-    valid = (model.lam > 0) & jnp.all((model.weights > 0) & jnp.isfinite(model.lam * model.weights))
-    penalty = jnp.where(valid, penalty, 1)
-    moving = problem
-    if traced(model.X):  # a reduction to p rows would hide the directions in which X can move
-        columns = problem.order.pack(model.X.astype(model.dtype)).T
-        moving = dataclasses.replace(problem, columns=columns, basis=None)
-    found = _solve(problem, rows, penalty, None)
-    fit = _fit(moving, _attach(moving, rows, penalty, found), penalty)
-    if not traced(model.lam, model.weights):
-        return fit
-    # The derivatives in lam and the weights are to be NaN too.
-    spoil = jnp.where(valid, 0, jnp.nan).astype(model.dtype)
-    spoil = (spoil * (model.lam + model.weights.sum())).astype(model.dtype)
-    return jax.tree.map(lambda x: jnp.where(valid, x, False if x.dtype == bool else spoil), fit)
+def is_valid(model: BlockLasso) -> AnyArray:
+    """Whether a direct call would accept its lam and weights, which cannot raise once traced."""
+    return (model.lam > 0) & jnp.all((model.weights > 0) & jnp.isfinite(model.lam * model.weights))
+
+
+class Solver(NamedTuple):
+    """A solve as two pure steps: find a solution as a constant, then give it its derivatives."""
+
+    model: BlockLasso
+    problem: Problem  # the model's own, which is packed only once
+
+    @classmethod
+    def of(cls, model: BlockLasso) -> "Solver":
+        require_precision(model)
+        return cls(model, model.problem)
+
+    @property
+    def penalty(self) -> Array:
+        """One that is not valid is solved at 1, and its fit is then NaN."""
+        return jnp.where(is_valid(self.model), _packed_penalty(self.model, self.problem), 1)
+
+    def solve(self, rows: AnyArray, start: Array | None = None) -> Solution:
+        return _solve(self.problem, rows.astype(self.model.dtype), self.penalty, start)
+
+    def fit(self, rows: AnyArray, found: Solution) -> Fit:
+        model, moving = self
+        if traced(model.X):  # a reduction to p rows would hide the directions in which X can move
+            columns = moving.order.pack(model.X.astype(model.dtype)).T
+            moving = dataclasses.replace(moving, columns=columns, basis=None)
+        penalty = self.penalty
+        fit = _fit(moving, _attach(moving, rows.astype(model.dtype), penalty, found), penalty)
+        if not traced(model.lam, model.weights):
+            return fit
+        # The derivatives in lam and the weights are to be NaN too.
+        valid = is_valid(model)
+        spoil = jnp.where(valid, 0, jnp.nan).astype(model.dtype)
+        spoil = (spoil * (model.lam + model.weights.sum())).astype(model.dtype)
+        return jax.tree.map(lambda x: jnp.where(valid, x, False if x.dtype == bool else spoil), fit)
+
+    def fits(self, rows: AnyArray) -> Fit:
+        return self.fit(rows, self.solve(rows))
 
 
 def _in_whole_batches(

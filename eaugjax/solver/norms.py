@@ -41,7 +41,7 @@ def block_sum_of(function: Callable[..., Array], *blocks: Array) -> Array:
 
 
 @jax.custom_jvp
-def _root(square: Array) -> Array:
+def root(square: Array) -> Array:
     """A square root with a zero derivative at zero.
 
     XLA stores the result of a root or a division, and repeats anything cheaper in each reader. A
@@ -50,15 +50,15 @@ def _root(square: Array) -> Array:
     return jnp.sqrt(square)
 
 
-@_root.defjvp
+@root.defjvp
 def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = _root(*primals)
-    return root, jnp.where(root == 0, 0, tangents[0]) / (2 * jnp.where(root == 0, 1, root))
+    value = root(*primals)
+    return value, jnp.where(value == 0, 0, tangents[0]) / (2 * jnp.where(value == 0, 1, value))
 
 
 def euclidean(v: Array) -> Array:
     """Euclidean length of each block, with a zero derivative at zero."""
-    return _root(block_sum_of(jnp.square, v))
+    return root(block_sum_of(jnp.square, v))
 
 
 def signed_power(v: Array, power: float) -> Array:

@@ -27,6 +27,7 @@ class Solution(NamedTuple):
     """What the solver returns for a batch of responses."""
 
     coefficients: Float[Array, "batch packed"]
+    y: Float[Array, "batch n"]
     residual: Float[Array, "batch n"]
     sigma: Float[Array, " batch"]  # the factor on the penalty: 1 unless the model is scaled
     kkt_residual: Float[Array, " batch"]
@@ -70,6 +71,8 @@ class Problem(eqx.Module):
             kkt_residual=solution.kkt_residual,
             sigma=solution.sigma if self.scaled else None,
             blocks=self.blocks,
+            y=solution.y,
+            penalty=jnp.broadcast_to(penalty[self.order.place], active.shape),
         )
 
     def sigma(self, y: Array, residual_square: Array) -> Array:

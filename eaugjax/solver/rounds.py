@@ -24,6 +24,7 @@ from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.sweeps import INNER_STEPS, MOST_SWEEPS, Runs, sweeps
 from eaugjax.solver.working_sets import LEAST_CAPACITY, WorkingSet, capacity
 
+MOST_UNCONVERGED = 0.01  # share of the solves, for an estimate to be trusted
 _MARGIN = 0.95  # of the tolerance, so that a check in higher precision passes too
 _MAX_STRIKES = 5  # rounds without progress, after which rounding error is taken to have won
 _ROUNDING = 16  # times eps: the error of a residual, as a share of its response
@@ -69,6 +70,12 @@ def rounding_residual(problem: Problem, y: Array, penalty: Float[Array, "batch g
     """The largest KKT residual that rounding each response can cause, at ``lam * w * sigma``."""
     per_unit = jnp.max(jnp.sqrt(problem.curvature / problem.n)[None] / penalty, axis=1)
     return _ROUNDING * jnp.finfo(y.dtype).eps * jnp.linalg.norm(y, axis=1) * per_unit
+
+
+def has_failed(problem: Problem, found: Solution, penalty: Float[Array, " groups"]) -> Array:
+    """Whether each solve is off by more than the working precision explains."""
+    rounding = rounding_residual(problem, found.y, penalty[None] * found.sigma[:, None])
+    return ~(found.kkt_residual <= problem.tolerance + rounding)
 
 
 def _finished(problem: Problem, draws: _Iterates) -> Array:
@@ -320,4 +327,4 @@ def solve_batch(
     b = draws.b[back]
     if bases is not None:
         b = rotate(bases, problem.layout, b, back=True)
-    return Solution(b, residual, sigma, draws.kkt[back], draws.work[back])
+    return Solution(b, y, residual, sigma, draws.kkt[back], draws.work[back])

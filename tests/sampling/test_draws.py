@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import GROUPS, design, orthogonal, sparse_beta
+from cases import GROUPS, assert_within, design, orthogonal, sparse_beta
 from scipy import stats
 
 import eaugjax as ea
@@ -104,3 +104,55 @@ def test_methods_can_be_given_to_jit():
     y = np.sin(np.arange(8.0))
     np.testing.assert_allclose(jax.jit(MODEL.solve)(y).beta, MODEL.solve(y).beta, atol=1e-4)
     assert jax.jit(LAW.noise_log_density)(y) == pytest.approx(stats.norm.logpdf(y).sum())
+
+
+def chance_terms(law, proposal=None):
+    """Of the event that a standard normal's multiple exceeds 2."""
+    model = ea.BlockLasso(2 * np.eye(4), range(4), 0.5)
+    draws = ea.sample(model, law, KEY, 20_000, proposal=proposal)
+    return jnp.exp(draws.log_weights) * (draws.fit.beta[:, 0] > 0.5)
+
+
+def test_the_log_weights_carry_a_mixtures_shares():
+    def terms(share):
+        inner = ea.Mixture([(share, ea.Gaussian(sigma=3.0)), (1 - share, ea.Gaussian())])
+        return chance_terms(ea.Mixture([(share, inner), (1 - share, ea.Gaussian())]))
+
+    slopes = jax.jit(jax.jacfwd(terms))(0.5)
+    assert_within(slopes.mean(), stats.sem(slopes), stats.norm.sf(2 / 3) - stats.norm.sf(2))
+
+
+def test_a_proposal_is_held_while_the_law_moves_and_otherwise_has_paths():
+    def terms(sigma):
+        return chance_terms(ea.Gaussian(sigma=sigma), ea.Gaussian(sigma=2 * sigma))
+
+    slopes = jax.jit(jax.jacfwd(terms))(1.0)
+    assert_within(slopes.mean(), stats.sem(slopes), 2 * stats.norm.pdf(2))
+
+    @jax.jit
+    def responses(sigma, wider):
+        law, proposal = ea.Gaussian(sigma=sigma), ea.Gaussian(sigma=wider)
+        return ea.sample(MODEL, law, KEY, 4, proposal=proposal).y
+
+    np.testing.assert_allclose(jax.jacfwd(responses, 1)(1.0, 2.0), responses(1.0, 1.0), rtol=1e-5)
+
+
+def test_every_fit_holds_its_response():
+    y = np.sin(np.arange(8.0)).astype(np.float32)
+    np.testing.assert_array_equal(MODEL.solve(y).y, y)
+    draws = ea.sample(MODEL, LAW, 3, 50)
+    np.testing.assert_array_equal(draws.fit.y, draws.y)
+    for keep in (None, ["y"], lambda fit: fit):
+        found = ea.bootstrap(MODEL, LAW, 50, seed=3, keep=keep)
+        np.testing.assert_allclose(found.y, draws.y, atol=1e-5)
+    found = ea.bootstrap(MODEL, LAW, 50, seed=3, keep=lambda fit: fit.y)
+    np.testing.assert_allclose(found, draws.y, atol=1e-5)
+    assert ea.bootstrap(MODEL, LAW, 50, keep=["beta"]).y is None
+
+
+@pytest.mark.parametrize("proposal", [None, ea.Gaussian(mean=4 * np.eye(16)[9])])
+def test_a_tail_of_y_beyond_the_columns(proposal):
+    tall = ea.BlockLasso(4 * np.eye(16, 2), range(2), lam=0.25)
+    tail = ea.tail_probability(tall, ea.Gaussian(), lambda fit: fit.y[9], 4.0, proposal=proposal)
+    assert tail.reliable
+    assert_within(tail.p_value / stats.norm.sf(4), tail.relative_error, 1)

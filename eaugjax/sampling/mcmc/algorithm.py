@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from eaugjax._base.checks import TableLike, as_array, one_of, positive
 from eaugjax._base.errors import InputError
 from eaugjax._base.methods import jittable
-from eaugjax._base.precision import AnyArray, cast, precision
+from eaugjax._base.precision import AnyArray, cast, outside_transformations, precision, traced
 from eaugjax._base.streams import Seed, as_key, key_words
 from eaugjax.laws.law import Law
 from eaugjax.sampling.mcmc.chart import Draw, FlatChart, build_chart
@@ -81,7 +81,8 @@ def conditional_kernel(
     """A Markov kernel for ``law``, given that the active groups are those of ``model.solve(y)``.
 
     It makes the moves of ``sample_conditional``, with no warm-up and no diagnostics. The active
-    groups fix array shapes, so build it outside any transformation. The result is a pytree.
+    groups fix array shapes, so the model and y cannot be traced. The law can, so that a chain can
+    be mapped over laws or differentiated in one. The result is a pytree.
 
     Args:
         model: a block Lasso at a fixed lam.
@@ -103,19 +104,22 @@ def conditional_kernel(
     one_of(kernel, "kernel", ("gradient", "random_walk"))
     if y is None:
         raise InputError("y must be a response, whose active groups the kernel keeps.")
-    with precision(np.float64):
-        chart = build_chart(model, law, y)
-        first_state(chart)
+    chart = build_chart(model, law, y)
+    if not traced(law):
+        with outside_transformations(), precision(np.float64):
+            first_state(chart)
     dimension = len(chart.initial_position)
     step = (
         np.asarray(first_step(dimension)) if step_size is None else positive(step_size, "step_size")
     )
+    with outside_transformations():
+        leapfrogs = int(leapfrogs_for(float(step)))
     return ConditionalKernel(
         chart,
         step,
         _root_of(inverse_mass_matrix, dimension),
         choose_kernel(model.norm, chart, kernel)[0],
-        int(leapfrogs_for(float(step))),
+        leapfrogs,
     )
 
 

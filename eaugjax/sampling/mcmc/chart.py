@@ -10,6 +10,7 @@ If the chosen columns are linearly dependent, as when there are more of them tha
 also keep ``W s`` in their row space. Those equations curve the space.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,14 @@ from jaxtyping import Array, Float
 from eaugjax._base.checks import TableLike, as_array
 from eaugjax._base.errors import InputError
 from eaugjax._base.linalg import column_basis, log_det
-from eaugjax._base.precision import AnyArray, cast, dot, staging, traced
+from eaugjax._base.precision import (
+    AnyArray,
+    array_module,
+    cast,
+    dot,
+    outside_transformations,
+    traced,
+)
 from eaugjax.geometry.kkt import is_unique
 from eaugjax.geometry.space import Space, space_of
 from eaugjax.laws.law import Law, bind
@@ -187,22 +195,41 @@ def _shrink_ball(v: np.ndarray, c: float, power: float) -> np.ndarray:
     return v * max(-np.expm1(len(v) * np.log(c / radius)), _LEAST_VOLUME) ** (1 / len(v))
 
 
-def noise_spread(bound: Law) -> float:
+def _noise_spread(bound: Law) -> AnyArray:
     """About the standard deviation of a bound law's noise."""
+    if bound.mean is not None:
+        bound = eqx.tree_at(lambda law: law.mean, bound, np.zeros(len(bound.mean)))
     keys = jax.random.split(jax.random.key(0), _SPREAD_DRAWS)
     draws = jax.vmap(cast(bound, np.float32).draw_response)(keys)
-    return float(np.std(draws, axis=0, ddof=1).mean())
+    xp = array_module(draws)
+    return xp.asarray(draws).std(axis=0, ddof=1).mean()
 
 
 def build_chart(model: BlockLasso, law: Law, y: TableLike) -> FlatChart:
     """The law given the active groups of the solution for y, or unconditional if y is None."""
-    if traced(model, law, y) or staging():
+    if traced(model, y):
         raise InputError(
-            "The active set fixes array shapes. Build the target or kernel outside jit and grad; "
-            "what it returns works under them."
+            "The active set fixes array shapes, so the model and y cannot be traced. Close over "
+            "them. The law may be traced."
         )
+    with outside_transformations():
+        chart = _unit_chart(model, y)
+    with outside_transformations(unless=law):
+        bound = bind(law, model.X)
+        sigma = _noise_spread(bound)
+    return dataclasses.replace(
+        chart,
+        law=bound,
+        initial_position=chart.initial_position / sigma,
+        outside=chart.outside * sigma,
+        equations=chart.equations / sigma,
+        unscale=chart.unscale * sigma,
+    )
+
+
+def _unit_chart(model: BlockLasso, y: TableLike) -> FlatChart:
+    """With no law yet, and for noise of standard deviation 1."""
     space = space_of(model)
-    bound = bind(law, model.X)
     start = _start(model, space, y)
     codes = model.partition.codes
     chosen = np.flatnonzero(start.active[codes])
@@ -228,17 +255,16 @@ def build_chart(model: BlockLasso, law: Law, y: TableLike) -> FlatChart:
         x[m] = v if y is None else _shrink_ball(v, c, model.norm)
     t = scale * (outside.T @ (space.order.pack(weights[codes] * start.subgradient) @ space.lift))
 
-    sigma = noise_spread(bound)
-    unscale = sigma / np.sqrt(square[np.searchsorted(groups, codes[chosen])])
+    unscale = 1 / np.sqrt(square[np.searchsorted(groups, codes[chosen])])
     if members:
-        equations = equations * (scale / sigma / np.sqrt(square.mean()))
+        equations = equations * (scale / np.sqrt(square.mean()))
     chart = FlatChart(
-        initial_position=np.concatenate([x / unscale, t / sigma]),
+        initial_position=np.concatenate([x / unscale, t]),
         space=space,
-        law=bound,
+        law=Law(),
         columns=columns.T,
         lift=mix @ basis.T,
-        outside=outside * sigma,
+        outside=outside,
         equations=equations,
         unscale=unscale,
         step=step[order.group],

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from eaugjax._base.linalg import inverse, log_det, qr
 from eaugjax._base.precision import dot
+from eaugjax.sampling.derivatives.rules import held, slope_of, unknown_curvature, with_slope
 from eaugjax.sampling.mcmc.chart import FlatChart
 
 _NEWTON_STEPS = 12
@@ -147,27 +148,64 @@ def reflective_hmc(
     ], walk.rate / tuning.leapfrogs
 
 
+def _newton_step(chart: FlatChart, position: Array, along: Array) -> Array:
+    value, slope = jax.linearize(chart.curve, position)
+    return dot(along, dot(inverse(jax.vmap(slope, 1, 1)(along)), value))
+
+
+class _Projection(NamedTuple):
+    chart: FlatChart
+    start: Array
+    along: Array
+    end: Array
+
+
+def _slope_of_projection(found: _Projection, tangents: _Projection) -> Array:
+    """One more of Newton's steps has the derivatives of the root."""
+    _, start, along, end = held(found)
+    amounts = dot(inverse(dot(along.T, along)), dot(end - start, along))
+
+    def root(moved: _Projection) -> Array:
+        position = moved.start + dot(moved.along, amounts)
+        return position - _newton_step(moved.chart, position, moved.along)
+
+    return slope_of(root, held(found), tangents) + unknown_curvature(found, tangents)
+
+
 def _project(chart: FlatChart, position: Array, along: Array) -> tuple[Array, Array]:
     """Newton's method for the point of the curved space on ``position + span(along)``."""
     accuracy = _accuracy(position)
 
     def newton(carry: tuple) -> tuple:
         position, _, count = carry
-        value, slope = jax.linearize(chart.curve, position)
-        change = dot(along, dot(inverse(jax.vmap(slope, 1, 1)(along)), value))
-        return position - change, jnp.abs(change).max(), count + 1
+        step = _newton_step(held(chart), position, held(along))
+        return position - step, jnp.abs(step).max(), count + 1
 
-    position, change, _ = lax.while_loop(
+    end, last_step, _ = lax.while_loop(
         lambda c: (c[1] > accuracy.last_step) & (c[2] < _NEWTON_STEPS),
         newton,
-        (position, jnp.asarray(jnp.inf, position.dtype), 0),
+        (held(position), jnp.asarray(jnp.inf, position.dtype), 0),
     )
-    return position, (change < 1) & (jnp.abs(chart.curve(position)).max() < accuracy.on_space)
+    found = (last_step < 1) & (jnp.abs(held(chart).curve(end)).max() < accuracy.on_space)
+    end = jnp.where(found, end, held(position))
+    return with_slope(end, _Projection(chart, position, along, end), _slope_of_projection), found
 
 
 def _returns(chart: FlatChart, start: Array, along: Array, home: Array) -> Array:
     position, found = _project(chart, start, along)
     return found & (jnp.abs(position - home).max() < _accuracy(home).same_point)
+
+
+def _orthonormal(columns: Array) -> tuple[Array, Array]:
+    """A QR factorisation whose basis follows the span of the columns under autodiff."""
+    basis, triangle = qr(columns)
+
+    def slope(factors: tuple, tangents: tuple) -> Array:
+        _, basis, triangle = held(factors)
+        move = dot(tangents[0], inverse(triangle))
+        return move - dot(basis, dot(basis.T, move))
+
+    return with_slope(basis, (columns, basis, triangle), slope), triangle
 
 
 def _on_manifold(
@@ -178,7 +216,7 @@ def _on_manifold(
     step = tuning.step * (_LEAST_MANIFOLD_STEP + randomness.uniform[0])
 
     def frame(position: Array) -> tuple[Array, Array, Array]:
-        normals, r = qr(dot(jax.jacrev(chart.curve)(position), root).T)
+        normals, r = _orthonormal(dot(jax.jacrev(chart.curve)(position), root).T)
         force = dot(jax.grad(chart.log_law)(position), root) if drift else jnp.zeros_like(position)
         return normals, -jnp.log(jnp.abs(jnp.diag(r))).sum(), step**2 / 2 * force
 

@@ -69,7 +69,7 @@ def augmented_target(
 
     Args:
         model: the block Lasso.
-        law: a law with a density.
+        law: a law with a density. It may be traced, though the model and y may not.
         y: a response with the wanted active groups.
         walls: whether the coordinates may have walls.
 

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,14 +10,14 @@ import numpy as np
 
 from eaugjax._base.checks import positive, probability, whole
 from eaugjax._base.errors import InputError, times, warn
-from eaugjax._base.precision import cast, in_float64, precision
+from eaugjax._base.precision import cast, precision
 from eaugjax._base.streams import Seed, as_key, derive, key_data
 from eaugjax.laws.law import Law, bind, describe_law
 from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.driver import Slot
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.runtime.runner import describe_model, require_host, require_room
-from eaugjax.sampling.statistic import OfFit, fingerprint
+from eaugjax.sampling.statistic import OfFit, fingerprint, reads
 from eaugjax.sampling.tail.batch import Tail, estimate_all, shape_for
 from eaugjax.sampling.tail.event import Event, why_no_gradient
 from eaugjax.sampling.tail.proposal import Given, from_proposal
@@ -78,6 +77,7 @@ class Call:
             raise InputError("A given proposal makes num_draws draws. Leave relative_error out.")
         if self.sensitivity:
             self._check_sensitivity()
+        self._events: dict[bool, Event] = {}
         self._given = None
         if self.proposal is not None:
             lam = None if self.proposal_lam is None else positive(self.proposal_lam, "proposal_lam")
@@ -92,9 +92,6 @@ class Call:
             )
         if self.proposal is None and self.bound.count_normals() is None:
             raise InputError("sensitivity needs a law with noise_from_normal, or else a proposal.")
-        # A law without a density says so now.
-        y = np.zeros(len(self.model.X))
-        in_float64(lambda law, y: law.response_log_density(y, None), self.bound, y)
 
     @property
     def may_share(self) -> bool:
@@ -119,14 +116,13 @@ class Call:
 
         return Checkpoint(question.checkpoint, describe, caller=(self, question))
 
-    @functools.cached_property
-    def _event(self) -> Event:
-        """All questions share its arrays."""
-        return event_of(self.model, self.bound, lambda fit: 0.0)
-
-    def event(self, statistic: Callable, thresholds: Sequence[float]) -> Event:
-        of_fit = cast(OfFit(statistic), self.model.dtype)
-        return at_levels(self._event._replace(statistic=of_fit), np.array(thresholds))
+    def events(self, statistic: Callable, levels: Sequence[Sequence[float]]) -> list[Event]:
+        """One for each list of thresholds. All of a call's events share their large arrays."""
+        reads_y = reads(statistic, self.model, "y")
+        if reads_y not in self._events:
+            self._events[reads_y] = event_of(self.model, self.bound, reads_y)
+        event = self._events[reads_y]._replace(statistic=cast(OfFit(statistic), self.model.dtype))
+        return [at_levels(event, np.array(thresholds)) for thresholds in levels]
 
     def estimate(
         self,
@@ -144,7 +140,7 @@ class Call:
             Tail(event, Goal(derive(self.key, 1 + stream, place), budget, error))
             for place, event in enumerate(events)
         ]
-        shape = shape_for(self._event.problem.plan, self.budget, float(error))
+        shape = shape_for(self.model.problem.plan, self.budget, float(error))
         shape = shape._replace(kept_slots=kept_slots, anneals=anneals)
         with progress_bar(self.progress, " solves", stage="tail probability") as bar:
             return estimate_all(tails, slots, shape, bar)
@@ -173,19 +169,15 @@ class Call:
         return self.target if error <= np.asarray(self.target, error.dtype) else np.inf
 
     def draws_of(self, event: Event, found: Estimate) -> TailDraws:
-        """The responses in the tail that an estimate has kept."""
-        hits = found.kept_log_weights > -np.inf
+        """The normals of the draws in the tail that an estimate has kept."""
         with precision(self.model.dtype):
-            key = as_key(derive(self.key, 0, 0))
-            y = np.asarray(event.noise.whole_responses(found.kept_points, key), float)
-        return TailDraws(
-            y[hits], found.kept_log_weights[hits].astype(float), found.kept_units[hits]
-        )
+            z = event.noise.whole_normals(found.kept_points, as_key(derive(self.key, 0, 0)))
+        return TailDraws(np.asarray(z), found.kept_log_weights, found.kept_units)
 
     def _adaptively(
         self, questions: Sequence[Question]
     ) -> list[tuple[TailResult, TailDraws | None]]:
-        events = [self.event(own.statistic, [own.threshold]) for own in questions]
+        events = [self.events(own.statistic, [[own.threshold]])[0] for own in questions]
         slots = [Slot(self._open(own), "tail") for own in questions]
         estimates = self.estimate(events, slots, TUNING.pool if self.sensitivity else 0)
         return [
@@ -220,7 +212,9 @@ class Call:
         results = []
         for question, (result, draws) in zip(questions, found, strict=True):
             if self.sensitivity:
-                slopes, errors = sensitivities(self.model, self.law, *question[:2], draws, self.key)
+                tail = self.model, self.law, question.statistic, question.threshold
+                log_p = result.log10_p * np.log(10)
+                slopes, errors = sensitivities(*tail, log_p, draws, self._given is None, self.key)
                 result = dataclasses.replace(result, sensitivity=slopes, sensitivity_error=errors)
             results.append(result)
         return results

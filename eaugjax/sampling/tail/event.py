@@ -16,36 +16,16 @@ from jaxtyping import Array, Bool, Float
 
 from eaugjax._base.lanes import choose, most_of_any_lane, when
 from eaugjax._base.precision import AnyArray, array_module, dot_on_host
+from eaugjax._base.programs import why_no_derivative
 from eaugjax.sampling.tail.noise import Noise
 from eaugjax.sampling.tail.relaxation import relaxed
 from eaugjax.sampling.tail.settings import TUNING
 from eaugjax.solver.implicit import differentiable, solve_rows
 from eaugjax.solver.layout import Layout
 from eaugjax.solver.problem import Problem, Solution
-from eaugjax.solver.rounds import rounding_residual
+from eaugjax.solver.rounds import has_failed
 
 Statistic = Callable[[Problem, Array, Solution], Array]  # of a batch of solutions, with penalties
-
-# How JAX says that an operation has no reverse derivative. Any other error is a fault.
-_NO_DERIVATIVE = (
-    "do not support JVP",
-    "does not support JVP",
-    "cannot be differentiated",
-    "Reverse-mode differentiation does not work",
-    "Differentiation rule for",
-    "Transpose rule (for reverse-mode differentiation)",
-)
-
-
-def why_no_derivative(differentiate: Callable[[], object]) -> str | None:
-    """JAX's reason, if the call fails for want of a derivative."""
-    try:
-        differentiate()
-    except (ValueError, NotImplementedError) as error:
-        if not any(words in str(error) for words in _NO_DERIVATIVE):
-            raise
-        return str(error).splitlines()[0]
-    return None
 
 
 def least_reaching(threshold: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -139,10 +119,7 @@ def respond(noise: Noise, request: Request, key: Array) -> Array:
 def solve(problem: Problem, penalty: Array, y: Array, request: Request) -> tuple[Solution, Array]:
     """Also returns which solves failed by more than the working precision explains."""
     found = solve_rows(problem, y, penalty[None], request.start, request.live)
-    allowed = problem.tolerance + rounding_residual(
-        problem, y, penalty[None] * found.sigma[:, None]
-    )
-    return found, request.live & ~(found.kkt_residual <= allowed)
+    return found, request.live & has_failed(problem, found, penalty)
 
 
 def measure(
@@ -167,8 +144,8 @@ def own_slopes(statistic: Statistic, problem: Problem, penalty: Array, found: So
 def why_no_gradient(event: Event) -> str:
     """Of an event whose estimate went without one. Nothing is solved."""
     problem, penalty, noise, statistic, scene = event
-    shapes = (1, problem.layout.width), (1, problem.n), (1,), (1,), (1,), (1, scene.dimension)
-    *parts, points = (jnp.zeros(shape, scene.dtype) for shape in shapes)
+    shapes = (problem.layout.width,), (problem.n,), (problem.n,), (), (), (), (scene.dimension,)
+    *parts, points = (jnp.zeros((1, *shape), scene.dtype) for shape in shapes)
 
     def trace() -> None:
         eqx.filter_eval_shape(own_slopes, statistic, problem, penalty, Solution(*parts))
@@ -189,7 +166,8 @@ def slopes(
         return derivatives()
 
     own = or_zeros(lambda: own_slopes(statistic, problem, penalty, found))
-    smooth = (own.coefficients != 0).any(1) | (own.residual != 0).any(1) | (own.sigma != 0)
+    smooth = (own.coefficients != 0).any(1) | (own.sigma != 0)
+    smooth |= ((own.y != 0) | (own.residual != 0)).any(1)
 
     def guided() -> Solution:
         guide = or_zeros(lambda: jax.grad(lambda x: relaxed(of_solution, x).sum())(found))

@@ -11,7 +11,7 @@ from scipy.special import exprel, ndtri_exp
 
 from eaugjax._base.precision import AnyArray, array_module, dot, dot_on_host
 from eaugjax.laws.families import Gaussian
-from eaugjax.laws.law import Law, bound_mean
+from eaugjax.laws.law import Law
 from eaugjax.laws.mixture import is_mixture
 
 
@@ -72,16 +72,15 @@ class Noise(eqx.Module):
         found = jax.vmap(lambda point: self.law.response_from_normal(self._normals(point)))(points)
         return found.astype(points.dtype)
 
-    def whole_responses(self, points: Array, key: Array) -> Array:
-        """Responses with the same fits, whose noise beyond the basis has a random direction."""
-        y = self.responses(points)
+    def whole_normals(self, points: Array, key: Array) -> Array:
+        """Those that the law takes. The noise beyond the basis is given a random direction."""
+        z = jax.vmap(self._normals)(points)
         if self.basis is None or self.beyond is None:
-            return y
-        length = dot(y - bound_mean(self.law)[None], self.beyond)[:, None]
-        fresh = jax.random.normal(key, y.shape, y.dtype)
+            return z
+        fresh = jax.random.normal(key, z.shape, z.dtype)
         fresh -= dot(dot(fresh, self.basis), self.basis.T)
         fresh /= jnp.linalg.norm(fresh, axis=1, keepdims=True)
-        return y + length * (fresh - self.beyond[None])
+        return z + dot(z, self.beyond)[:, None] * (fresh - self.beyond[None])
 
     def towards(self, shifts: Float[AnyArray, "rows n"]) -> Float[AnyArray, "rows inner"]:
         """Directions among the inner entries that move the response about so."""

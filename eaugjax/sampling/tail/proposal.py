@@ -4,12 +4,14 @@ At the target's own lam the Jacobians cancel, and a weight is a ratio of two den
 response, exact whatever the solver's tolerance. At another lam they are computed.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -26,12 +28,12 @@ from eaugjax.runtime.jobs import Context, Solved
 from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.density import NOT_UNIQUE
 from eaugjax.sampling.draws import Source, draw_responses, log_ratios
-from eaugjax.sampling.statistic import OfFit
+from eaugjax.sampling.statistic import OfFit, reads
 from eaugjax.sampling.tail.event import least_reaching
 from eaugjax.sampling.tail.result import NAN_STATISTIC, TailResult
-from eaugjax.sampling.tail.state import MOST_UNCONVERGED
 from eaugjax.sampling.tail.weights import Average, TailDraws, WeightSums, gathered, pareto_shape
 from eaugjax.solver.model import BlockLasso, with_lam
+from eaugjax.solver.rounds import MOST_UNCONVERGED
 
 _LARGEST_KEPT = 1024  # weights, for judging their tail
 _LEAST_EFFECTIVE = 100  # draws behind an estimate; fewer hide their own error
@@ -57,8 +59,8 @@ def reaches(values: np.ndarray, threshold: float) -> np.ndarray:
 
 
 class _Wanted(NamedTuple):
-    statistic: Callable
-    whole_fit: bool  # the weights need the estimate and its subgradient, and not just y
+    statistic: OfFit
+    own_penalty: AnyArray  # the model's ``lam * w``, if the draws are solved at another lam
 
 
 class _Weighed(NamedTuple):
@@ -83,11 +85,11 @@ def _largest(*log_weights: np.ndarray) -> np.ndarray:
 
 def _measure(context: Context, solved: Solved) -> tuple[Array, PyTree]:
     problem, penalty, wanted = context
-    values = wanted.statistic(problem, penalty, solved.solution)
-    if not wanted.whole_fit:
-        return values, solved.y
+    if wanted.own_penalty is None:
+        return wanted.statistic(problem, penalty, solved.solution), solved.y
     fit = problem.fit(solved.solution, penalty)
-    return values, (fit.beta, fit.subgradient)
+    fit = dataclasses.replace(fit, penalty=jnp.broadcast_to(wanted.own_penalty, fit.active.shape))
+    return jax.vmap(wanted.statistic.function)(fit), (fit.beta, fit.subgradient)
 
 
 _log_ratios = eqx.filter_jit(log_ratios)
@@ -103,9 +105,9 @@ def _log_ratio_across(space: Space, b: Array, s: Array, extra: tuple) -> tuple[A
     return log_density(law, space) - log_density(proposal, other), unique_at(space, b, s)
 
 
-def _weighed_basis(model: BlockLasso, law: Law, proposal: Law) -> np.ndarray | None:
+def _weighed_basis(model: BlockLasso, law: Law, proposal: Law, reads_y: bool) -> np.ndarray | None:
     """Noise outside the columns of X adds variance to the weights, and nothing to a plain fit."""
-    basis = None if model.scaled else design_basis(model)[0]
+    basis = None if model.scaled or reads_y else design_basis(model)[0]
     probe = np.zeros((1, model.X.shape[0]))
     try:
         in_float64(_log_ratios, law, proposal, basis, probe)
@@ -116,7 +118,7 @@ def _weighed_basis(model: BlockLasso, law: Law, proposal: Law) -> np.ndarray | N
 
 
 def _weigher(
-    model: BlockLasso, law: Law, proposal: Law, lam: AnyArray
+    model: BlockLasso, law: Law, proposal: Law, lam: AnyArray, basis: np.ndarray | None
 ) -> Callable[[PyTree], np.ndarray]:
     """The function from what a batch keeps to its float64 log-weights."""
     if lam is not None:
@@ -131,19 +133,17 @@ def _weigher(
             return np.asarray(values)
 
         return across
-    basis = _weighed_basis(model, law, proposal)
     return lambda y: np.asarray(in_float64(_log_ratios, law, proposal, basis, y))
 
 
 def _as_whole_responses(
-    model: BlockLasso, law: Law, proposal: Law, y: np.ndarray, rng: np.random.Generator
+    law: Law, proposal: Law, basis: np.ndarray | None, y: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Responses with the same fits, and log-weights that give them the law in every direction.
 
     The estimate's own weights may leave out the noise beyond the columns of X. For a Gaussian law
     that noise is independent of the rest, and is drawn afresh.
     """
-    basis = _weighed_basis(model, law, proposal)
     if basis is None or type(law) is not Gaussian:
         return y, np.asarray(in_float64(_log_ratios, law, proposal, None, y))
     fresh = np.asarray(law.mean) + np.asarray(law.sigma) * rng.standard_normal(y.shape)
@@ -162,7 +162,11 @@ def _weigh(
     """Sum the weights of all the draws. ``keep`` is given each batch's responses in the event."""
     proposal, lam, _, total, key = given
     statistic, threshold = event
-    weigher = _weigher(model, law, proposal, lam)
+    reads_y = reads(statistic, model, "y")
+    if reads_y and lam is not None:
+        raise InputError("A statistic that uses fit.y cannot have a proposal_lam.")
+    basis = _weighed_basis(model, law, proposal, reads_y)
+    weigher = _weigher(model, law, proposal, lam, basis)
     rng = np.random.default_rng(derive(key, 0))
 
     def update(state: _Weighed, kept: tuple[np.ndarray, PyTree], first: int) -> _Weighed:
@@ -177,7 +181,7 @@ def _weigh(
             )
         hit = reaches(values, threshold)
         if keep is not None:
-            y, of_all = _as_whole_responses(model, law, proposal, points, rng)
+            y, of_all = _as_whole_responses(law, proposal, basis, points, rng)
             keep(TailDraws.independent(y[:count][hit], of_all[:count][hit]))
         outside = WeightSums(sums=state.rest).plus(log_weights[~hit], count)
         return _Weighed(
@@ -188,7 +192,9 @@ def _weigh(
             largest_of_all=_largest(state.largest_of_all, log_weights),
         )
 
-    wanted = _Wanted(OfFit(statistic), whole_fit=lam is not None)
+    wanted = _Wanted(
+        OfFit(statistic), None if lam is None else np.asarray(model.lam * model.weights)
+    )
     job = runner.job(draw_responses, Source(proposal, key), _measure, wanted)
     nothing = _Weighed(*WeightSums(), rest=WeightSums().sums)
     return runner.stream(job, total, "importance sampling", update, nothing)

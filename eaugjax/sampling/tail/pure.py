@@ -7,24 +7,26 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from eaugjax._base.checks import as_array, whole
-from eaugjax._base.errors import InputError
+from eaugjax._base.checks import as_array, static_count
 from eaugjax._base.linalg import qr
 from eaugjax._base.precision import AnyArray, cast, traced
 from eaugjax._base.streams import Seed, key_words
 from eaugjax.geometry.space import design_basis
 from eaugjax.laws.law import Law, bind
-from eaugjax.sampling.statistic import OfFit, require_scalar
+from eaugjax.sampling.derivatives.integrand import FromNormals, Integrand, Program
+from eaugjax.sampling.derivatives.rules import held, unknown
+from eaugjax.sampling.statistic import OfFit, reads, require_scalar
 from eaugjax.sampling.tail import engine
 from eaugjax.sampling.tail.batch import shape_for
 from eaugjax.sampling.tail.event import Event, least_reaching, scene_of
+from eaugjax.sampling.tail.gradient import differentiable_log_p, indicator
 from eaugjax.sampling.tail.noise import Noise
+from eaugjax.sampling.tail.settings import TUNING
 from eaugjax.sampling.tail.state import Doubt, Goal
 from eaugjax.solver.fit import Fit
-from eaugjax.solver.model import BlockLasso, kernel_inputs, require_model, require_precision
+from eaugjax.solver.model import BlockLasso, Solver, is_valid, kernel_inputs, require_model
 
 _run = eqx.filter_jit(engine.run)
 
@@ -45,15 +47,14 @@ class TailEstimate(NamedTuple):
     num_solves: Int[Array, ""]
 
 
-def event_of(model: BlockLasso, bound: Law, statistic: Callable[[Fit], ArrayLike]) -> Event:
-    """At a threshold of 0."""
+def event_of(model: BlockLasso, bound: Law, reads_y: bool) -> Event:
+    """At a threshold of 0, and with no statistic yet."""
     problem, penalty = kernel_inputs(model)
     columns = None
-    if model.X.shape[1] < len(model.X):
+    if model.X.shape[1] < len(model.X) and not reads_y:
         columns = qr(model.X)[0] if traced(model.X) else design_basis(model)[0]
     noise = cast(Noise.of(bound, columns), model.dtype)
-    of_fit = cast(OfFit(statistic), model.dtype)
-    return Event(problem, penalty, noise, of_fit, scene_of(problem, noise))
+    return Event(problem, penalty, noise, OfFit(lambda _: 0.0), scene_of(problem, noise))
 
 
 def at_levels(event: Event, thresholds: AnyArray) -> Event:
@@ -94,23 +95,27 @@ def estimate_tail(
     (-21, True)
     """
     require_model(model)
-    if traced(num_draws):
-        raise InputError("num_draws fixes array shapes. Make it a static argument of jit.")
-    budget = whole(num_draws, "num_draws")
-    require_precision(model)
+    budget = static_count(num_draws, "num_draws")
+    solver = Solver.of(model)
     require_scalar(statistic, model)
     threshold = as_array(threshold, "threshold", (0,))
-    event = at_levels(event_of(model, bind(law, model.X), statistic), threshold[None])
+    bound = bind(law, model.X)
+    program = Program.of(statistic, model)
+    event = event_of(held(model), held(bound), reads(statistic, model, "y"))
+    # A plain function is kept as it is, since that lets a second call use the compiled engine.
+    of_fit = OfFit(held(program) if traced(program) else statistic)
+    event = at_levels(event._replace(statistic=cast(of_fit, model.dtype)), held(threshold)[None])
     goal = Goal(key_words(key), np.int32(budget), np.zeros((), model.dtype))
-    arrays, rest = eqx.partition(event, eqx.is_array)
-    event = eqx.combine(lax.stop_gradient(arrays), rest)
-    found = _run(event, goal, shape_for(event.problem.plan, budget, 0))
+    shape = shape_for(event.problem.plan, budget, 0)._replace(kept_slots=TUNING.pool)
+    found = _run(event, goal, shape)
+    integrand = Integrand.of(solver, FromNormals(bound), indicator(statistic, threshold, model))
+    log_p = differentiable_log_p(integrand, event.noise, found, goal.key, budget)
     # What a direct call would refuse cannot raise here.
-    valid = (model.lam > 0) & jnp.all(model.weights > 0) & ~jnp.isnan(threshold)
+    valid = is_valid(model) & ~jnp.isnan(threshold)
     valid &= found.doubt != Doubt.UNDEFINED
     return TailEstimate(
-        log_p=jnp.where(valid, found.log_p[0], jnp.nan),
-        relative_error=jnp.where(valid, found.relative_error[0], jnp.nan),
+        log_p=log_p * jnp.where(valid, 1, jnp.nan),
+        relative_error=jnp.where(valid, found.relative_error[0], jnp.nan) + unknown(log_p),
         reliable=valid & (found.doubt == Doubt.NONE),
         num_solves=found.num_solves,
     )

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from eaugjax._base.programs import evaluate, literal
+
 _ROUNDING = {"floor", "ceil", "round"}
 _CALLS = {"jit", "pjit"}
 _RESHAPING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "concatenate", "rev"}
@@ -62,7 +64,7 @@ def _apply(equation: core.JaxprEqn, pairs: list[_Pair]) -> list[_Pair]:
     if name in _CALLS:
         return _run(options["jaxpr"], pairs)
     values, shadows = ([pair[k] for pair in pairs] for k in range(2))
-    found = core.jaxpr_as_fun(_alone(equation))(*values)
+    found = evaluate(equation, values)
     value, *others = found
     is_real = jnp.issubdtype(value.dtype, jnp.floating)
     if others or (is_real and name not in {*_ROUNDING, "convert_element_type", "select_n"}):
@@ -89,16 +91,6 @@ def _apply(equation: core.JaxprEqn, pairs: list[_Pair]) -> list[_Pair]:
     return [(shadow if is_real else value, shadow)]
 
 
-def _alone(equation: core.JaxprEqn) -> core.ClosedJaxpr:
-    """The equation as a program of its own, which takes its literals as arguments too."""
-    inputs: list = [core.Var(atom.aval) for atom in equation.invars]
-    outputs = [core.Var(atom.aval) for atom in equation.outvars]
-    only = equation.replace(invars=inputs, outvars=outputs)
-    info = jax.api_util.debug_info("relaxed", len, (inputs,), {})
-    info = info._replace(arg_names=("",) * len(inputs), result_paths=("",) * len(outputs))
-    return core.ClosedJaxpr(core.Jaxpr([], inputs, outputs, [only], equation.effects, info), [])
-
-
 def _run(program: core.ClosedJaxpr, arguments: list[_Pair]) -> list[_Pair]:
     jaxpr = program.jaxpr
     known = dict(zip(jaxpr.constvars, map(_constant, program.consts), strict=True))
@@ -106,7 +98,7 @@ def _run(program: core.ClosedJaxpr, arguments: list[_Pair]) -> list[_Pair]:
 
     def read(atom: core.Var | core.Literal) -> _Pair:
         if isinstance(atom, core.Literal):
-            return _constant(jnp.asarray(atom.val, jax.dtypes.result_type(atom.aval)))
+            return _constant(literal(atom))
         return known[atom]
 
     for equation in jaxpr.eqns:

@@ -1,4 +1,4 @@
-"""The derivatives of a tail's log-probability: the mean, over the tail, of those of the density."""
+"""``sensitivity=True``: the gradient of ``estimate_tail`` for a result in hand, with errors."""
 
 import functools
 from collections.abc import Callable
@@ -8,32 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
-from eaugjax._base.precision import cast, precision
+from eaugjax._base.precision import AnyArray, cast, precision
+from eaugjax._base.streams import as_key, derive
 from eaugjax.geometry.space import design_basis
 from eaugjax.laws.law import Law, bind
-from eaugjax.runtime.jobs import Context, Job, Solved, as_given
-from eaugjax.runtime.runner import Runner
-from eaugjax.sampling.reweighting import log_densities
-from eaugjax.sampling.tail.boundary import (
-    SMOOTHING_BIAS,
-    boundary_mean,
-    boundary_weights,
-    controlled,
-    has_atom,
-    has_jumps,
-    noise_score,
-)
-from eaugjax.sampling.tail.event import why_no_derivative
+from eaugjax.sampling.derivatives.integrand import FromDensity, FromNormals, Integrand
+from eaugjax.sampling.derivatives.rules import unknown
+from eaugjax.sampling.draws import Source, draw_responses
+from eaugjax.sampling.tail.gradient import Batch, batches_of, indicator, log_p_of, pooled
 from eaugjax.sampling.tail.weights import TailDraws
-from eaugjax.solver.fit import Fit
-from eaugjax.solver.model import BlockLasso
+from eaugjax.solver.model import BlockLasso, Solver
 
-_BATCHES = 32  # of independent draws or runs, whose spread gives the error
-_DRAWS_EACH = 64
-_PROBED_EVERY = 8  # draws, for jumps of the statistic
-_PROBE_STEP = 2  # standard deviations of the tail's noise, by which a probe leaves a draw
+_ARCS = 8192
+_PLAIN_DRAWS = 256  # for the centre and spread of the law
 
 
 class Sensitivity(NamedTuple):
@@ -52,123 +42,49 @@ class Sensitivity(NamedTuple):
     law: Law
 
 
-def _fit(context: Context, solved: Solved) -> Fit:
-    return context.problem.fit(solved.solution, context.penalty)
-
-
-def _fits(runner: Runner, y: np.ndarray) -> Fit:
-    return runner.map(Job(as_given, None, _fit, None), y)
-
-
-class _Batches(NamedTuple):
-    """Responses in the tail and their fits, by (batch, draw), and each batch's share of p."""
-
-    y: np.ndarray
-    fit: Fit
-    shares: np.ndarray
-
-
-def _resampled(draws: TailDraws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Equally many rows for each batch, by systematic resampling, and each batch's share."""
-    weights = np.exp(draws.log_weights - draws.log_weights.max())
-    batches = np.unique(draws.units, return_inverse=True)[1] % _BATCHES
-    shares = np.bincount(batches, weights) / weights.sum()
-    rows = []
-    for batch in np.flatnonzero(shares):
-        own = np.flatnonzero(batches == batch)
-        edges = np.cumsum(weights[own])
-        points = (np.arange(_DRAWS_EACH) + rng.random()) / _DRAWS_EACH * edges[-1]
-        rows.append(own[np.minimum(np.searchsorted(edges, points), len(own) - 1)])
-    return np.array(rows), shares[shares > 0]
-
-
-@eqx.filter_jit
-def _mean_score(moving: tuple, model: BlockLasso, y: Array, fit: Fit) -> PyTree:
-    def mean_log_density(moving: tuple) -> Array:
-        lam, weights, X, law = moving
-        moved = eqx.tree_at(lambda m: (m.lam, m.weights, m.X), model, (lam, weights, X))
-        return log_densities(moved, bind(law, X), y, fit).mean()
-
-    return eqx.filter_grad(mean_log_density)(moving)
-
-
-def _scores(model: BlockLasso, moving: tuple, y: np.ndarray, fit: Fit) -> list[PyTree]:
-    """Each batch's mean. An X that has lost rank stays closed over, for its rank to be known."""
-    batches = [jax.tree.map(lambda x, k=k: x[k], (y, fit)) for k in range(len(y))]
-    if design_basis(model)[0].shape[1] == min(model.X.shape):
-        return [_mean_score(moving, cast(model, np.float64), *batch) for batch in batches]
-
-    def mean_log_density(moving: tuple, y: Array, fit: Fit) -> Array:
-        lam, _, _, law = moving
-        moved = eqx.tree_at(lambda m: m.lam, model, lam)
-        return log_densities(moved, bind(law, model.X), y, fit).mean()
-
-    gradient = eqx.filter_jit(eqx.filter_grad(mean_log_density))
-    found = (gradient(moving, *batch) for batch in batches)
-    return [(lam, jnp.nan * weights, jnp.nan * X, law) for lam, weights, X, law in found]
-
-
-@eqx.filter_jit
-def _score_at_fixed_y(law: Law, X: Array, y: Array) -> Array:
-    """In X, with which the law's mean moves."""
-
-    def mean_log_density(X: Array) -> Array:
-        return jax.vmap(lambda y: bind(law, X).response_log_density(y, None))(y).mean()
-
-    return jax.grad(mean_log_density)(X)
-
-
-class Tail(NamedTuple):
-    """The event ``statistic(fit) >= threshold`` under a law that is not yet bound to X."""
-
-    law: Law
+class _Tail(NamedTuple):
+    solver: Solver
+    law: Law  # not yet bound to X
     statistic: Callable
-    threshold: float
+    threshold: AnyArray
+    are_normals: bool  # whether the draws are the law's normals, and not responses
 
 
-def _is_continuous(
-    runner: Runner, tail: Tail, batches: _Batches, values: np.ndarray, rng: np.random.Generator
-) -> bool:
-    """Whether the statistic seems to have a density at the threshold, and no jumps near it."""
-    y, fit, shares = batches
-    overshoot = np.asarray(shares @ values.mean(1) - tail.threshold, runner.model.dtype)
-    y = y.reshape(values.size, -1)
-    if not overshoot > 0 or has_atom(values.ravel()[np.unique(y, axis=0, return_index=True)[1]]):
-        return False
-    some = jax.tree.map(lambda x: x.reshape(len(y), *x.shape[2:])[::_PROBED_EVERY], fit)
-    probed = y[::_PROBED_EVERY]
-    steps = _PROBE_STEP * y.var(0).mean() ** 0.5 * rng.standard_normal(probed.shape)
-    return not has_jumps(tail.statistic, some, _fits(runner, probed + steps), overshoot)
+def _each_batch(
+    tail: _Tail,
+    draws: TailDraws,
+    log_p: AnyArray,
+    keys: AnyArray,
+    fixed_X: np.ndarray | None = None,
+) -> tuple[Array, Array, PyTree]:
+    """The batches' shares, their gaps and their gradients."""
+    solver, law, statistic, threshold, are_normals = tail
+    model = solver.model
+    source: FromNormals | FromDensity = FromNormals(cast(bind(law, model.X), model.dtype))
+    if not are_normals:
+        y = draw_responses(Source(source.law, keys[0]), jnp.arange(_PLAIN_DRAWS))[0]
+        source = FromDensity.of(source.law, y.astype(model.dtype))
+        draws = draws._replace(points=source.points(draws.points))
+    event = indicator(statistic, threshold, model)
+
+    def integrand_at(moving: tuple) -> Integrand:
+        lam, weights, X, law = moving
+        X = X if fixed_X is None else fixed_X
+        moved = eqx.tree_at(lambda m: (m.lam, m.weights, m.X), model, (lam, weights, X))
+        own = eqx.tree_at(lambda source: source.law, source, bind(law, X))
+        return Integrand.of(solver._replace(model=moved), own, event)
+
+    def of_batch(moving: tuple, batch: Batch) -> Array:
+        lacking = 0.0 if fixed_X is None else unknown(moving[2])
+        return log_p_of(integrand_at(moving), batch) + lacking
+
+    moving = model.lam, model.weights, model.X, law
+    batches = batches_of(integrand_at(moving), draws, log_p, as_key(keys[1]), _ARCS)
+    gradients = lax.map(functools.partial(eqx.filter_grad(of_batch), moving), batches)
+    return batches.share, batches.gap, gradients
 
 
-def _from_the_boundary(
-    runner: Runner, tail: Tail, batches: _Batches, scores: tuple, rng: np.random.Generator
-) -> tuple:
-    """Each batch's ``scores``, with the boundary's in place of those that the density lacks."""
-    model = runner.model
-    y, fit, shares = batches
-    lam, _, _, in_law = scores
-    bound = bind(tail.law, model.X)
-    own, law, unbound, y = cast((model, bound, tail.law, y), model.dtype)
-    values = np.asarray(jax.vmap(jax.vmap(tail.statistic))(fit), float)
-    if not _is_continuous(runner, tail, batches, values, rng):
-        return scores
-    overshoots = values - tail.threshold
-    kernels = boundary_weights(overshoots, shares @ overshoots.mean(1)).astype(model.dtype)
-    slopes_of = functools.partial(boundary_mean, own, law, tail.statistic)
-    if why_no_derivative(lambda: slopes_of(y[0], kernels[0])):
-        return scores
-    slopes = _stacked(list(map(slopes_of, y, kernels)))
-    gaps = np.column_stack(
-        [slopes.noise - [noise_score(law, rows) for rows in y], slopes.lam - lam]
-    )
-    slopes = controlled(slopes, gaps[:, : 1 + np.isfinite(lam).all()], shares)
-    in_X = slopes.X + _stacked([_score_at_fixed_y(unbound, own.X, rows) for rows in y])
-    return np.where(np.isfinite(lam), lam, slopes.lam), slopes.weights, in_X, in_law
-
-
-def _stacked(batches: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *each: np.array(each, float), *batches)
+_each_batch_compiled = eqx.filter_jit(_each_batch)
 
 
 def sensitivities(
@@ -176,39 +92,29 @@ def sensitivities(
     law: Law,
     statistic: Callable,
     threshold: float,
+    log_p: float,
     draws: TailDraws | None,
+    are_normals: bool,
     key: np.ndarray,
 ) -> tuple[Sensitivity, Sensitivity]:
-    """The derivatives and their errors, from responses in the tail. With none, all are NaN."""
-    runner = Runner(model, progress=False)
-    tail = Tail(law, statistic, threshold)
-    rng = np.random.default_rng(key)
-    law = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, tail.law)
-    moving = cast((model.lam, model.weights, model.X, law), np.float64)
+    """The derivatives and their errors, from draws in the tail. With too few, all are NaN."""
+    law = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, law)
     if draws is None or len(np.unique(draws.units[np.isfinite(draws.log_weights)])) < 2:
-        nothing = Sensitivity(
-            *jax.tree.map(lambda x: np.nan * x, eqx.filter(moving, eqx.is_inexact_array))
-        )
+        moving = eqx.filter((model.lam, model.weights, model.X, law), eqx.is_inexact_array)
+        nothing = Sensitivity(*jax.tree.map(lambda x: np.nan * x, moving))
         return nothing, nothing
-    rows, shares = _resampled(draws, rng)
-    y = draws.points[rows]
-    fit = _fits(runner, y.reshape(rows.size, -1))
-    fit = jax.tree.map(lambda x: x.reshape(*rows.shape, *x.shape[1:]), fit)
-    with precision(np.float64):
-        scores = _stacked(_scores(model, moving, *cast((y, fit), np.float64)))
-    smoothed = jax.tree.map(lambda each: np.isnan(each).any(), scores)
-    if np.isnan(scores[1]).all():
-        with precision(model.dtype):
-            batches = _Batches(y, fit, shares)
-            scores = _from_the_boundary(runner, tail._replace(law=law), batches, scores, rng)
-
-    def mean(each: np.ndarray) -> np.ndarray:
-        return np.tensordot(shares, each, 1)[()]
-
-    def error(each: np.ndarray, smoothed: bool) -> np.ndarray:
-        """That of a ratio of sums, by the delta method."""
-        variance = np.tensordot(shares**2, (each - mean(each)) ** 2, 1) / (1 - shares @ shares)
-        return np.sqrt(variance + smoothed * (SMOOTHING_BIAS * mean(each)) ** 2)[()]
-
-    errors = jax.tree.map(error, scores, smoothed)
-    return Sensitivity(*jax.tree.map(mean, scores)), Sensitivity(*errors)
+    keys = np.stack([derive(key, 0, 2), derive(key, 0, 3)])
+    with precision(model.dtype):
+        tail = _Tail(Solver.of(model), law, statistic, np.asarray(threshold), are_normals)
+        plain = Integrand.of(tail.solver, FromNormals(law), indicator(statistic, threshold, model))
+        each_batch = _each_batch_compiled
+        # The augmented density needs the rank of X, which a traced X does not show.
+        if plain.count_decisions() is None and design_basis(model)[0].shape[1] < min(model.X.shape):
+            each_batch = eqx.filter_jit(functools.partial(_each_batch, fixed_X=model.X))
+        draws = draws._replace(log_weights=draws.log_weights - draws.log_weights.max())
+        arguments = cast((tail, draws, np.asarray(log_p), keys), model.dtype)
+        shares, gaps, gradients = each_batch(*arguments)
+        leaves, structure = jax.tree.flatten(gradients)
+        found = [np.array(pooled(shares, gaps, leaf), float) for leaf in leaves]
+    slopes, errors = (jax.tree.unflatten(structure, [own[k] for own in found]) for k in range(2))
+    return Sensitivity(*slopes), Sensitivity(*errors)

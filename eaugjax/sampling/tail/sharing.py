@@ -103,7 +103,7 @@ def _along_curve(call: Call, statistic: Callable, curve: _Curve, anneals: bool) 
             return
         anchors = curve.anchors() if wave else levels[-1:]
         padding = [np.inf] * (4 ** int(np.ceil(np.log(len(levels)) / np.log(4))) - len(levels))
-        events = [call.event(statistic, [anchor, *levels, *padding]) for anchor in anchors]
+        events = call.events(statistic, [[anchor, *levels, *padding] for anchor in anchors])
         slots = [Slot(Checkpoint(), "")] * len(events)
         estimates = call.estimate(events, slots, anneals=anneals and wave == 0, stream=wave + 1)
         for event, found in zip(events, estimates, strict=True):

@@ -12,10 +12,10 @@ from eaugjax.sampling.tail import pilot, search
 from eaugjax.sampling.tail.event import Scene
 from eaugjax.sampling.tail.settings import TUNING
 from eaugjax.sampling.tail.tally import Kept, Tally
+from eaugjax.solver.rounds import MOST_UNCONVERGED
 
 SAMPLING, EXPLORING, TRYING, ANNEALING, DONE = range(5)
 METHODS = ("bootstrap", "importance sampling", "annealing")
-MOST_UNCONVERGED = 0.01  # share of the solves, for an estimate to be reliable
 
 
 class Goal(NamedTuple):

@@ -24,7 +24,7 @@ from scipy.special import softmax
 from eaugjax._base.checks import as_array, whole
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
-from eaugjax._base.precision import AnyArray, cast
+from eaugjax._base.precision import AnyArray, cast, in_float64
 from eaugjax._base.streams import Seed
 from eaugjax.laws.law import Law, bind, bound_mean
 from eaugjax.laws.mixture import Mixture, stack_by_kind
@@ -64,7 +64,7 @@ class _TailResponses(NamedTuple):
 
 
 def _draw_tail(call: Call, statistic: Callable, threshold: float) -> _TailResponses:
-    event = call.event(statistic, [threshold])
+    (event,) = call.events(statistic, [[threshold]])
     if event.scene.dimension == 0:
         raise InputError("To reach its tail, the law needs a noise_from_normal method.")
     (found,) = call.estimate([event], [Slot(Checkpoint(), "")], _KEPT_SLOTS)
@@ -75,8 +75,10 @@ def _draw_tail(call: Call, statistic: Callable, threshold: float) -> _TailRespon
         )
     draws = call.draws_of(event, found)
     rng = np.random.default_rng(call.key)
-    chosen = rng.choice(len(draws.points), len(draws.points), p=softmax(draws.log_weights))
-    y = draws.points[chosen].astype(np.float32)
+    count = np.isfinite(draws.log_weights).sum()
+    chosen = rng.choice(len(draws.points), count, p=softmax(draws.log_weights.astype(float)))
+    y = in_float64(jax.vmap(lambda z: call.bound.response_from_normal(z)), draws.points)
+    y = y[chosen].astype(np.float32)
     held = draws.units[chosen] % _HELD_OUT == 0
     return _TailResponses(y[~held], y[held])
 

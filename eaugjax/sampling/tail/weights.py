@@ -7,6 +7,8 @@ import numpy as np
 import scipy
 from scipy.special import logsumexp
 
+from eaugjax._base.precision import AnyArray
+
 _SHOWN = 4096  # weights kept for diagnostics
 _ENOUGH_DRAWS = 8192  # in the event, for the derivatives of its probability
 _LEAST_TAIL = 20  # distinct weights, to fit a tail to
@@ -34,9 +36,9 @@ def pareto_shape(largest: np.ndarray, count: int) -> float:
 class TailDraws(NamedTuple):
     """Weighted points in an event. Those of different ``units`` are independent."""
 
-    points: np.ndarray
-    log_weights: np.ndarray
-    units: np.ndarray
+    points: AnyArray
+    log_weights: AnyArray
+    units: AnyArray
 
     @classmethod
     def independent(cls, points: np.ndarray, log_weights: np.ndarray) -> "TailDraws":

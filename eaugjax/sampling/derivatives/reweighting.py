@@ -23,6 +23,7 @@ from eaugjax.geometry.jacobian import log_jacobian_at
 from eaugjax.geometry.space import design_basis, space_in
 from eaugjax.laws.families import Laplace
 from eaugjax.laws.law import Law, bound_mean
+from eaugjax.sampling.derivatives.rules import change, unknown, unknown_curvature, with_slope
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.layout import arrange
 from eaugjax.solver.model import BlockLasso
@@ -39,26 +40,9 @@ class _Moved(NamedTuple):
     log_jacobian: Array
 
 
-@jax.custom_jvp
-def _unknown(value: Array) -> Array:
-    """Zero, with a derivative of NaN."""
-    return jnp.zeros((), value.dtype)
-
-
-@_unknown.defjvp
-def _unknown_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _unknown(*primals), jnp.sum(jnp.nan * tangents[0])
-
-
-@jax.custom_jvp
 def _unknown_curvature(value: Array) -> Array:
     """Zero, with a first derivative of 0 and a second of NaN."""
-    return jnp.zeros_like(value)
-
-
-@_unknown_curvature.defjvp
-def _unknown_curvature_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _unknown_curvature(*primals), _unknown(*primals) * tangents[0]
+    return with_slope(jnp.zeros((), value.dtype), value, unknown_curvature)
 
 
 def kinks(law: Law, y: Array) -> Array | float:
@@ -68,12 +52,7 @@ def kinks(law: Law, y: Array) -> Array | float:
     """
     parts = jax.tree.leaves(law, is_leaf=lambda part: isinstance(part, Laplace))
     means = [bound_mean(part) for part in parts if isinstance(part, Laplace)]
-    return sum((_unknown_curvature(y.sum() - mean.sum()) for mean in means), 0.0)
-
-
-def _change(value: Array) -> Array:
-    """Zero, with the derivatives of ``value``."""
-    return value - lax.stop_gradient(value)
+    return sum((_unknown_curvature(jnp.asarray(y.sum() - mean.sum())) for mean in means), 0.0)
 
 
 def _with_independent_columns(model: BlockLasso, X: Array, y: Array, b: Array, s: Array) -> _Moved:
@@ -108,9 +87,16 @@ def _in_lam_alone(model: BlockLasso, basis: AnyArray, mix: AnyArray, b: Array, s
     return _Moved(dot(space.basis, space.response(b, s)), log_jacobian_at(space, b, s, None)[0])
 
 
-def log_densities(model: BlockLasso, law: Law, y: Array, fit: Fit) -> Float[Array, " draws"]:
-    """The log-density of each y under a bound law, with the derivatives of its fit's density."""
-    y, b, s = lax.stop_gradient((y, fit.beta, fit.subgradient))
+class Reweighted(NamedTuple):
+    """Values at the draws, with the derivatives that they have while the fits stand still."""
+
+    y: Float[Array, "draws n"]
+    log_densities: Float[Array, " draws"]  # of y, with the derivatives of the fit's density
+
+
+def reweighted(model: BlockLasso, law: Law, fit: Fit) -> Reweighted:
+    """For a batch of fits, and a bound law."""
+    y, b, s = lax.stop_gradient((fit.y, fit.beta, fit.subgradient))
     X, weights, lam = (
         jnp.asarray(cast(x, y.dtype), y.dtype) for x in (model.X, model.weights, model.lam)
     )
@@ -120,8 +106,8 @@ def log_densities(model: BlockLasso, law: Law, y: Array, fit: Fit) -> Float[Arra
         return law.response_log_density(y, None)
 
     if model.scaled:
-        unknown = _unknown(X) + _unknown(weights) + _unknown(lam)
-        return jax.vmap(of_response)(y) + unknown + kinks(law, y)
+        lacking = unknown(X, weights, lam)
+        return Reweighted(y + lacking, jax.vmap(of_response)(y) + lacking + kinks(law, y))
 
     sound: AnyArray = True
     if traced(model.X):  # its rank is then taken to be full, and is checked
@@ -134,17 +120,18 @@ def log_densities(model: BlockLasso, law: Law, y: Array, fit: Fit) -> Float[Arra
 
     @jax.checkpoint
     def one(draw: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        """The log-density, and a number that moves with the response."""
+        """The log-density, and the response's change."""
         if independent:
             moved = _with_independent_columns(model, X, *draw)
         else:
             moved = _in_lam_alone(model, basis, mix, *draw[1:])
-        moved = _Moved(*(_change(part) * jnp.where(sound, 1, jnp.nan) for part in moved))
-        return of_response(draw[0] + moved.y) + moved.log_jacobian, moved.y.sum()
+        moved = _Moved(*(change(part) * jnp.where(sound, 1, jnp.nan) for part in moved))
+        return of_response(draw[0] + moved.y) + moved.log_jacobian, moved.y
 
     size = int(np.clip(_ENTRIES_AT_ONCE // (min(n, p) ** 2 + n + p), 1, len(y)))
     padding = [(0, -len(y) % size), (0, 0)]
     draws = tuple(jnp.pad(x, padding, mode="edge") for x in (y, b, s))
     densities, shifts = lax.map(one, draws, batch_size=size)
-    found = densities[: len(y)] + kinks(law, shifts)
-    return found if independent else found + _unknown(X) + _unknown(weights)
+    densities, shifts = densities[: len(y)], shifts[: len(y)]
+    lacking = 0.0 if independent else unknown(X, weights)
+    return Reweighted(y + shifts + lacking, densities + kinks(law, shifts) + lacking)

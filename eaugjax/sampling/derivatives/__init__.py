@@ -1,0 +1,1 @@
+"""Derivatives of means over the draws: by their paths, their boundaries and their weights."""
