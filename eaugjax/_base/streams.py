@@ -47,19 +47,25 @@ def as_key(words: np.ndarray | Array) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
+def _mixed(words: Array) -> Array:
+    """Two words from the four of another generator's key."""
+    key = jax.random.fold_in(jax.random.fold_in(as_key(words[:2]), words[2]), words[3])
+    return jax.random.key_data(key)
+
+
 def key_words(seed: Seed) -> np.ndarray | Array:
-    """``key_data`` of a seed that may be traced."""
+    """The two words of a seed that may be traced. They are the same whether or not it is."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if np.shape(seed) == (4,) and jnp.result_type(seed) == jnp.uint32:
+        return _mixed(jnp.asarray(seed))
     if not traced(seed):
-        with jax.ensure_compile_time_eval():
-            return key_data(seed)
+        return key_data(seed)
     words = jnp.asarray(seed)
-    if jnp.issubdtype(words.dtype, jax.dtypes.prng_key):
-        words = jax.random.key_data(words)
-    elif words.shape == () and jnp.issubdtype(words.dtype, jnp.integer):
-        words = jax.random.key_data(jax.random.key(words, impl="threefry2x32"))
-    if words.dtype != jnp.uint32 or words.shape not in ((2,), (4,)):
+    if words.shape == () and jnp.issubdtype(words.dtype, jnp.integer):
+        sign = jnp.where(words < 0, -1, 0)
+        high = words >> 32 if words.dtype.itemsize == 8 else sign
+        return jnp.stack([high.astype(jnp.uint32), words.astype(jnp.uint32)])
+    if words.dtype != jnp.uint32 or words.shape != (2,):
         raise InputError(f"key must be an integer or one JAX key, not {seed!r}.")
-    if words.shape == (2,):
-        return words
-    mixed = jax.random.fold_in(jax.random.fold_in(as_key(words[:2]), words[2]), words[3])
-    return jax.random.key_data(mixed)
+    return words

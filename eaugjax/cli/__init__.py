@@ -6,7 +6,9 @@ import os
 import shlex
 import signal
 import sys
+import textwrap
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 
 from eaugjax._base.errors import EaugjaxWarning, InputError
@@ -32,11 +34,13 @@ def _say(kind: str, message: object) -> None:
     print(f"eaugjax: {kind}: {printable(for_the_command(str(message)))}", file=sys.stderr)
 
 
-def _show_warning(shown: list[str], message: Warning | str, *_: object, **__: object) -> None:
-    """A report repeats the warnings that were ``shown``."""
+def _show_warning(shown: Counter[str], message: Warning | str, *_: object, **__: object) -> None:
+    """Each is ``shown`` once, and counted. A report repeats them."""
     if not discard_if_damaged(str(message)):
-        shown.append(for_the_command(str(message)))
-        _say("warning", message)
+        text = for_the_command(str(message))
+        shown[text] += 1
+        if shown[text] == 1:
+            _say("warning", message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -49,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", EaugjaxWarning)
-        arguments.warnings = []
+        arguments.warnings = Counter()
         warnings.showwarning = functools.partial(_show_warning, arguments.warnings)
         try:
             check_flags(arguments)
@@ -59,6 +63,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 with importing(argv is None):
                     command = getattr(importlib.import_module(f"eaugjax.cli.{module}"), function)
                 command(arguments)
+            for text, count in arguments.warnings.items():
+                if count > 1:
+                    _say("warning", f"This came {count:,} times: {textwrap.shorten(text, 60)}")
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

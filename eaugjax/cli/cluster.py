@@ -10,7 +10,6 @@ from typing import NamedTuple
 from eaugjax._base.errors import InputError
 
 _PORTS = range(61440, 65536)  # above those that the kernel hands out
-_LOOPBACK = ("127.", "localhost:", "[::1]:")
 
 
 class Membership(NamedTuple):
@@ -20,7 +19,7 @@ class Membership(NamedTuple):
     num_processes: int
     process_id: int
     local_device_ids: list[int] | None
-    coordinator_bind_address: str | None
+    coordinator_bind_address: str
 
 
 class _Launch(NamedTuple):
@@ -40,11 +39,14 @@ def _first_node(nodes: str) -> str:
     return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes if first is None else first[0])
 
 
-def _tasks_on_node(counts: str, node: int) -> int:
-    """From a list such as ``2(x3),1``."""
-    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", counts)
-    each = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes) if nodes else 1)]
-    return each[min(node, len(each) - 1)]
+def _tasks_on_each_node(counts: str) -> int:
+    """From a list such as ``2(x3),2``."""
+    each = {int(run.partition("(")[0]) for run in counts.split(",")}
+    if len(each) > 1:
+        raise InputError(
+            f"The nodes have unequal numbers of tasks ({counts}). Give srun --ntasks-per-node."
+        )
+    return each.pop()
 
 
 def _from_slurm(env: Mapping[str, str]) -> _Launch:
@@ -55,7 +57,7 @@ def _from_slurm(env: Mapping[str, str]) -> _Launch:
     return _Launch(
         count=count,
         rank=int(env["SLURM_PROCID"]),
-        local_count=_tasks_on_node(counts, int(env.get("SLURM_NODEID", "0"))),
+        local_count=_tasks_on_each_node(counts),
         local_rank=int(env.get("SLURM_LOCALID", "0")),
         first_host=_first_node(env["SLURM_STEP_NODELIST"]),
         job=f"{env['SLURM_JOB_ID']}.{env.get('SLURM_STEP_ID', '')}",
@@ -89,8 +91,13 @@ def _own_devices(launch: _Launch, env: Mapping[str, str]) -> list[int] | None:
         return [launch.local_rank]
     visible = len(env["CUDA_VISIBLE_DEVICES"].split(","))
     each = visible // launch.local_count
-    if each == 0:  # more tasks than GPUs
-        return None if visible == 1 else [launch.local_rank % visible]
+    if visible == 1:
+        return None
+    if each == 0:
+        raise InputError(
+            f"{launch.local_count} tasks would share {visible} GPUs, which NCCL does not allow. "
+            "Start one task for each GPU, or one for each node."
+        )
     return list(range(launch.local_rank * each, (launch.local_rank + 1) * each))
 
 
@@ -103,6 +110,8 @@ def membership(arguments: argparse.Namespace, env: Mapping[str, str]) -> Members
     if arguments.cluster is not None:
         try:
             launch = (_from_open_mpi if arguments.cluster == "mpi" else _from_slurm)(env)
+        except InputError:
+            raise
         except (KeyError, ValueError, IndexError) as error:
             raise InputError(
                 f"--cluster {arguments.cluster}: start the command with srun or mpirun "
@@ -123,17 +132,14 @@ def membership(arguments: argparse.Namespace, env: Mapping[str, str]) -> Members
             "Give --coordinator HOST:PORT, --num-processes N and "
             "--process-id from 0 to N - 1 together."
         )
-    # A host's name may resolve to another of its interfaces, so only a loopback is bound.
-    bind = env.get(
-        "JAX_COORDINATOR_BIND_ADDRESS", address if address.startswith(_LOOPBACK) else None
-    )
+    bind = env.get("JAX_COORDINATOR_BIND_ADDRESS", address)
     return Membership(address, count, rank, devices, bind)
 
 
 def join_cluster(arguments: argparse.Namespace) -> None:
     member = membership(arguments, os.environ) if "cluster" in arguments else None
     if member is not None:
-        if member.num_processes > 1:  # tasks may share a GPU, so none claims most of it at once
+        if member.num_processes > 1:  # each may see the others' GPUs, and must not claim them
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         import jax
 

@@ -1,6 +1,7 @@
 """What the commands do: read, call the library, and write."""
 
 import argparse
+import contextlib
 import dataclasses
 import functools
 from pathlib import Path
@@ -74,7 +75,7 @@ def test(arguments: argparse.Namespace) -> None:
     options = _fields(Settings, arguments)
     Settings(**options)
     data = _load(arguments)
-    options["scores"] = arguments.scores
+    options |= {"scores": arguments.scores, "family": data.family}
     if arguments.responses is None:
         options["case"] = as_value(arguments.case, data.y)
     if arguments.tree is not None:
@@ -87,7 +88,8 @@ def test(arguments: argparse.Namespace) -> None:
     if arguments.responses is not None:
         tests = group_tests if arguments.tree is None else hierarchical_tests
         table = long_table(arguments)
-        show_many(arguments, data, test_all(tests, data, arguments.case, options, table), table)
+        with contextlib.nullcontext() if table is None else contextlib.closing(table):
+            show_many(arguments, data, test_all(tests, data, arguments.case, options, table), table)
     elif arguments.tree is None:
         flat = group_test(data.X, data.y, data.groups, **options, **data.design)
         style = {"alpha": arguments.alpha, "chromosomes": data.chromosomes}

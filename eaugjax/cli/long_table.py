@@ -3,12 +3,14 @@
 import contextlib
 import csv
 import io
+import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
-from eaugjax._base.files import replacing
+from eaugjax._base.files import naming, replacing
 from eaugjax.io.output import for_spreadsheets, write_table
 
 LAST_COLUMN = "p_response_fdr"
@@ -23,6 +25,7 @@ class LongTable:
     """Rows of CSV and TSV go to a file of the ``partial_name``, which stays if the run is stopped.
 
     Other formats wait in memory. The last column needs all responses, so ``finish`` adds it.
+    A run keeps its own file open, so another that takes the same name cannot touch its rows.
     """
 
     def __init__(self, path: Path):
@@ -31,6 +34,7 @@ class LongTable:
         self._frames: dict[str, pd.DataFrame] = {}
         self._places: dict[str, tuple[int, int]] = {}  # each response's offset and number of rows
         self._header: list[str] = []
+        self._file: IO[str] | None = None
 
     def add(self, frame: pd.DataFrame) -> None:
         """The rows of some responses, one after another."""
@@ -42,16 +46,23 @@ class LongTable:
             index=False, header=False, sep=self._separator, lineterminator="\n"
         )
         rows = csv.reader(io.StringIO(text, newline=""), delimiter=self._separator)
-        with partial_name(self._path).open(
-            "a" if self._header else "w", encoding="utf-8", newline=""
-        ) as file:
-            writer = csv.writer(file, delimiter=self._separator, lineterminator="\n")
+        partial = partial_name(self._path)
+        with naming(partial):
+            if self._file is None:
+                partial.unlink(missing_ok=True)
+                self._file = partial.open("x+", encoding="utf-8", newline="")
+            writer = csv.writer(self._file, delimiter=self._separator, lineterminator="\n")
             if not self._header:
                 self._header = list(frame)
                 writer.writerow(self._header)
             for name, count in responses.items():
-                self._places[str(name)] = file.tell(), count
+                self._places[str(name)] = self._file.tell(), count
                 writer.writerows(next(rows) for _ in range(count))
+            self._file.flush()
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
 
     def finish(self, last_column: Mapping[str, float]) -> None:
         """Write the whole table under its own name, with the responses in this order."""
@@ -61,11 +72,12 @@ class LongTable:
             )
             write_table(pd.concat(frames, ignore_index=True), self._path)
             return
-        partial = partial_name(self._path)
+        assert self._file is not None
+        own = os.fstat(self._file.fileno())
         with contextlib.ExitStack() as stack:
             draft = stack.enter_context(replacing(self._path))
             target = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
-            source = stack.enter_context(partial.open(encoding="utf-8", newline=""))
+            source = stack.enter_context(self._file)
             writer = csv.writer(target, delimiter=self._separator, lineterminator="\n")
             writer.writerow([*self._header, LAST_COLUMN])
             for name, p in last_column.items():
@@ -73,4 +85,6 @@ class LongTable:
                 source.seek(offset)
                 rows = csv.reader(iter(source.readline, ""), delimiter=self._separator)
                 writer.writerows([*next(rows), repr(float(p))] for _ in range(count))
-        partial.unlink()
+        with contextlib.suppress(FileNotFoundError):  # another run has taken the name, and ended
+            if os.path.samestat(own, partial_name(self._path).stat()):
+                partial_name(self._path).unlink()

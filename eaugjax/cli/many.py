@@ -1,5 +1,6 @@
 """Many responses from one command: a long table, and a summary of the findings of each."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from eaugjax.inference.debiased.scores import Scores
 from eaugjax.inference.statistics.multiplicity import false_discovery
 from eaugjax.io.dataset import Dataset
 from eaugjax.io.responses import as_value
+from eaugjax.runtime.checkpoint import CheckpointError
 from eaugjax.runtime.progress import progress_bar
 
 _MOST_AT_ONCE = 500  # responses whose results are held together,
@@ -116,6 +118,8 @@ class _Run:
         names = batch.names
         try:
             return self._together(batch)
+        except CheckpointError:
+            raise
         except InputError as error:
             if len(names) == 1:
                 self.failures[names[0]] = str(error).removeprefix(f"Column {names[0]!r} of Y: ")
@@ -123,6 +127,15 @@ class _Run:
         half = len(names) // 2
         first, second = (batch._replace(names=some) for some in (names[:half], names[half:]))
         return self.results(first) | self.results(second)
+
+
+def _warn_of_failures(failures: dict[str, str]) -> None:
+    alike = collections.defaultdict(list)
+    for name, why in failures.items():
+        alike[why].append(name)
+    for why, names in alike.items():
+        many = f"{len(names):,} responses ({listing(names, 3)}) are"
+        warn(f"{many if names[1:] else f'{names[0]} is'} not tested. {why}")
 
 
 def test_all(
@@ -159,8 +172,7 @@ def test_all(
     if not least:
         name, why = next(iter(run.failures.items()))
         raise InputError(f"No response can be tested. For {name}: {why}")
-    for name, why in run.failures.items():
-        warn(f"{name} is not tested. {why}")
+    _warn_of_failures(run.failures)
     tested = [name for name in data.responses if name in least]
     log_fdr = false_discovery(np.log([least[name] for name in tested]))
     adjusted = dict(zip(tested, from_log(log_fdr).tolist(), strict=True))

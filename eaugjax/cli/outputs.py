@@ -101,7 +101,7 @@ def show(arguments: argparse.Namespace, data: Dataset, result: Table, draw: Draw
                 title = f"eaugjax: {arguments.response or 'calibration'} in {files}"
                 pictures = _pictures([draw, *_close_ups(result, frame, data)])
                 settings = {"command": arguments.command_line} | result.settings
-                report = Report(title, layout, pictures, frame, settings, arguments.warnings)
+                report = Report(title, layout, pictures, frame, settings, list(arguments.warnings))
                 write_report(report, arguments.report)
         if first and arguments.plot:
             with replacing(arguments.plot) as draft:
@@ -136,7 +136,7 @@ def show_many(
             found = outcome.found
             pictures = _pictures([functools.partial(findings_map, found)] if len(found) else [])
             settings = {"command": arguments.command_line} | outcome.settings
-            report = Report(title, page, pictures, found, settings, arguments.warnings)
+            report = Report(title, page, pictures, found, settings, list(arguments.warnings))
             write_report(report, arguments.report)
     finally:
         print(layout)

@@ -7,11 +7,14 @@ import os
 import platform
 import re
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 _WORTH_KEEPING = "0.2"  # seconds of compilation
+_SOON = 0.05  # seconds
 _MOST_CACHED = 2**30  # bytes
 _OTHERS_WRITE = 0o022  # the permission bits
 
@@ -26,13 +29,22 @@ def stopping_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the save short
         raise Terminated
 
+    def stop_again(lost: Any) -> None:
+        """Python drops an exception that is raised in a ``__del__``."""
+        if lost.exc_type is not Terminated:
+            return report(lost)
+        signal.signal(signal.SIGTERM, stop)
+        threading.Timer(_SOON, os.kill, (os.getpid(), signal.SIGTERM)).start()
+
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     before = signal.signal(signal.SIGTERM, stop)
+    report, sys.unraisablehook = sys.unraisablehook, stop_again
     try:
         yield
     finally:
+        sys.unraisablehook = report
         signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
 
 
@@ -68,7 +80,9 @@ def _prune(folder: Path) -> None:
     """Delete empty entries, which a full disk leaves, and the oldest that pass the size limit."""
     with contextlib.suppress(OSError):  # another process is pruning too
         total = 0
-        for path in sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime):
+        for path in sorted(
+            filter(Path.is_file, folder.iterdir()), key=lambda path: -path.stat().st_mtime
+        ):
             size = path.stat().st_size
             total += size
             if size == 0 or total > _MOST_CACHED:

@@ -43,6 +43,8 @@ def at_points(
     extra: Any = None,
 ) -> Any:
     """Check the points, then apply ``function(space, b, s, extra)`` to each."""
+    model.axes.check_columns(beta, "beta")
+    model.axes.check_columns(subgradient, "subgradient")
     beta = as_array(beta, "beta", (1, 2))
     s = as_array(subgradient, "subgradient", (1, 2))
     p = model.X.shape[1]
@@ -98,6 +100,7 @@ def jacobian_in_chart(space: Space, b: Array, s: Array, free: Array | None) -> t
 
 
 def _true_beta(model: BlockLasso, beta0: TableLike) -> Any:
+    model.axes.check_columns(beta0, "beta0")
     beta0 = as_array(beta0, "beta0", (0, 1))
     p = model.X.shape[1]
     if beta0.shape not in ((), (p,)):

@@ -15,6 +15,7 @@ from scipy.special import expit
 from eaugjax._base.checks import TableLike, as_array, positive, probability, whole
 from eaugjax._base.display import Table
 from eaugjax._base.errors import EaugjaxWarning, InputError, listing
+from eaugjax._base.labels import Axes
 from eaugjax._base.precision import cast
 from eaugjax._base.streams import Seed, Stream, as_key, derive, key_data
 from eaugjax.inference.calls.flat import group_tests
@@ -22,7 +23,7 @@ from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.hierarchy.hierarchical import hierarchical_tests
 from eaugjax.inference.hierarchy.trees import TreeLike
 from eaugjax.laws.families import Gaussian
-from eaugjax.laws.law import Law, bind
+from eaugjax.laws.law import Law, bind, check_labels
 from eaugjax.solver.groups import GroupsLike
 
 _USUAL_Z = 7.0  # the z-score of an effect, unless its signal is given
@@ -243,6 +244,7 @@ def calibrate(
     simulation = _Simulation(predictors, whole(effects, "effects", least=0), signal, key_data(seed))
     bound = None
     if not isinstance(law, str):
+        check_labels(law, Axes.of(X))
         bound = bind(Gaussian() if law is None else law, as_array(X, "X"))
         bound = cast(bound, np.float32)
         if np.ptp(np.asarray(0.0 if bound.mean is None else bound.mean)) > 0:

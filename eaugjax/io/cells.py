@@ -13,7 +13,8 @@ from eaugjax.io.tables import Number, Sheet, as_text, tidy, warn_of_lookalikes
 Column: TypeAlias = np.ndarray | pd.Categorical  # floats, or a factor
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", ".", "?"}
-_MISSING_NUMBER = _MISSING | {"null", "none", "-", "--", "\u2013", "\u2014"}
+_DASHES = {"-", "--", "\u2013", "\u2014"}
+_MISSING_NUMBER = _MISSING | _DASHES | {"null", "none"}
 _EXPONENT = r"([eE][+-]?\d+)?"
 _STYLES = {
     ".": re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}([, ']\d{{3}})+)(\.\d*)?|\.\d+){_EXPONENT}"),
@@ -40,6 +41,17 @@ def _without_mark(cell: str) -> str:
     mantissa, _, exponent = cell.lower().partition("e")
     places = len(mantissa.partition(".")[2])
     return f"{mantissa.replace('.', '')}e{(int(exponent) if exponent else 0) - places}"
+
+
+def _missing_among(texts: set[str]) -> set[str]:
+    """Of a factor's levels. A dash is one itself beside a plus, or beside only one other."""
+    missing = {text for text in texts if text.lower() in _MISSING}
+    others = texts - missing - _DASHES - {"-9"}
+    if len(others) > 1 and not any(text.endswith("+") for text in others):
+        missing |= _DASHES
+    if len(others) > 1 and all(_number(text, ".") is None for text in others):
+        missing.add("-9")
+    return missing
 
 
 def as_days(values: Column) -> np.ndarray | None:
@@ -76,10 +88,9 @@ class Cells:
         return seen.pop() if len(seen) == 1 else None
 
     def _where(self, name: str, rows: np.ndarray) -> str:
-        values = self.sheet.columns[name]
-        return listing(
-            (f"{values[row]!r} on line {self.sheet.lines[row]}" for row in np.flatnonzero(rows)), 3
-        )
+        places = np.flatnonzero(rows)
+        each = zip(self.sheet.columns[name][places], self.sheet.places(places), strict=True)
+        return listing((f"{value!r} {place}" for value, place in each), 3)
 
     def _numbers(self, name: str, texts: list[str], codes: np.ndarray) -> list[float | None]:
         point, comma = ([_number(text, mark) for text in texts] for mark in ".,")
@@ -121,7 +132,9 @@ class Cells:
 
     def _factor(self, name: str) -> pd.Categorical:
         codes, distinct = pd.factorize(np.array(as_text(self.sheet.columns[name]), object))
-        levels = [None if text.lower() in _MISSING else text for text in map(tidy, distinct)]
+        texts = list(map(tidy, distinct))
+        missing = _missing_among(set(texts))
+        levels = [None if text in missing else text for text in texts]
         factor = pd.Categorical(np.array(levels, object)[codes])
         warn_of_lookalikes(factor.categories, f"Some levels of column {name!r}")
         return factor
@@ -141,7 +154,8 @@ class Cells:
         codes, distinct = pd.factorize(values)
         texts = list(map(tidy, distinct))
         parsed = np.array(self._numbers(name, texts, codes), dtype=float)[codes]
-        blank = np.array([text.lower() in _MISSING_NUMBER for text in texts])[codes]
+        blanks = _MISSING_NUMBER | ({"u"} if name == "SEX" else set())  # as a psam file has it
+        blank = np.array([text.lower() in blanks for text in texts])[codes]
         words = ~np.isfinite(parsed) & ~blank
         if not words.any() and (np.isfinite(parsed).any() or number or len(texts) == 1):
             return parsed

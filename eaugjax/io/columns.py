@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eaugjax._base.errors import InputError, warn
+from eaugjax.inference.data.codes import AMBIGUOUS_CODE, missing_code
 from eaugjax.io.cells import Cells, Column, as_days, is_id
 
 Columns = dict[str, Column]
@@ -40,6 +41,16 @@ def read_columns(cells: Cells, names: list[str], factors: set[str], chosen: set[
         else:
             columns[name] = values
     return columns
+
+
+def without_missing_calls(columns: Columns) -> Columns:
+    """A code such as -9 among counts from 0 to 2 can only be a missing call."""
+    found = dict(columns)
+    for name, values in columns.items():
+        code = missing_code(values) if isinstance(values, np.ndarray) else None
+        if code not in (None, AMBIGUOUS_CODE):
+            found[name] = np.where(values == code, np.nan, values)
+    return found
 
 
 class Expanded(NamedTuple):

@@ -1,6 +1,5 @@
 """From the user's files to the arguments of a test."""
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.data.streamed import PRODUCT_CELLS
 from eaugjax.inference.data.table import CompactTable, runs
 from eaugjax.io.cells import Cells, Column
-from eaugjax.io.columns import Columns, Expanded, expand, read_columns
+from eaugjax.io.columns import Columns, Expanded, expand, read_columns, without_missing_calls
 from eaugjax.io.genotypes import Calls
 from eaugjax.io.grouping import read_map, read_pairs, windows
 from eaugjax.io.kinship import read_kinship
@@ -25,11 +24,12 @@ from eaugjax.io.missing import (
     settled,
     settled_calls,
     uncalled,
+    warn_of_filled_calls,
 )
 from eaugjax.io.plink import Place, are_autosomal, without_missing_codes
 from eaugjax.io.ranges import Atlas, base_pairs
 from eaugjax.io.responses import Responses, read_responses, response_names
-from eaugjax.io.samples import id_columns, samples_of
+from eaugjax.io.samples import id_column, id_columns, samples_of
 from eaugjax.io.sets import (
     Sets,
     from_annotations,
@@ -53,6 +53,7 @@ class Dataset:
     variants: the place of each column of X, if the data have them.
     within: with --cis, each response's columns.
     margin: by which each gene was widened, as the user wrote it.
+    family: the one asked for, or that the kind of file implies.
     """
 
     X: pd.DataFrame | CompactTable
@@ -67,6 +68,7 @@ class Dataset:
     variants: dict[str, Place] | None
     within: dict[str, list[str]] | None
     margin: str | None
+    family: str
 
     @property
     def y(self) -> np.ndarray:
@@ -193,10 +195,8 @@ def _read_subjects(request: Request, sources: Sources) -> tuple[str | None, np.n
     sheets = [sources.traits, *sources.covariates, sources.predictors]
     name, sheet = _locate(request.subjects, "--subjects", sheets)
     labels = np.array(list(map(tidy, as_text(sheet.columns[name]))), object)
-    if len(gaps := sheet.lines[np.isin(labels, ["", "NA"])]):
-        raise InputError(
-            f"Column {name!r} of {sheet.path} has no subject on line(s) {listing(gaps)}."
-        )
+    if (gaps := np.isin(labels, ["", "NA"])).any():
+        raise InputError(f"Column {name!r} of {sheet.path} has no subject {sheet.lines_of(gaps)}.")
     return name, labels
 
 
@@ -213,12 +213,13 @@ def _kinship(
         path = request.kinship_file
         return read_kinship(path, samples, request.encoding, request.decimal, sources.all_samples)
     autosomal = are_autosomal(variants)
-    if request.kinship is None or autosomal.all():
+    if request.kinship is None or (autosomal.all() and request.cis is None):
         return request.kinship
     if autosomal.sum() < _LEAST_FOR_A_KINSHIP:
+        reason = "leaves out the sex chromosomes" if request.cis is None else "serves all of --cis"
         raise InputError(
-            f"--kinship estimate leaves out the sex chromosomes, and {autosomal.sum():,} variants "
-            "are too few. Give a kinship from the whole genome, or leave it out."
+            f"--kinship estimate {reason}, and {autosomal.sum():,} variants are too few. Give one "
+            "from the whole genome as --kinship FILE, or leave it out."
         )
     table = CompactTable.of(X)
     chosen = np.flatnonzero(autosomal)
@@ -243,26 +244,39 @@ def _nearby(
             "--cis needs PLINK's genotypes, and --phenotypes in tensorQTL's layout: a line for "
             "each response with its chr, start, end and id, and then a column for each sample."
         )
-    atlas = Atlas(variants)
+    atlas = Atlas(variants, sources.genes.values())
     chromosomes = dict.fromkeys(place.chromosome for place in variants.values())
     within = {name: atlas.within(sources.genes[name], window) for name in responses.values}
     for name in [name for name, near in within.items() if not near]:
         responses.failures[name] = (
-            f"No variant lies within {request.cis} of it, on chromosome "
-            f"{sources.genes[name].chromosome}. The genotypes have {listing(chromosomes)}."
+            f"No variant lies within {request.cis}."
+            if atlas.has_chromosome(sources.genes[name])
+            else f"The chromosome is not among those of the genotypes: {listing(chromosomes)}."
         )
         del responses.values[name], within[name]
     return within
 
 
-def _repeated_ids(request: Request, sources: Sources, rows: np.ndarray) -> list[str] | None:
-    """Those of a table whose ids repeat, which the test then checks for a correlation."""
-    if sources.places is not None or request.subjects is not None:
-        return None
-    with contextlib.suppress(InputError):  # it has no ids
-        samples = samples_of(sources.predictors, request.id).take(rows)
-        return samples.ids if samples.repeat else None
-    return None
+def _family(request: Request, sources: Sources, responses: Responses) -> str:
+    """The rows of a molecular BED file are measurements, even those that have two values."""
+    if sources.genes is None or request.family != "auto":
+        return request.family
+    counts = (pd.Series(y).nunique() for y in responses.values.values())
+    return "gaussian" if 2 in counts else request.family
+
+
+def _refuse_repeats(request: Request, sources: Sources, used: set[str]) -> None:
+    """Rows of one person are not independent. A column that is ``used`` by name is no id."""
+    sheet = sources.predictors
+    name = None if sources.places is not None else id_column(sheet, request.id)
+    if name is None or name in used or request.subjects is not None:
+        return
+    samples = samples_of(sheet, request.id)
+    if samples.take(np.flatnonzero([id_ not in ("", "NA") for id_ in samples.ids])).repeat:
+        raise InputError(
+            f"The ids in column {name!r} of {sheet.path} repeat. For repeated measures, give "
+            f"--subjects {name}. If the rows are independent, rename that column."
+        )
 
 
 def _predictor_names(
@@ -354,12 +368,16 @@ def _settle_gaps(
 ) -> Remaining:
     """From the ``gaps`` of the predictors and the values of the covariates, in these rows."""
     lost: set[str] = set()
-    if request.missing is None and sources.from_plink:
+    if sources.from_plink:
         lost = uncalled(gaps, int(rows.sum()))
-        gaps = {}
-    lines = {name: sheet.lines[rows] for name, (sheet, _) in covariates.items()}
+        gaps = {name: gap for name, gap in gaps.items() if name not in lost}
+        if request.missing is None:
+            warn_of_filled_calls(gaps)
+            gaps = {}
+    needed = {name: sheet for name, (sheet, _) in covariates.items()}
     gaps = gaps | gaps_in(adjusted)
-    kept = apply_policy(gaps, lines, sources.predictors.lines[rows], request.missing or "error")
+    policy = request.missing or "error"
+    kept = apply_policy(gaps, needed, sources.predictors, np.flatnonzero(rows), policy)
     return kept._replace(dropped=kept.dropped | lost)
 
 
@@ -379,6 +397,7 @@ def load(request: Request) -> Dataset:
             f"{request.groups} lists {listing(sorted(taken & listed))}, the response or a "
             "covariate, which is not tested."
         )
+    _refuse_repeats(request, sources, taken | listed | factors)
 
     responses = read_responses(request, sources, names)
     lacking = [np.asarray(pd.isna(y)) for y in responses.values.values()]
@@ -393,14 +412,17 @@ def load(request: Request) -> Dataset:
         table = calls.table.take(positions, np.flatnonzero(rows))
     else:
         columns = read_columns(cells[id(sources.predictors)], names, factors, listed)
+        columns = without_missing_calls(columns)
         names = list(columns)
         if not rows.all():
             columns = {name: values[rows] for name, values in columns.items()}
     _require_groups(request, names, grouping)
     adjusted = {}
     for name, (sheet, column) in covariates.items():
-        values = read_columns(cells[id(sheet)], [column], factors, {column})[column][rows]
-        adjusted[name] = without_missing_codes(column, values) if sources.from_plink else values
+        values = read_columns(cells[id(sheet)], [column], factors, {column})[column]
+        if sources.has_plinks_codes(sheet):
+            values = without_missing_codes(sheet, column, values)
+        adjusted[name] = values[rows]
     gaps = gaps_in(columns) if table is None else gaps_in_calls(table)
     kept = _settle_gaps(request, sources, gaps, adjusted, covariates, rows)
     rows = np.flatnonzero(rows)[kept.rows]
@@ -409,11 +431,10 @@ def load(request: Request) -> Dataset:
         raise InputError(f"{request.data} has no {'rows' if names else 'predictors'} left to test.")
 
     extra = expand(settled(adjusted, kept))
-    ids = _repeated_ids(request, sources, rows)
     X: pd.DataFrame | CompactTable
     if table is None:
         expanded = expand(settled(columns, kept))
-        X = pd.DataFrame(np.array(expanded.arrays).T, ids, expanded.names, copy=False)
+        X = pd.DataFrame(np.array(expanded.arrays).T, columns=expanded.names, copy=False)
     else:
         expanded = Expanded([], names, names)
         X = settled_calls(table, kept)
@@ -428,7 +449,7 @@ def load(request: Request) -> Dataset:
         responses={name: y[rows] for name, y in responses.values.items()},
         failures=responses.failures,
         groups=groups,
-        covariates=pd.DataFrame(np.transpose(extra.arrays), ids, extra.names)
+        covariates=pd.DataFrame(np.transpose(extra.arrays), columns=extra.names)
         if covariates
         else None,
         sets=sets,
@@ -438,4 +459,5 @@ def load(request: Request) -> Dataset:
         variants=by_name,
         within=within,
         margin=request.margin,
+        family=_family(request, sources, responses),
     )

@@ -29,10 +29,14 @@ def _fields(
 ) -> dict[str, list[str]]:
     """The columns of a file of variants or samples, which may have been through an editor."""
     lines = [(number, line.split()) for number, line in read_lines(path, encoding)]
-    lines = [(number, row) for number, row in lines if row and not row[0].startswith("##")]
+    lines = [(number, row) for number, row in lines if row]
     names = usual
-    if lines and lines[0][1][0].upper() in ("#CHROM", "#FID", "#IID"):
-        names = tuple(name.upper().removeprefix("#") for name in lines.pop(0)[1])
+    while lines and lines[0][1][0].startswith("#"):  # comments, and then perhaps a header
+        row = lines.pop(0)[1]
+        if row[0].upper() in ("#CHROM", "#FID", "#IID"):
+            names = tuple(name.upper().removeprefix("#") for name in row)
+    if names is _BIM and all(len(row) == len(_BIM) - 1 for _, row in lines):
+        names = tuple(name for name in _BIM if name != "CM")
     if lost := needed - set(names):
         raise InputError(f"The header of {path} lacks {listing(sorted(lost))}. Export it again.")
     for number, row in lines:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from eaugjax._base.errors import InputError, listing, warn
+from eaugjax.inference.statistics.kinship import MOST_NEGATIVE
 from eaugjax.io.cells import Cells
 from eaugjax.io.formats import read_lines, read_sheet
 from eaugjax.io.limits import check_size
@@ -20,6 +21,7 @@ Words = list[tuple[int, list[str]]]  # of each line, after its number
 
 _PAIRED = re.compile(r"(.*\.(?:rel|grm|king))(\.bin|\.sp|\.id)?(\.gz|\.zst)?", re.IGNORECASE)
 _KING_SELF = 0.5  # the kinship coefficient of a sample with itself
+_KING_UNRELATED = 2**-4.5  # below this, KING takes a pair for more distant than the third degree
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|-?nan|na", re.IGNORECASE)
 _LEAST_IDS = 4  # no test has fewer samples
 _TOP_LINES = 5  # among which a header is looked for
@@ -54,6 +56,10 @@ def _read_ids(path: Path, encoding: str | None) -> Samples:
     return Samples(path, [row[1] for row in rows], [row[0] for row in rows])
 
 
+def _is_kings(path: Path) -> bool:
+    return not {".king", ".kin0", ".kin"}.isdisjoint(map(str.lower, path.suffixes))
+
+
 def _wrong_size(size: int, count: int, path: Path, ids: Path) -> InputError:
     return InputError(
         f"The kinship {path} has the wrong size: {size:,} values, which make neither a square nor "
@@ -70,6 +76,9 @@ def _square(values: np.ndarray, count: int, path: Path, ids: Path) -> np.ndarray
     elif values.size == count * (count + 1) // 2:
         matrix = np.zeros((count, count))
         matrix[np.tril_indices(count)] = values
+    elif values.size == count * (count - 1) // 2 and _is_kings(path):
+        matrix = _KING_SELF * np.eye(count)
+        matrix[np.tril_indices(count, -1)] = values
     else:
         raise _wrong_size(values.size, count, path, ids)
     return matrix + np.tril(matrix, -1).T
@@ -79,12 +88,16 @@ def _binary_part(path: Path, ids: Samples, rows: np.ndarray) -> np.ndarray:
     """Only these samples' values are read. GCTA writes float32, and PLINK either precision."""
     count = len(ids.ids)
     size = path.stat().st_size
-    square, triangle = count * count, count * (count + 1) // 2
+    diagonal = not (_is_kings(path) and size in (2 * count * (count - 1), 4 * count * (count - 1)))
+    square, triangle = count * count, count * (count + 1 if diagonal else count - 1) // 2
     kind = np.dtype("<f8" if size in (8 * square, 8 * triangle) else "<f4")
     if size not in (kind.itemsize * square, kind.itemsize * triangle):
         raise _wrong_size(size // kind.itemsize, count, path, ids.path)
     values = np.memmap(path, kind, "r")
     later, earlier = np.maximum.outer(rows, rows), np.minimum.outer(rows, rows)
+    if not diagonal:
+        found = values[np.where(later > earlier, later * (later - 1) // 2 + earlier, 0)]
+        return np.where(later > earlier, found.astype(float), _KING_SELF)
     starts = later * count if len(values) == square else later * (later + 1) // 2
     return np.asarray(values[starts + earlier], float)
 
@@ -181,6 +194,29 @@ def _read_pairs(path: Path, lines: Words, known: Samples) -> Matrix | None:
     return None
 
 
+def _within_families(
+    path: Path, lines: Words, known: Samples, encoding: str | None
+) -> Matrix | int:
+    """KING's own .kin0 file leaves these pairs to its .kin file. PLINK's has them all."""
+    is_from_king = any("ID1" in words and "N_SNP" in words for _, words in lines[:_TOP_LINES])
+    families = [family for family in known.families or () if family != "0"]
+    if path.suffix.lower() != ".kin0" or not is_from_king or len(set(families)) == len(families):
+        return 0
+    other = path.with_suffix(".kin")
+    found = _read_pairs(other, _words(other, encoding), known) if other.exists() else None
+    if found is None:
+        raise InputError(f"{path} lacks the pairs within families. Put KING's {other} beside it.")
+    return found - _KING_SELF * scipy.sparse.eye_array(len(known.ids), format="csr")
+
+
+def _without_noise(matrix: np.ndarray) -> np.ndarray:
+    """KING's estimates for unrelated pairs scatter about 0, and together may make no covariance."""
+    if np.linalg.eigvalsh(matrix)[0] >= -MOST_NEGATIVE * _KING_SELF:
+        return matrix
+    values, vectors = np.linalg.eigh(np.where(matrix < _KING_UNRELATED, 0, matrix))
+    return vectors * np.maximum(values, 0) @ vectors.T
+
+
 def _holds_values(words: list[str], known: Samples) -> bool:
     """Whether a line is no header. Ids may look like decimal numbers too."""
     decimals = [word for word in words if "." in word and _NUMBER.fullmatch(word)]
@@ -212,7 +248,7 @@ def _read_alone(
     lines = _words(path, encoding)
     pairs = _read_pairs(path, lines, known)
     if pairs is not None:
-        return pairs, known
+        return pairs + _within_families(path, lines, known, encoding), known
     width = len(lines[-1][1]) if lines else 0
     full = [line for line in lines if len(line[1]) >= width - 1]
     if lines and _holds_values(full[0][1], known):
@@ -297,4 +333,4 @@ def read_kinship(
         raise InputError(
             f"The kinship {path} has no value for {wanted.ids[i]} with {wanted.ids[j]}. Fill it in."
         )
-    return matrix
+    return _without_noise(matrix) if _is_kings(path) else matrix

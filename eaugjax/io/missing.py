@@ -9,6 +9,7 @@ import pandas as pd
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.data.table import CompactTable, are_missing, runs
 from eaugjax.io.columns import Columns
+from eaugjax.io.tables import Sheet
 
 Gaps = dict[str, np.ndarray]  # for each column that has any, the positions of its missing cells
 
@@ -30,38 +31,41 @@ def gaps_in_calls(calls: CompactTable) -> Gaps:
 
 
 def uncalled(gaps: Gaps, rows: int) -> set[str]:
-    """The variants with no calls. The others get PLINK's own rule, as arrays always have gaps."""
+    """The variants with no calls."""
     lost = {name for name, gap in gaps.items() if len(gap) == rows}
     if lost:
         warn(f"{len(lost):,} variant(s) have no calls and are left out: {listing(sorted(lost))}.")
-    filled = [len(gap) for name, gap in gaps.items() if name not in lost]
-    if filled:
-        warn(
-            f"{sum(filled):,} missing call(s) in {len(filled):,} "
-            "variant(s) are filled with their variant's mean. --missing gives other choices."
-        )
     return lost
 
 
+def warn_of_filled_calls(gaps: Gaps) -> None:
+    """That is PLINK's own rule, since arrays always have gaps."""
+    if gaps:
+        warn(
+            f"{sum(map(len, gaps.values())):,} missing call(s) in {len(gaps):,} "
+            "variant(s) are filled with their variant's mean. --missing gives other choices."
+        )
+
+
 def apply_policy(
-    gaps: Gaps, needed: dict[str, np.ndarray], lines: np.ndarray, policy: str
+    gaps: Gaps, needed: dict[str, Sheet], predictors: Sheet, used: np.ndarray, policy: str
 ) -> Remaining:
-    """``needed`` holds the covariates, which cannot be dropped, with the lines of their files."""
-    rows = np.ones(len(lines), bool)
+    """``needed`` are the covariates, which cannot be dropped. Gaps count in the ``used`` rows."""
+    rows = np.ones(len(used), bool)
     count = sum(map(len, gaps.values()))
     if empty := [
         name
         for name, gap in gaps.items()
-        if len(gap) == len(lines) and (policy != "drop-columns" or name in needed)
+        if len(gap) == len(used) and (policy != "drop-columns" or name in needed)
     ]:
         raise InputError(
             f"Column(s) {listing(map(repr, empty))} have no values. Leave them out with --ignore."
         )
     if gaps and (policy == "error" or (policy == "drop-columns" and set(needed) & set(gaps))):
         cells = listing(
-            f"{name!r} on line {line}"
+            f"{name!r} {place}"
             for name, gap in list(gaps.items())[:5]
-            for line in needed.get(name, lines)[gap][:2]
+            for place in needed.get(name, predictors).places(used[gap[:2]])
         )
         raise InputError(
             f"{count:,} cell(s) in {len(gaps):,} column(s) are missing: "

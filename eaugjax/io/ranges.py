@@ -1,9 +1,10 @@
 """Genes as ranges of positions: GTF and GFF3, and the lists of BioMart, MAGMA and PLINK."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -17,6 +18,8 @@ MOST_TITLES = 3  # lines above the first set, a header included
 _UNITS = {"bp": 1, "kb": 1000, "mb": 1_000_000}
 _FEATURE_CELLS = 9  # of a line of GTF or GFF3
 _FEATURE_NAMES = ("gene_name", "Name", "gene", "gene_id", "ID")
+# GFF3 has key=value, and GTF key "value". Spaces part them too, where a file has lost its marks.
+_ATTRIBUTE = re.compile(r'([\w.-]+)(?: *= *(.*?)(?=;| +[\w.-]+=|$)| +"([^"]*)"| +([^\s;]+))')
 # What a header may call each column, in order of preference.
 _HEADERS = (
     r"chromosome/scaffold name|chromosome_name|#?(chr|chrom|chromosome|seqnames?)",
@@ -35,6 +38,14 @@ class Range(NamedTuple):
     start: float
     end: float
     name: str
+    id: str = ""  # which tells two genes of one name apart
+
+    def require_order(self, path: Path) -> None:
+        if self.end < self.start:
+            raise InputError(
+                f"Line {self.line} of {path} ends at {self.end:.0f}, before its start at "
+                f"{self.start:.0f}. Put the smaller position first."
+            )
 
 
 def base_pairs(length: str) -> int | None:
@@ -73,26 +84,40 @@ def _is_feature(cells: list[str]) -> bool:
     return positions and cells[6] in ("+", "-", ".", "?") and not is_position(cells[2])
 
 
+def _attributes(text: str) -> dict[str, str]:
+    """By their keys in lower case. Of a key that is repeated, the first counts."""
+    found: dict[str, str] = {}
+    for key, escaped, quoted, bare in _ATTRIBUTE.findall(text):
+        found.setdefault(key.casefold(), (unquote(escaped).strip('"') or quoted or bare).strip())
+    return {key: value for key, value in found.items() if value}
+
+
 def _features(path: Path, lines: Lines) -> list[Range]:
     """The lines of genes, or else each gene from its first feature to its last."""
     body = body_of(path, lines, _is_feature, "the nine columns of GTF or GFF3")
     genes = [line for line in body if line[1][2].casefold().endswith("gene")]
     spans: dict[tuple, Range] = {}
     for number, cells in genes or body:
-        pairs = re.findall(r'(\w+)[ =]+"?([^";\s]+)', " ".join(cells[_FEATURE_CELLS - 1 :]))
-        attributes = {key.casefold(): value for key, value in reversed(pairs)}
+        attributes = _attributes(" ".join(cells[_FEATURE_CELLS - 1 :]))
         name = next(
             (attributes[k.casefold()] for k in _FEATURE_NAMES if k.casefold() in attributes), None
         )
         if name is None:
             raise InputError(f"Line {number} of {path} names no gene. Give it a gene_name or ID.")
-        found = Range(number, cells[0], float(cells[3]), float(cells[4]), name)
+        id_ = attributes.get("gene_id", attributes.get("id", "") if genes else "")
+        found = Range(number, cells[0], float(cells[3]), float(cells[4]), name, id_)
         key = (number,) if genes else (found.chromosome, attributes.get("gene_id", name))
         known = spans.setdefault(key, found)
         spans[key] = known._replace(
             start=min(known.start, found.start), end=max(known.end, found.end)
         )
     return list(spans.values())
+
+
+def names_a_range(header: list[str]) -> bool:
+    """Whether its second and third cells name a start and an end."""
+    pairs = zip(_HEADERS[1:3], header[1:3], strict=True)
+    return all(re.fullmatch(pattern, cell, re.IGNORECASE) for pattern, cell in pairs)
 
 
 def _under_a_header(path: Path, lines: Lines) -> list[Range] | None:
@@ -114,9 +139,9 @@ def _under_a_header(path: Path, lines: Lines) -> list[Range] | None:
                     f"Line {number} of {path} needs a gene's name, start and end. Write positions "
                     "in digits alone."
                 )
-            ranges.append(
-                Range(number, cells[chromosome], float(cells[start]), float(cells[end]), name)
-            )
+            ends = float(cells[start]), float(cells[end])
+            id_ = "" if names[1] is None else cells[names[1]]
+            ranges.append(Range(number, cells[chromosome], *ends, name, id_))
         return ranges
     return None
 
@@ -130,6 +155,10 @@ def _has_gene_first(words: list[str]) -> bool:
 
 def _has_chromosome_first(words: list[str]) -> bool:
     return len(words) > 3 and is_position(words[1]) and is_position(words[2])
+
+
+def _has_no_name(words: list[str]) -> bool:
+    return len(words) == 3 and _has_chromosome_first([*words, ""])
 
 
 def read_ranges(path: Path, cells: Lines, words: Lines) -> list[Range] | None:
@@ -153,6 +182,9 @@ def read_ranges(path: Path, cells: Lines, words: Lines) -> list[Range] | None:
         return [Range(n, row[1], float(row[2]), float(row[3]), name) for (n, row), name in each]
     cells = [line for line in cells if not line[1][0].startswith("#")]
     lines = cells if mostly(cells, _has_chromosome_first) else words
+    if mostly(words, _has_no_name) and not mostly(lines, _has_chromosome_first):
+        body = body_of(path, words, _has_no_name, "a chromosome, a start and an end")
+        return [Range(n, on, float(a), float(b), f"{on}:{a}-{b}") for n, (on, a, b) in body]
     if not mostly(lines, _has_chromosome_first):
         return None
     body = body_of(path, lines, _has_chromosome_first, "a chromosome, a start, an end and a name")
@@ -162,8 +194,10 @@ def read_ranges(path: Path, cells: Lines, words: Lines) -> list[Range] | None:
 class Atlas:
     """Finds the variants in a range."""
 
-    def __init__(self, places: dict[str, Place]):
-        self._name_of = chromosome_namer({place.chromosome for place in places.values()})
+    def __init__(self, places: dict[str, Place], ranges: Iterable[Range]):
+        self._name_of = chromosome_namer(
+            {place.chromosome for place in places.values()}, {own.chromosome for own in ranges}
+        )
         self._names: dict[str, list[str]] = {}
         for name in sorted(places, key=lambda name: places[name].position):
             self._names.setdefault(self._name_of(places[name].chromosome), []).append(name)
@@ -171,6 +205,9 @@ class Atlas:
             chromosome: np.array([places[name].position for name in names])
             for chromosome, names in self._names.items()
         }
+
+    def has_chromosome(self, found: Range) -> bool:
+        return self._name_of(found.chromosome) in self._names
 
     def within(self, found: Range, margin: int) -> list[str]:
         """A position below 0 is unknown, and lies in no range."""

@@ -56,22 +56,24 @@ def _refuse_strays(name: str, values: np.ndarray, cells: Cells, from_plink: bool
     apart = all(value < common.min() - 1 or value > common.max() + 1 for value in rare)
     most = _STRAY_SHARE if apart else _STRAY_NEIGHBOURS * (from_plink and len(rare) == 1)
     if counts.iloc[2:].sum() <= most * counts.sum():
-        lines = cells.sheet.lines[np.isin(values, rare)]
+        lines = cells.sheet.lines_of(np.isin(values, rare), 10)
         strays = listing(f"{value:g} ({times(count)})" for value, count in counts.iloc[2:].items())
         raise InputError(
             f"Column {name!r} of {cells.sheet.path} looks like a status of {common.min():g} and "
-            f"{common.max():g}, but also has {strays}, on line(s) {listing(lines, 10)}. If that "
+            f"{common.max():g}, but also has {strays}, {lines}. If that "
             "means unknown, write NA there. If it is a measurement, give --family gaussian."
         )
 
 
 def _read(request: Request, sources: Sources, cells: Cells, name: str) -> Column:
     y = cells.read_response(name)
-    if sources.from_plink:
-        y = without_missing_codes(name, y)
-    if request.family != "gaussian" and isinstance(y, np.ndarray):
-        _refuse_strays(name, y, cells, sources.from_plink)
-        y = without_missing_status(name, y) if sources.from_plink else y
+    has_codes = sources.has_plinks_codes(cells.sheet)
+    if has_codes:
+        y = without_missing_codes(cells.sheet, name, y)
+    if request.family != "gaussian" and isinstance(y, np.ndarray) and sources.genes is None:
+        _refuse_strays(name, y, cells, has_codes)
+        if has_codes:
+            y = without_missing_status(cells.sheet, name, y, request.family == "binomial")
     if pd.isna(y).all():
         raise InputError(f"The response {name!r} has no values.")
     return y

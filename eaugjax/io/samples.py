@@ -37,7 +37,7 @@ def _first_of(sheet: Sheet, names: tuple[str, ...]) -> str | None:
     return next(filter(None, map(sheet.find, names)), None)
 
 
-def _id_column(sheet: Sheet, given: str | None) -> str | None:
+def id_column(sheet: Sheet, given: str | None) -> str | None:
     """``--id`` names the column in each file that has one of that name."""
     named = None if given is None else sheet.find(given)
     if named is not None:
@@ -48,7 +48,7 @@ def _id_column(sheet: Sheet, given: str | None) -> str | None:
 
 def id_columns(sheet: Sheet, given: str | None) -> set[str]:
     """The columns that identify a sample or its parents."""
-    found = [_id_column(sheet, given), *map(sheet.find, _FAMILY_COLUMNS + _OTHER_ID_COLUMNS)]
+    found = [id_column(sheet, given), *map(sheet.find, _FAMILY_COLUMNS + _OTHER_ID_COLUMNS)]
     return {name for name in found if name is not None}
 
 
@@ -56,7 +56,7 @@ def samples_of(sheet: Sheet, given: str | None) -> Samples:
     def texts(values: np.ndarray) -> list[str]:
         return [tidy(value).removeprefix("'") for value in as_text(values)]
 
-    name = _id_column(sheet, given)
+    name = id_column(sheet, given)
     values = sheet.row_names if name is None else sheet.columns[name]
     if values is None:
         if given is not None:
@@ -109,14 +109,17 @@ def rows_for(wanted: Samples, other: Samples, may_repeat: bool = False) -> np.nd
     if (rows < 0).all():
         raise InputError(
             f"No id in {other.path} ({listing(other.ids, 2)}) is in {wanted.path} "
-            f"({listing(wanted.ids, 2)}). Check --id."
+            f"({listing(wanted.ids, 2)}). Spell the samples' ids alike in both files."
         )
     return rows
 
 
 def _lists_samples(header: list[str], ids: set[str]) -> bool:
-    """Whether a header's cells, in lower case, are mostly different ids of samples."""
-    return len(ids.intersection(header)) > max(min(len(header), len(ids)) / 2, _MOST_ID_COLUMNS)
+    """Whether a header's cells, in lower case, are ids. Numbers could be so by chance."""
+    shared = ids.intersection(header)
+    if sum(not _is_value(id_) for id_ in shared) > _MOST_ID_COLUMNS:
+        return True
+    return len(shared) > max(min(len(header), len(ids)) / 2, _MOST_ID_COLUMNS)
 
 
 def has_samples_in_columns(sheet: Sheet, ids: list[str]) -> bool:
@@ -135,8 +138,8 @@ def _plink_header(known: Samples, stem: str, is_fam: bool, top: list[list[str]])
             return Header(top[place], place + 1)
     body = [place for place, row in enumerate(rows) if len(row) == len(rows[-1]) > 1]
     first = rows[body[0]] if body else []
-    # A header would have words above the values.
-    if not first or not any(map(_is_value, first[1:])):
+    # A header would have words above the values, and would not start with a sample's id.
+    if not first or not (any(map(_is_value, first[1:])) or ids.intersection(first[:2])):
         return None
     width = len(first)
     if width > 2 and any(rows[k][1] in ids and rows[k][0] in families for k in body):

@@ -1,6 +1,8 @@
 """Sets of columns that may overlap: GMT files, and the layouts of PLINK, regenie and SAIGE."""
 
+import collections
 import csv
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -138,6 +140,18 @@ def _is_magma_annotation(words: list[str]) -> bool:
     return len(words) > 2 and bool(re.fullmatch(r"\w+:\d+:\d+", words[1]))
 
 
+def _told_apart(path: Path, ranges: list[Range]) -> list[Range]:
+    """Genes that share a name go by their ids."""
+    counts = collections.Counter(name for name, id_ in {(x.name, x.id) for x in ranges} if id_)
+    shared = {name for name, count in counts.items() if count > 1}
+    if shared:
+        warn(
+            f"Several genes in {path} share the name(s) {listing(sorted(shared))}, so each of "
+            "those is tested under its id."
+        )
+    return [own._replace(name=own.id) if own.name in shared and own.id else own for own in ranges]
+
+
 def _in_ranges(
     path: Path, ranges: list[Range], places: dict[str, Place] | None, margin: int
 ) -> Sets:
@@ -147,15 +161,11 @@ def _in_ranges(
             f"{path} gives ranges of positions, which only PLINK's bed, bim and fam files have. "
             "List each group's columns by name instead."
         )
-    atlas = Atlas(places)
+    atlas = Atlas(places, ranges)
     offset = int(".bed" in [suffix.lower() for suffix in path.suffixes])
     sets: Sets = {}
-    for found in ranges:
-        if found.end < found.start:
-            raise InputError(
-                f"Line {found.line} of {path} ends at {found.end:.0f}, before its start at "
-                f"{found.start:.0f}."
-            )
+    for found in _told_apart(path, ranges):
+        found.require_order(path)
         members = atlas.within(found._replace(start=found.start + offset), margin)
         sets.setdefault(found.name, []).extend(members)
     return _without_empty(path, {label: list(dict.fromkeys(on)) for label, on in sets.items()})
@@ -189,6 +199,8 @@ def read_genetic_sets(
 ) -> Sets | None:
     """The lists of SAIGE, regenie or MAGMA, or ranges with a ``margin``; None for other files."""
     texts = read_lines(path, encoding)
+    # GFF3 may end with its sequences.
+    texts = list(itertools.takewhile(lambda line: not line[1].startswith("##FASTA"), texts))
     words = [(number, _split_words(text, find)) for number, text in texts]
     words = [line for line in words if line[1]]
     lines = [line for line in words if not line[1][0].startswith("#")]

@@ -11,11 +11,10 @@ from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.io.formats import read_sheet
 from eaugjax.io.genotypes import Genotypes
 from eaugjax.io.plink import Place, plink_files, recognise_raw, refuse_other_genotypes
-from eaugjax.io.ranges import Range, is_position
+from eaugjax.io.ranges import Range
 from eaugjax.io.samples import Samples, has_samples_in_columns, read_by_sample, rows_for, samples_of
-from eaugjax.io.tables import Sheet, as_text, tidy
-
-_BED_COLUMNS = 4  # a chromosome, a start, an end and a name
+from eaugjax.io.tables import Sheet
+from eaugjax.io.turned import are_both_turned, has_row, with_samples_in_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Sources:
         samples: None if no file has to be matched.
         all_samples: those of the data, before any were left out.
         genes: where each response lies, if the phenotypes say so.
-        from_plink: whether PLINK's codes for missing values apply.
+        from_plink: whether the predictors are in one of PLINK's formats.
     """
 
     predictors: Sheet
@@ -69,37 +68,19 @@ class Sources:
     places: dict[str, Place] | None = None
     genes: dict[str, Range] | None = None
 
-
-def _with_samples_in_rows(sheet: Sheet, response: str) -> Sheet:
-    """Expression tables often have a gene in each row. The response's name shows it."""
-    if sheet.find(response) is not None or not sheet.columns:
-        return sheet
-    first = next(iter(sheet.columns.values())) if sheet.row_names is None else sheet.row_names
-    if tidy(response).casefold() not in {tidy(name).casefold() for name in as_text(first)}:
-        return sheet
-    warn(
-        f"{response!r} is a row of {sheet.path}, so the table is read with a variable in each row."
-    )
-    return sheet.transposed()
+    def has_plinks_codes(self, sheet: Sheet) -> bool:
+        """PLINK reads no table with a sample in each column."""
+        return self.from_plink and not sheet.is_turned
 
 
-def _turned_if_need_be(sheet: Sheet, known: Samples) -> tuple[Sheet, dict[str, Range] | None]:
-    """tensorQTL's tables have a sample in each column. Its phenotypes begin with their places."""
-    if not has_samples_in_columns(sheet, known.ids):
-        return sheet, None
-    first = [as_text(values) for values in list(sheet.columns.values())[:_BED_COLUMNS]]
-    header = list(sheet.columns)[:_BED_COLUMNS]
-    if [name.casefold() for name in header[1:3]] != ["start", "end"]:
-        return sheet.transposed(), None
-    genes = {}
-    for line, (chromosome, start, end, name) in zip(
-        sheet.lines, zip(*first, strict=True), strict=True
-    ):
-        if not (is_position(tidy(start)) and is_position(tidy(end))):
-            raise InputError(f"Line {line} of {sheet.path} needs a start and an end.")
-        genes[tidy(name)] = Range(line, tidy(chromosome), float(start) + 1, float(end), tidy(name))
-    columns = {name: sheet.columns[name] for name in list(sheet.columns)[_BED_COLUMNS - 1 :]}
-    return dataclasses.replace(sheet, columns=columns).transposed(), genes
+def _has_samples_in_its_header(table: Sheet, request: Request) -> bool:
+    assert request.phenotypes is not None
+    with contextlib.suppress(InputError):  # the phenotypes' own faults are named when they are read
+        traits = read_sheet(request.phenotypes, request.encoding)
+        if are_both_turned(table, traits):
+            return True
+        return has_samples_in_columns(table, samples_of(traits, request.id).ids)
+    return False
 
 
 def _read_table(request: Request) -> tuple[Sheet, bool]:
@@ -115,16 +96,14 @@ def _read_table(request: Request) -> tuple[Sheet, bool]:
         return raw, True
     if request.phenotypes is None:
         named = request.response if request.responses is None else request.responses[0]
-        return table if named is None else _with_samples_in_rows(table, named), False
-    with contextlib.suppress(InputError):  # the phenotypes' own faults are named when they are read
-        known = samples_of(read_sheet(request.phenotypes, request.encoding), request.id)
-        if has_samples_in_columns(table, known.ids):
-            warn(
-                f"The header of {table.path} names samples, "
-                "so it is read with a variable in each row."
-            )
-            return table.transposed(), False
-    return table, False
+        is_turned = named is not None and has_row(table, named)
+        sign = f"{named!r} is a row of {table.path}"
+    else:
+        is_turned = _has_samples_in_its_header(table, request)
+        sign = f"The header of {table.path} names samples"
+    if is_turned:
+        warn(f"{sign}, so the table is read with a variable in each row.")
+    return table.transposed() if is_turned else table, False
 
 
 def _open_genotypes(request: Request) -> Genotypes | None:
@@ -197,7 +176,7 @@ def read_sources(request: Request) -> Sources:
     files = [("phenotype", path, "PHENO") for path in filter(None, [phenotypes])]
     files += [("covariate", path, "COVAR") for path in request.covariate_files]
     read = [read_by_sample(path, request.encoding, samples, stem) for _, path, stem in files]
-    turned = [_turned_if_need_be(sheet, samples) for sheet in read]
+    turned = [with_samples_in_rows(sheet, samples) for sheet in read]
     sheets = [sheet for sheet, _ in turned]
     if phenotypes is not None and request.id is not None and genotypes is not None:
         sheets[0].require(request.id, "--id")

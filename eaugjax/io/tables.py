@@ -60,6 +60,7 @@ class Sheet:
         factors: columns that the file types as categories.
         labels: columns that describe the rows, and are no predictors unless they are asked for.
         aliases: other names of columns. A repeated variant name stands for several.
+        is_turned: whether the file has these rows as its columns, which have no lines.
     """
 
     path: Path
@@ -70,6 +71,7 @@ class Sheet:
     factors: set[str] = dataclasses.field(default_factory=set)
     labels: set[str] = dataclasses.field(default_factory=set)
     aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    is_turned: bool = False
 
     @functools.cached_property
     def _folded(self) -> dict[str, list[str]]:
@@ -115,10 +117,34 @@ class Sheet:
             row_names=None if self.row_names is None else self.row_names[rows],
         )
 
+    def places(self, rows: np.ndarray) -> list[str]:
+        """Where the file has these rows, in words."""
+        if self.is_turned and self.row_names is not None:
+            return [f"for sample {name}" for name in self.row_names[rows]]
+        return [f"on line {line}" for line in self.lines[rows]]
+
+    def lines_of(self, rows: np.ndarray, most: int = 5) -> str:
+        """The same, as one phrase."""
+        if self.is_turned and self.row_names is not None:
+            return f"for sample(s) {listing(self.row_names[rows], most)}"
+        return f"on line(s) {listing(self.lines[rows], most)}"
+
+    @property
+    def _column_of_names(self) -> str | None:
+        """If the table has a variable in each row. pandas saves its index after the others."""
+        if self.row_names is not None:
+            return None
+        return min(self.labels) if len(self.labels) == 1 else next(iter(self.columns))
+
+    @property
+    def variable_names(self) -> np.ndarray:
+        name = self._column_of_names
+        return np.asarray(self.row_names) if name is None else self.columns[name]
+
     def transposed(self) -> "Sheet":
-        """For a table with a variable in each row, and the variables' names in the first column."""
-        columns = dict(self.columns)
-        names = columns.pop(next(iter(columns))) if self.row_names is None else self.row_names
+        """For a table with a variable in each row."""
+        columns = {name: x for name, x in self.columns.items() if name != self._column_of_names}
+        names = as_text(self.variable_names)
         cells = np.array([as_text(values) for values in columns.values()], dtype=object)
         lines = np.arange(len(columns)) + 2
         counts = collections.Counter(map(tidy, names))
@@ -128,6 +154,7 @@ class Sheet:
             )
         sheet = named(self.path, list(names), list(cells.T), lines, self.delimiter)
         sheet.row_names = np.array(list(columns), dtype=object)
+        sheet.is_turned = True
         return sheet
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from eaugjax._base.checks import TableLike, as_array, one_of, positive
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, dot, traced
-from eaugjax.laws.law import Law, NoDensity
+from eaugjax.laws.law import Law, NoDensity, labels_of
 
 _LARGEST_EXPONENT = 60  # keeps a t error finite in float32; it is passed with chance exp(-30 df)
 _NORMAL_QUARTILE_RANGE = 1.34
@@ -37,6 +37,7 @@ class _Scaled(Law):
     ):
         self.beta = _vector(beta, "beta")
         self.mean = _vector(mean, "mean")
+        self.given_labels = labels_of(beta=beta, mean=mean)
         self.sigma = positive(sigma, "sigma")
 
 
@@ -173,6 +174,7 @@ class KernelDensity(Law):
     ):
         self.beta = _vector(beta, "beta")
         self.mean = _vector(mean, "mean")
+        self.given_labels = labels_of(beta=beta, mean=mean)
         points = np.sort(as_array(residuals, "residuals", (1,)))
         if len(points) < 2 or points[0] == points[-1]:
             raise InputError("residuals must hold at least two different values.")
@@ -225,6 +227,7 @@ class Wild(Law):
     ):
         self.beta = _vector(beta, "beta")
         self.mean = _vector(mean, "mean")
+        self.given_labels = labels_of(beta=beta, mean=mean, residuals=residuals)
         self.residuals = as_array(residuals, "residuals", (1,))
         self.multiplier = one_of(multiplier, "multiplier", ("gaussian", "rademacher", "mammen"))
         if not traced(self.residuals) and not self.residuals.all() and multiplier == "gaussian":

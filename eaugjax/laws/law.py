@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 
 from eaugjax._base.checks import as_array
 from eaugjax._base.errors import InputError
+from eaugjax._base.labels import Axes, Labels, require_same_labels, row_labels
 from eaugjax._base.methods import jittable
 from eaugjax._base.precision import AnyArray, dot, traced
+from eaugjax.solver.model import BlockLasso
 
 
 class NoDensity(InputError):
@@ -47,6 +49,11 @@ class Law(eqx.Module):
 
     beta: Float[Array, " p"] | None = eqx.field(default=None, kw_only=True)
     mean: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True)
+
+    # By name, the labels of those parameters that were given as pandas Series.
+    given_labels: tuple[tuple[str, Labels], ...] = eqx.field(
+        default=(), kw_only=True, static=True, repr=False
+    )
 
     normals_per_row: ClassVar[int] = 1
 
@@ -101,6 +108,7 @@ class Law(eqx.Module):
             )
         bound = copy.copy(self)
         object.__setattr__(bound, "beta", None)
+        object.__setattr__(bound, "given_labels", ())
         object.__setattr__(bound, "mean", value)
         return bound
 
@@ -145,6 +153,26 @@ def bind(law: Law, X: AnyArray, name: str = "law") -> Law:
     return law.bind_to_design(X)
 
 
+def labels_of(**parameters: object) -> tuple[tuple[str, Labels], ...]:
+    labelled = {name: row_labels(value) for name, value in parameters.items()}
+    return tuple((name, labels) for name, labels in labelled.items() if labels is not None)
+
+
+def check_labels(law: object, axes: Axes) -> None:
+    """A law's beta must be labelled as the columns of X are, and its other vectors as the rows."""
+    if isinstance(law, Law):
+        for name, labels in (*law.given_labels, *labels_of(beta=law.beta, mean=law.mean)):
+            axis = "columns" if name == "beta" else "rows"
+            require_same_labels(labels, getattr(axes, axis), name, axis)
+        for part in getattr(law, "components", ()):
+            check_labels(part, axes)
+
+
+def bind_to_model(law: Law, model: BlockLasso, name: str = "law") -> Law:
+    check_labels(law, model.axes)
+    return bind(law, model.X, name)
+
+
 def describe_law(law: Law | None) -> list[object]:
     """What a checkpoint records of a law: each class, option and number that the user gave.
 
@@ -156,8 +184,9 @@ def describe_law(law: Law | None) -> list[object]:
         if isinstance(value, eqx.Module):
             described.append(type(value).__qualname__)
             for field in dataclasses.fields(value):
-                described.append(field.name)
-                visit(getattr(value, field.name))
+                if field.name != "given_labels":
+                    described.append(field.name)
+                    visit(getattr(value, field.name))
         elif isinstance(value, tuple | list):
             for item in value:
                 visit(item)

@@ -34,6 +34,10 @@ Fields = dict[str, np.ndarray]
 Describe = Callable[[], Mapping[str, object]]  # gives the job's inputs by name
 
 
+class CheckpointError(InputError):
+    """The file is damaged or belongs to another run, which is no fault of one response."""
+
+
 class FunctionValues(NamedTuple):
     """The values of a user's function at fixed points, which are compared and not hashed."""
 
@@ -113,9 +117,11 @@ def _read(path: Path, with_stages: bool) -> Contents:
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         kind = None
     if kind != FORMAT:
-        raise InputError(f"{path} is damaged or is not an eaugjax checkpoint. Choose another name.")
+        raise CheckpointError(
+            f"{path} is damaged or is not an eaugjax checkpoint. Choose another name."
+        )
     if found.version not in range(1, VERSION + 1):
-        raise InputError(
+        raise CheckpointError(
             f"{path} has checkpoint format {found.version}. Upgrade eaugjax to resume it."
         )
     if found.version < VERSION:
@@ -170,14 +176,14 @@ class Checkpoint:
     def _load(self, path: Path, function: str, caller: object) -> None:
         found = _read(path, with_stages=True)
         if found.job.get("function") != self._job["function"]:
-            raise InputError(f"{path} was written by another function. Choose another name.")
+            raise CheckpointError(f"{path} was written by another function. Choose another name.")
         is_old = found.version < VERSION
         job = _migration().todays_job(found, self._job, function, caller) if is_old else found.job
         changed = [
             name for name in job | self._job if not _same(job.get(name), self._job.get(name))
         ]
         if changed:
-            raise InputError(
+            raise CheckpointError(
                 f"The checkpoint {path} belongs to a run with different {listing(changed, 20)}. "
                 "Restore that, or choose another name to start afresh."
             )

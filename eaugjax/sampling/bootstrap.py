@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from eaugjax._base.checks import one_of, whole
 from eaugjax._base.memory import require_memory
 from eaugjax._base.streams import Seed, key_data
-from eaugjax.laws.law import Law, bind, describe_law
+from eaugjax.laws.law import Law, bind_to_model, describe_law
 from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.runner import Runner, describe_model, require_host
 from eaugjax.sampling.draws import Source, draw_responses
@@ -101,7 +101,7 @@ def bootstrap(
     total = whole(num_draws, "num_draws")
     key = key_data(seed)
     runner = Runner(model, progress)
-    bound = bind(law, model.X)
+    bound = bind_to_model(law, model)
     wanted = keep if callable(keep) else _Fields.named(keep)
     function = _Stored(wanted)
     in_full, stored = (output_of(own, model, "keep") for own in (wanted, function))

@@ -12,7 +12,7 @@ from eaugjax._base.precision import dot, traced
 from eaugjax.geometry.jacobian import on_sample_space, unique_at
 from eaugjax.geometry.kkt import at_points, check_chart, free_columns, jacobian_in_chart
 from eaugjax.geometry.space import Space
-from eaugjax.laws.law import Law, bind
+from eaugjax.laws.law import Law, bind_to_model
 from eaugjax.solver.model import BlockLasso
 
 NOT_UNIQUE = (
@@ -70,7 +70,7 @@ def log_density(
     """
     free = free_columns(model, free)
     value, unique, needed = at_points(
-        _at_point, model, beta, subgradient, (bind(law, model.X), free)
+        _at_point, model, beta, subgradient, (bind_to_model(law, model), free)
     )
     if not traced(unique) and not np.all(unique):
         raise InputError(NOT_UNIQUE)

@@ -12,7 +12,7 @@ from eaugjax._base.checks import TableLike, as_array, one_of, static_count
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, array_module, cast, dot
 from eaugjax._base.streams import Seed, as_key, key_words
-from eaugjax.laws.law import Law, bind
+from eaugjax.laws.law import Law, bind_to_model
 from eaugjax.laws.mixture import log_share_of_draw
 from eaugjax.sampling.derivatives.integrand import in_batches
 from eaugjax.sampling.derivatives.reweighting import kinks, reweighted
@@ -113,8 +113,12 @@ def sample(
     require_model(model)
     count = static_count(num_draws, "num_draws")
     solver = Solver.of(model)
-    target = cast(bind(law, model.X), model.dtype)
-    drawn = target if proposal is None else cast(bind(proposal, model.X, "proposal"), model.dtype)
+    target = cast(bind_to_model(law, model), model.dtype)
+    drawn = (
+        target
+        if proposal is None
+        else cast(bind_to_model(proposal, model, "proposal"), model.dtype)
+    )
     if proposal is not None:
         drawn = held_while_moving(drawn, target)
     indices = jnp.arange(count, dtype=jnp.uint32)
@@ -156,6 +160,7 @@ def debiased(model: BlockLasso, fit: Fit, theta: TableLike | None) -> Float[Arra
     1.5 2.0
     """
     p = model.X.shape[1]
+    model.axes.check_square(theta, "theta")
     theta = as_array(theta, "theta", (2,))
     if theta.shape != (p, p):
         raise InputError(f"theta must be {p} by {p}, not {theta.shape}.")

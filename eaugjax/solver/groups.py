@@ -11,10 +11,13 @@ import pandas as pd
 
 from eaugjax._base.checks import TableLike, as_array, positive
 from eaugjax._base.errors import InputError, listing
-from eaugjax._base.precision import AnyArray, traced
+from eaugjax._base.labels import last_labels, require_same_labels
+from eaugjax._base.precision import AnyArray, array_module, traced
 
 # One label for each column, or a mapping from label to columns.
 GroupsLike: TypeAlias = Iterable[Hashable] | Mapping[Any, Iterable[Hashable] | Hashable]
+
+_INFINITE_WEIGHT = 1e15  # no group enters at it, and its products stay finite in float32
 
 
 def column_names(X: TableLike) -> list | None:
@@ -98,6 +101,9 @@ class Groups:
             raise InputError("groups fixes array shapes, so it cannot be traced. Pass a constant.")
         if isinstance(groups, pd.Series) and names and groups.index.is_unique:
             groups = groups.loc[names] if set(groups.index) == set(names) else groups
+        if isinstance(groups, pd.Series) and names:
+            of_X = last_labels(pd.DataFrame(columns=names))
+            require_same_labels(last_labels(groups), of_X, "groups", "columns")
         if isinstance(groups, str) or not isinstance(groups, Iterable):
             raise InputError("groups must be one label per column, or a mapping label: columns.")
         labels = [_plain(label) for label in getattr(groups, "tolist", lambda: groups)()]
@@ -141,15 +147,18 @@ class Groups:
         count = len(self.labels)
         if weights is None:
             return np.sqrt(self.sizes)
-        if isinstance(weights, pd.Series) and set(weights.index) == set(self.labels):
-            weights = weights.to_dict()
+        if isinstance(weights, pd.Series):
+            is_numbered = isinstance(last_labels(weights), range)
+            if set(weights.index) == set(self.labels) or not is_numbered:
+                weights = weights.to_dict()
         if isinstance(weights, Mapping):
             if odd := set(weights) ^ set(self.labels):
                 raise InputError(
                     f"weights and groups must have the same labels: see {listing(odd)}."
                 )
             weights = [weights[label] for label in self.labels]
-        values = as_array(weights, "weights", (0, 1))
+        values = as_array(weights, "weights", (0, 1), finite=False)
+        values = array_module(values).where(values == np.inf, _INFINITE_WEIGHT, values)
         if values.shape not in ((), (count,)):
             raise InputError(f"weights has {len(values)} entries, but there are {count} groups.")
         if traced(values):

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 from eaugjax._base.cache import kept_with
 from eaugjax._base.checks import TableLike, as_array, positive, whole
 from eaugjax._base.errors import InputError
+from eaugjax._base.labels import Axes, refuse_categories
 from eaugjax._base.memory import require_memory
 from eaugjax._base.methods import jittable
 from eaugjax._base.precision import (
@@ -53,7 +54,7 @@ class BlockLasso(eqx.Module):
         lam: the penalty.
         norm: the paper's alpha, from 1 to ``math.inf``.
         weights: a scalar, a mapping by label, or a sequence in order of first appearance.
-            By default the square root of each group's size.
+            By default the square root of each group's size. An infinite one keeps its group at 0.
         scaled: estimate sigma along with b. The penalty is then ``lam * sigma``, where sigma is
             the root mean square residual.
         dtype: float32 or float64. By default float32, or float64 where JAX has it enabled.
@@ -70,6 +71,7 @@ class BlockLasso(eqx.Module):
     lam: Float[Array, ""]
     weights: Float[Array, " groups"]
     partition: Groups = eqx.field(static=True, repr=False)
+    axes: Axes = eqx.field(static=True, repr=False)
     norm: float = eqx.field(static=True)
     scaled: bool = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
@@ -89,7 +91,9 @@ class BlockLasso(eqx.Module):
         tol: float | None = None,
         max_steps: int = 20_000,
     ):
+        refuse_categories(X)
         self.X = as_array(X, "X", (2,))
+        self.axes = Axes.of(X)
         if 0 in self.X.shape:
             raise InputError(
                 f"X needs at least one row and one column, but has shape {self.X.shape}."
@@ -133,6 +137,7 @@ class BlockLasso(eqx.Module):
         ``converged`` yourself. Called directly, it solves failures again in float64 and warns
         about any that remain.
         """
+        self.axes.check_rows(y, "y")
         y = as_array(y, "y", (1, 2))
         n = self.X.shape[0]
         if y.shape[-1] != n or y.size == 0:

@@ -32,7 +32,8 @@ def test_slurms_layouts(each, visible, devices):
         "CUDA_VISIBLE_DEVICES": visible,
     }
     found = join("slurm", env)
-    assert found.coordinator_address.startswith("gpu03:") and found.coordinator_bind_address is None
+    assert found.coordinator_address.startswith("gpu03:")
+    assert found.coordinator_bind_address == found.coordinator_address
     assert (found.num_processes, found.process_id) == (4 * each, 2 * each - 1)
     assert found.local_device_ids == devices
 
@@ -53,10 +54,13 @@ def test_no_launcher():
         join("slurm", {})
 
 
-def test_more_tasks_than_gpus_take_them_in_turn():
+def test_layouts_that_would_crash_are_refused():
     env = SLURM | {"SLURM_NTASKS": "4", "SLURM_PROCID": "3", "SLURM_LOCALID": "3"}
     env |= {"SLURM_STEP_TASKS_PER_NODE": "4", "CUDA_VISIBLE_DEVICES": "0,1"}
-    assert join("slurm", env).local_device_ids == [1]
+    with pytest.raises(ea.InputError, match="4 tasks would share 2 GPUs"):
+        join("slurm", env)
+    with pytest.raises(ea.InputError, match="unequal numbers of tasks"):
+        join("slurm", env | {"SLURM_STEP_TASKS_PER_NODE": "2,1(x2)"})
 
 
 def test_an_ipv6_launcher_and_a_chosen_port():

@@ -100,3 +100,26 @@ def test_a_long_table_keeps_odd_labels_and_puts_the_responses_in_order(ending, t
 def test_several_names_for_one_response_get_the_remedy(command, capsys):
     assert main([*command[:4], "--response", "y0,y1"]) == 2
     assert "give --responses y0,y1" in capsys.readouterr().err
+
+
+def test_two_runs_with_one_output_each_write_a_whole_table(tmp_path):
+    frames = [pd.DataFrame({"response": list("aabb"), "group": [k * "x"] * 4}) for k in (1, 9)]
+    tables = [LongTable(tmp_path / "out.csv") for _ in frames]
+    for rows in (slice(2), slice(2, 4)):
+        for table, frame in zip(tables, frames, strict=True):
+            table.add(frame[rows])
+    for table, frame in zip(tables, frames, strict=True):
+        table.finish({"a": 0.1, "b": 0.2})
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out.csv").iloc[:, :2], frame)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
+
+
+def test_a_checkpoint_of_other_data_ends_the_run(command, tmp_path, capsys):
+    command = [*command, "--checkpoint", str(tmp_path / "run")]
+    assert main(command) == 0
+    (tmp_path / "out.csv").unlink()
+    traits = pd.read_csv(tmp_path / "y.csv")
+    traits.assign(y3=traits["y3"] + traits["y4"]).to_csv(tmp_path / "y.csv", index=False)
+    assert main(command) == 2
+    assert "belongs to a run with different" in capsys.readouterr().err
+    assert not (tmp_path / "out.csv").exists()

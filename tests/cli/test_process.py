@@ -1,9 +1,15 @@
+import errno
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
-from eaugjax.cli.process import keep_compilations
+import pytest
+
+from eaugjax._base.files import replacing
+from eaugjax.cli.process import Terminated, keep_compilations, stopping_on_sigterm
 
 
 def test_the_command_keeps_kernels_in_the_users_cache_unless_told_where(tmp_path, monkeypatch):
@@ -40,3 +46,18 @@ def test_a_cut_kernel_is_compiled_and_saved_again(tmp_path):
     second = subprocess.run(command, env=env, capture_output=True, check=True)
     assert (second.stdout, second.stderr) == (first.stdout, b"")
     assert kernel.stat().st_size > 100
+
+
+def test_a_signal_that_arrives_in_a_finaliser_is_not_lost():
+    class Bar:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(Terminated), stopping_on_sigterm():
+        Bar()
+        time.sleep(30)
+
+
+def test_the_error_of_a_full_disk_names_its_file(tmp_path):
+    with pytest.raises(OSError, match=r"out\.csv"), replacing(tmp_path / "out.csv"):
+        raise OSError(errno.ENOSPC, "No space left on device")

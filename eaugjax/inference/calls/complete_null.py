@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from eaugjax._base.checks import TableLike, as_array, positive
+from eaugjax._base.checks import TableLike, positive
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import to_host
 from eaugjax.laws.families import Gaussian
@@ -47,7 +47,7 @@ def complete_null_test(
         raise InputError("Give sigma, or build the model with scaled=True to have it estimated.")
     law = Gaussian(sigma=1.0 if sigma is None else positive(sigma, "sigma"))
     call = Call(model, law, **options)
-    fits = to_host(model.solve(as_array(y, "y", (1, 2))))
+    fits = to_host(model.solve(y))
     observed = np.asarray(_sum_of_norms(fits), float)
     if observed.ndim == 0:
         return call.answer([Question(_sum_of_norms, float(observed), call.checkpoint)])[0]

@@ -11,6 +11,7 @@ import pandas as pd
 from eaugjax._base.checks import TableLike, as_array
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
+from eaugjax._base.labels import require_same_labels, row_labels
 from eaugjax._base.linalg import column_basis, svd
 from eaugjax._base.precision import AnyArray, dot
 from eaugjax.inference.data import streamed
@@ -74,14 +75,7 @@ def _divisors(length: np.ndarray) -> np.ndarray:
 
 
 def check_row_order(value: TableLike, X: TableLike, name: str) -> None:
-    """Two pandas objects that hold the same rows in different orders are surely a mistake."""
-    tables = pd.DataFrame | pd.Series
-    if not (isinstance(value, tables) and isinstance(X, tables)):
-        return
-    if not value.index.equals(X.index) and set(value.index) == set(X.index):
-        raise InputError(
-            f"{name} and X list their rows in different orders. Use {name}.loc[X.index]."
-        )
+    require_same_labels(row_labels(value), row_labels(X), name)
 
 
 def rows_like(value: TableLike, X: TableLike, name: str, n: int) -> np.ndarray:

@@ -11,7 +11,9 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from eaugjax._base.checks import SPARSE, TableLike, as_array
+from eaugjax._base.labels import refuse_categories
 from eaugjax._base.memory import require_memory
+from eaugjax.inference.data.codes import refuse_missing_codes
 from eaugjax.runtime.checkpoint import digest_in_blocks
 from eaugjax.solver.groups import column_names
 
@@ -71,10 +73,14 @@ class CompactTable:
         """A checked copy of the user's X."""
         if isinstance(X, CompactTable):
             return X
+        refuse_categories(X)
+        names = column_names(X)
         given: Any = X
         sliceable = isinstance(given, (np.ndarray, pd.DataFrame, *SPARSE))
         if not sliceable or given.ndim != 2 or math.prod(given.shape) <= _SMALL_CELLS:
-            return cls(as_array(X, "X", (2,)).T, column_names(X))
+            columns = as_array(X, "X", (2,)).T
+            refuse_missing_codes(columns, names or range(len(columns)))
+            return cls(columns, names)
         rows, count = given.shape
         source = given.tocsc() if isinstance(given, SPARSE) else getattr(given, "iloc", given)
         values = aligned((count, rows), np.int8)
@@ -82,13 +88,14 @@ class CompactTable:
             block = as_array(source[:, some], "X", finite=False).T
             if not np.isfinite(block).all():
                 as_array(X, "X")  # which names the cells
+            refuse_missing_codes(block, (names or range(count))[some])
             dtype = np.promote_types(values.dtype, _narrowest(block))
             if dtype != values.dtype:
                 wider = aligned((count, rows), dtype)
                 wider[: some.start] = values[: some.start]
                 values = wider
             values[some] = block
-        return cls(values, column_names(X))
+        return cls(values, names)
 
     @property
     def shape(self) -> tuple[int, int]:

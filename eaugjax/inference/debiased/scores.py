@@ -9,6 +9,7 @@ from eaugjax._base.cache import kept_with
 from eaugjax._base.checks import TableLike, as_array, one_of
 from eaugjax._base.choices import SCORES
 from eaugjax._base.errors import InputError, listing
+from eaugjax._base.labels import Axes
 from eaugjax.inference.data.predictors import Predictors, covariate_matrix
 from eaugjax.inference.data.table import CompactTable
 from eaugjax.inference.debiased.choice import choose_scores, scores_from_theta
@@ -92,6 +93,7 @@ def prepare(
     rows, p = table.shape
     partition = Groups.parse(groups, p, column_names(X))
     if theta is not None:
+        Axes.of(X).check_square(theta, "theta")
         theta = as_array(theta, "theta", (2,))
         if theta.shape != (p, p):
             raise InputError(f"theta must be {p} by {p}, not {theta.shape}.")

@@ -14,9 +14,8 @@ from eaugjax.inference.statistics.reml import ANY_SHARES, KINSHIP_SHARES, Random
 from eaugjax.inference.statistics.spectrum import Whitener
 
 _ASYMMETRY = 1e-4  # of the mean diagonal, which allows for the digits that files keep
-_MOST_NEGATIVE = (
-    0.1  # eigenvalue, likewise; estimates from incomplete genotypes go a little below 0
-)
+# An eigenvalue, likewise. Estimates from incomplete genotypes go a little below 0.
+MOST_NEGATIVE = 0.1
 
 
 def read_kinship(kinship: TableLike | None, X: TableLike, rows: int) -> np.ndarray | str | None:
@@ -28,8 +27,8 @@ def read_kinship(kinship: TableLike | None, X: TableLike, rows: int) -> np.ndarr
             raise InputError(f"kinship must be an n by n matrix or 'estimate', not {kinship!r}.")
         return kinship
     check_row_order(kinship, X, "kinship")
-    if isinstance(kinship, pd.DataFrame) and set(kinship.columns) == set(kinship.index):
-        kinship = kinship[kinship.index]
+    if isinstance(kinship, pd.DataFrame) and set(map(str, kinship)) == set(map(str, kinship.index)):
+        kinship = kinship.rename(columns=str)[kinship.index.map(str)]
     matrix = as_array(kinship, "kinship")
     if matrix.shape != (rows, rows):
         raise InputError(
@@ -86,7 +85,7 @@ class Kinship:
         values, vectors = np.linalg.eigh(inner)
         # The covariates may hide a negative direction, of which the constant one is the likeliest.
         lowest = min(values[0], matrix.diagonal().min(), matrix.sum() / len(matrix))
-        if unit <= 0 or lowest < -_MOST_NEGATIVE * unit:
+        if unit <= 0 or lowest < -MOST_NEGATIVE * unit:
             raise InputError(
                 f"kinship is indefinite, not positive semi-definite: it has an eigenvalue of "
                 f"{lowest:.3g} or less, beside a mean diagonal of {unit:.3g}. Give a covariance "

@@ -14,7 +14,7 @@ from eaugjax._base.checks import static_count
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import cast, einsum
 from eaugjax._base.streams import Seed, as_key, key_words
-from eaugjax.laws.law import Law, bind
+from eaugjax.laws.law import Law, bind_to_model
 from eaugjax.laws.mixture import log_share_of_draw
 from eaugjax.sampling.derivatives.boundary import slope_at_jumps
 from eaugjax.sampling.derivatives.integrand import (
@@ -211,7 +211,7 @@ def expectation(
         parts = jax.tree.leaves(function(fit))
         return jnp.concatenate([jnp.ravel(part).astype(model.dtype) for part in parts])
 
-    integrand = Integrand.of(solver, FromNormals(bind(law, model.X)), flat)
+    integrand = Integrand.of(solver, FromNormals(bind_to_model(law, model)), flat)
     indices = jnp.arange(count, dtype=jnp.uint32)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(as_key(key_words(key)), indices)
     keys = jax.random.key_data(keys)

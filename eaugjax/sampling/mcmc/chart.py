@@ -32,7 +32,7 @@ from eaugjax._base.precision import (
 )
 from eaugjax.geometry.kkt import is_unique
 from eaugjax.geometry.space import Space, space_of
-from eaugjax.laws.law import Law, bind
+from eaugjax.laws.law import Law, bind_to_model
 from eaugjax.sampling.density import NOT_UNIQUE
 from eaugjax.solver.layout import Layout, Order, arrange
 from eaugjax.solver.model import BlockLasso
@@ -182,6 +182,7 @@ def _start(model: BlockLasso, space: Space, y: TableLike) -> _Start:
         tol=_START_TOLERANCE,
         max_steps=model.max_steps,
     )
+    model.axes.check_rows(y, "y")
     fit = exact.solve(as_array(y, "y", (1,)))
     start = _Start(np.asarray(fit.beta), np.asarray(fit.subgradient), np.asarray(fit.active))
     if not is_unique(model, start.beta, start.subgradient):
@@ -215,7 +216,7 @@ def build_chart(model: BlockLasso, law: Law, y: TableLike) -> FlatChart:
     with outside_transformations():
         chart = _unit_chart(model, y)
     with outside_transformations(unless=law):
-        bound = bind(law, model.X)
+        bound = bind_to_model(law, model)
         sigma = _noise_spread(bound)
     return dataclasses.replace(
         chart,

@@ -12,7 +12,7 @@ from eaugjax._base.checks import positive, probability, whole
 from eaugjax._base.errors import InputError, times, warn
 from eaugjax._base.precision import cast, precision
 from eaugjax._base.streams import Seed, as_key, derive, key_data
-from eaugjax.laws.law import Law, bind, describe_law
+from eaugjax.laws.law import Law, bind_to_model, describe_law
 from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.driver import Slot
 from eaugjax.runtime.progress import progress_bar
@@ -61,7 +61,7 @@ class Call:
         require_model(self.model)
         require_host(self.model, self.law, self.proposal, self.seed)
         require_room(self.model)
-        self.bound = bind(self.law, self.model.X)
+        self.bound = bind_to_model(self.law, self.model)
         self.key = key_data(self.seed)
         self.target = DEFAULT_ERROR
         if self.relative_error is not None:
@@ -81,7 +81,7 @@ class Call:
         self._given = None
         if self.proposal is not None:
             lam = None if self.proposal_lam is None else positive(self.proposal_lam, "proposal_lam")
-            source = bind(self.proposal, self.model.X, "proposal")
+            source = bind_to_model(self.proposal, self.model, "proposal")
             self._given = Given(source, lam, self.self_normalised, self.budget, self.key)
 
     def _check_sensitivity(self) -> None:

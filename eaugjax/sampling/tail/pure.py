@@ -14,7 +14,7 @@ from eaugjax._base.linalg import qr
 from eaugjax._base.precision import AnyArray, cast, traced
 from eaugjax._base.streams import Seed, key_words
 from eaugjax.geometry.space import design_basis
-from eaugjax.laws.law import Law, bind
+from eaugjax.laws.law import Law, bind_to_model
 from eaugjax.sampling.derivatives.integrand import FromNormals, Integrand, Program
 from eaugjax.sampling.derivatives.rules import held, unknown
 from eaugjax.sampling.statistic import OfFit, reads, require_scalar
@@ -99,7 +99,7 @@ def estimate_tail(
     solver = Solver.of(model)
     require_scalar(statistic, model)
     threshold = as_array(threshold, "threshold", (0,))
-    bound = bind(law, model.X)
+    bound = bind_to_model(law, model)
     program = Program.of(statistic, model)
     event = event_of(held(model), held(bound), reads(statistic, model, "y"))
     # A plain function is kept as it is, since that lets a second call use the compiled engine.

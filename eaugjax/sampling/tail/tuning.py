@@ -26,7 +26,7 @@ from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast, in_float64
 from eaugjax._base.streams import Seed
-from eaugjax.laws.law import Law, bind, bound_mean
+from eaugjax.laws.law import Law, bind_to_model, bound_mean
 from eaugjax.laws.mixture import Mixture, stack_by_kind
 from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.driver import Slot
@@ -215,7 +215,7 @@ def tune_proposal(
     call = Call(model, law, num_draws=num_draws, seed=seed, progress=progress)
     require_scalar(statistic, model)
     steps = whole(num_steps, "num_steps")
-    bound = bind(proposal, model.X, "proposal")
+    bound = bind_to_model(proposal, model, "proposal")
     jax.eval_shape(
         lambda y: bound.response_log_density(y, None), np.zeros(len(model.X), np.float32)
     )
@@ -223,7 +223,7 @@ def tune_proposal(
 
     components = _components(proposal)
     shares = np.array([share for share, _ in components])
-    laws = [bind(part, model.X) for _, part in components]
+    laws = [bind_to_model(part, model) for _, part in components]
     unit = float(np.sqrt(np.mean((y - bound_mean(laws[0])) ** 2)))
     family = cast(_Family(stack_by_kind(laws), np.asarray(unit)), y.dtype)
     if optimizer is None:
