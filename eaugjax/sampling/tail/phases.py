@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eaugjax._base.compiling import seldom
 from eaugjax._base.lanes import choose, when
 from eaugjax._base.streams import as_key
 from eaugjax.sampling.tail import annealing, explorers, pilot, regions, search
@@ -218,22 +219,26 @@ def _on_from_searching(goal: Goal, state: State) -> State:
     complete = found.quiet >= jnp.minimum(wanted, 2 * TUNING.defensive * goal.budget)
     plain_cost = _cost_of(goal, jnp.exp(found.known.log_mass))
     too_dear = state.solves > jnp.minimum(TUNING.search_share * goal.budget, plain_cost / 2)
-    over = complete | too_dear | search.has_given_up(found) | search.is_full(found)
+    lacks_room = search.is_full(found) & (found.seed_square > 0)  # for an explorer's hit
+    over = complete | too_dear | search.has_given_up(found) | lacks_room
     anneals = is_plain(state) & (goal.budget - state.solves > TUNING.annealing_cost)
     phase = jnp.where(over, jnp.where(anneals, ANNEALING, SAMPLING), EXPLORING)
     return state._replace(phase=phase, complete=complete)
 
 
+@seldom
 def tell_exploring(scene: Scene, goal: Goal, draft: Draft, answer: Answer, state: State) -> State:
     assert state.search is not None
     points = draft.request.points
     found, tries = search.after_exploring(scene, state.search, points, draft.sent, answer)
     state = state._replace(search=found)
     trying = state._replace(phase=jnp.where(tries, TRYING, EXPLORING))
-    state = choose(tries | (found.seed_square > 0), trying, _on_from_searching(goal, state))
+    follows_a_hit = (tries | (found.seed_square > 0)) & ~search.is_full(found)
+    state = choose(follows_a_hit, trying, _on_from_searching(goal, state))
     return _paid(goal, state, draft)
 
 
+@seldom
 def tell_trying(scene: Scene, goal: Goal, draft: Draft, answer: Answer, state: State) -> State:
     assert state.search is not None
     late = state.solves > TUNING.search_share * goal.budget

@@ -142,7 +142,7 @@ def after_trying(
 
 
 def is_full(search: Search) -> Array:
-    """Whether the proposal has no room for the further regions that there may be."""
+    """Whether the proposal has no room for another region."""
     return search.known.used > TUNING.regions
 
 

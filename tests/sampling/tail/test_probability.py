@@ -125,7 +125,7 @@ def test_a_sum_that_one_group_could_reach_alone_keeps_the_others():
 def test_a_long_run_of_annealing_shows_no_bias():
     y = orthogonal(12) @ np.repeat([0.6, 0.45, 0.3], 4)
     found = ea.complete_null_test(
-        ORTHOGONAL, np.stack([y, 0.9 * y]), sigma=1.0, relative_error=0.04
+        ORTHOGONAL, np.stack([1.1 * y, y]), sigma=1.0, relative_error=0.04
     )
     assert found[0].method == "annealing"
     for tail in found:
