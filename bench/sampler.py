@@ -1,6 +1,6 @@
 """The differentiable sampler: its speed and memory, and tuned proposals on the reference tails.
 
-python bench/sampler.py [speed] [tuning]
+python bench/sampler.py [speed] [means] [tuning]
 """
 
 import json
@@ -46,6 +46,38 @@ def speed(name):
     }
 
 
+def means(name):
+    """What the gradients in lam of two means and of a tail cost, over their values."""
+    X, groups, beta, sigma, lam = workload(name)
+    law = ea.Gaussian(beta, sigma)
+    count = sized(2048, 64)
+
+    def mean_of(function):
+        def mean(lam):
+            model = ea.BlockLasso(X, groups, lam, weights=1.0)
+            return ea.expectation(model, law, function, 0, count).value
+
+        return mean
+
+    def log_p(lam):
+        model = ea.BlockLasso(X, groups, lam, weights=1.0)
+        return ea.estimate_tail(model, law, lambda fit: fit.block_norms[3], 0.3, 0, 20_000).log_p
+
+    def seconds(function):
+        compiled = jax.jit(function).lower(lam).compile()
+        return min(timed(lambda: compiled(lam).block_until_ready())[0] for _ in range(2))
+
+    jobs = {
+        "a continuous mean": mean_of(lambda fit: fit.block_norms.sum()),
+        "a mean with jumps": mean_of(lambda fit: fit.active.sum()),
+        "a tail": log_p,
+    }
+    jobs = list(jobs.items())[: sized(None, 1)]
+    return {"workload": name} | {
+        job: f"{seconds(jax.grad(value)) / seconds(value):.1f}" for job, value in jobs
+    }
+
+
 def tuning(name, seed):
     """The paper's proposal gets the solves of the tuning too."""
     case = cases()[name]
@@ -71,7 +103,10 @@ def main(parts):
     warnings.simplefilter("ignore", ea.EaugjaxWarning)
     if "speed" in parts:
         names = sized(("small", "medium", "wide"), ("small",))
-        show([child(__file__, "--child", name) for name in names])
+        show([child(__file__, "--child", "speed", name) for name in names])
+    if "means" in parts:
+        names = sized(("small", "medium"), ("small",))
+        show([child(__file__, "--child", "means", name) for name in names])
     if "tuning" in parts:
         journal = Journal("tuning")
         keys = [
@@ -82,6 +117,6 @@ def main(parts):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(speed(sys.argv[2])))
+        print(json.dumps({"speed": speed, "means": means}[sys.argv[2]](sys.argv[3])))
     else:
-        main(sys.argv[1:] or ["speed", "tuning"])
+        main(sys.argv[1:] or ["speed", "means", "tuning"])

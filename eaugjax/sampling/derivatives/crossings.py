@@ -123,6 +123,7 @@ def _halved(
 class Crossings(NamedTuple):
     """One for each arc. If it has none, its jump is 0."""
 
+    angles: Float[Array, " rows"]
     points: Float[Array, "rows dimension"]  # just beside the surface
     found: Solution  # at those points
     signs: Float[Array, "rows decisions"]  # of the margins whose sum rises across the surface
@@ -156,7 +157,7 @@ def _cross(
         normals = arcs.moves * jax.grad(lambda x: _rise(integrand, x, found, own).sum())(points)
         steepness = jnp.nan_to_num(jnp.linalg.norm(normals, axis=1), posinf=0)
         outwards = jnp.where(steepness > 0, jnp.sum(points * normals, axis=1) / steepness, 0)
-        return Crossings(points, found, own, steepness, outwards, levels, jumps)
+        return Crossings(left.angles, points, found, own, steepness, outwards, levels, jumps)
 
     # A margin may be flat on one side, as a coefficient is where its group is inactive.
     before, after = _apart(lax.map(beside, jnp.array([-1, 1], chance.dtype)))

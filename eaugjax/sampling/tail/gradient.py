@@ -31,7 +31,8 @@ from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
 _BATCHES = 32
-_LEAVING = 0.2  # the share of arcs that are to leave the event. Longer ones may miss a corner of it
+_LEAVING = 0.2  # the share of arcs that are to leave the event. Longer ones may also come back
+_STAY_HALVINGS = 6
 _ARCS_RANGE = (1024, 16_384)
 
 
@@ -82,6 +83,28 @@ def _leaving(integrand: Integrand, arcs: Arcs, log_p: Array) -> tuple[Array, Arr
     )
 
 
+def _stay(integrand: Integrand, arcs: Arcs, crossings: Crossings, span: Array) -> Array:
+    """The angle, up to ``span``, for which each arc had been in the event when it left.
+
+    Only a start within that angle leads to its crossing, as matters near a corner.
+    """
+
+    def of_rows(rows: tuple[Arcs, Array, Array]) -> Array:
+        arcs, exits, guess = rows
+
+        def halve(step: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            outside, inside = ends
+            angles = jnp.where(step == 0, outside, (outside + inside) / 2)
+            is_inside = probe(integrand, arcs, angles, guess).values[:, 0] > 0
+            return jnp.where(is_inside, outside, angles), jnp.where(is_inside, angles, inside)
+
+        return exits - sum(lax.fori_loop(0, _STAY_HALVINGS, halve, (exits - span, 0 * exits))) / 2
+
+    return in_batches(
+        of_rows, (arcs, crossings.angles, crossings.found.coefficients), integrand.batch
+    )
+
+
 def batches_of(
     integrand: Integrand, draws: TailDraws, log_p: Array, key: Array, arcs: int
 ) -> Batch:
@@ -103,6 +126,8 @@ def batches_of(
     chosen = _resampled(leave, rows // 4, keys[2]) + rows * jnp.arange(_BATCHES)[:, None]
     some = jax.tree.map(lambda x: x[chosen.ravel()], everyone)
     crossings = find_crossings(integrand, some, span, keys[3], is_curious=False)
+    rarity = span / _stay(integrand, some, crossings, span)
+    crossings = crossings._replace(jumps=rarity[:, None] * crossings.jumps)
     crossings = jax.tree.map(lambda x: x.reshape(*chosen.shape, *x.shape[1:]), crossings)
     # As many arcs enter the event as leave it.
     crossings = crossings._replace(jumps=2 * leave.mean(1)[:, None, None] * crossings.jumps)

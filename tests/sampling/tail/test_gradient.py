@@ -103,6 +103,16 @@ def test_the_boundary_of_a_statistic_with_jumps(size, by_active):
     assert tail.sensitivity_error.lam < abs(sum(truth)) / 2
 
 
+def test_the_boundary_of_a_corner():
+    """Short chords near its edges must count as much as long ones."""
+    event = WIDE, ea.Gaussian(), lambda fit: fit.beta[:4].min(), 0.05
+    options = {"sensitivity": True, "relative_error": 0.02}
+    found = [ea.tail_probability(*event, seed=seed, **options).sensitivity for seed in range(12)]
+    slopes = [own.lam for own in found]
+    assert_within(np.mean(slopes), stats.sem(slopes), -8 * stats.norm.pdf(1.1) / stats.norm.sf(1.1))
+    assert stats.sem(slopes) < 0.13
+
+
 def test_a_scaled_model_with_an_atom_at_the_threshold():
     """A coefficient is negative if a t statistic is, by so much: an event of y's direction."""
 
