@@ -19,7 +19,7 @@ _REASONS = {
     Doubt.UNREACHED: "The threshold was not reached within the budget, so this is only a rough "
     "upper bound. Check that the statistic can reach it, and that the law has a noise_from_normal "
     "method. Or raise num_draws, or pass a proposal.",
-    Doubt.UNSEARCHED: f"The budget ended the search for the event's regions, so {_MAY_BE_WRONG}",
+    Doubt.UNSEARCHED: f"The search for the event's regions was not complete, so {_MAY_BE_WRONG}",
     Doubt.UNEVEN: f"A few draws carry most of the weight, so {_MAY_BE_WRONG}",
     Doubt.CONTRADICTED: "Annealing found less than importance sampling did, so it has lost a part "
     "of the event. The probability is probably larger. Pass a proposal that covers every part.",

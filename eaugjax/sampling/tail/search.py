@@ -146,6 +146,11 @@ def is_full(search: Search) -> Array:
     return search.known.used > TUNING.regions
 
 
+def finds_only_scraps(search: Search) -> Array:
+    """Whether the explorers go on hitting, in parts of the event that add nothing."""
+    return search.failures > TUNING.patience
+
+
 def has_given_up(search: Search) -> Array:
-    """Whether the explorers go on hitting, and the regions do not come to cover the event."""
-    return (search.failures > TUNING.patience) | (search.poor > TUNING.patience)
+    """For that reason, or because the regions that matter keep serving their parts badly."""
+    return finds_only_scraps(search) | (search.poor > TUNING.patience)

@@ -77,10 +77,10 @@ def is_plain(state: State) -> Array:
 
 
 def was_cut_short(state: State) -> Array:
-    """Whether a search ended for want of solves or of room, while it still found regions."""
+    """Whether a search ended while it still found regions that mattered."""
     if state.search is None:
         return jnp.asarray(False)
-    return state.searched & ~state.complete & ~search.has_given_up(state.search)
+    return state.searched & ~state.complete & ~search.finds_only_scraps(state.search)
 
 
 def trusts_its_weights(state: State) -> Array:

@@ -1,6 +1,8 @@
+import json
 import math
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import orthogonal
@@ -75,3 +77,16 @@ def test_runs_climb_through_all_thresholds_of_a_curve():
 
 def test_each_of_a_few_regions_gets_all_its_directions():
     assert check(4, 0.5, relative_error=0.04).method == "importance sampling"
+
+
+def test_a_search_that_keeps_finding_poor_regions_is_not_trusted(reference):
+    """The draws of the regions that it has found look even, and hold 40% of this event."""
+    saved = json.loads((reference / "tail_independent.json").read_text())
+    model = ea.BlockLasso(saved["X"], np.arange(100) // 10, saved["lam"], weights=1.0)
+
+    def sum_of_norms(fit):
+        return jnp.linalg.norm(fit.beta.reshape(-1, 10), axis=1).sum()
+
+    found = ea.tail_probability(model, ea.Gaussian(), sum_of_norms, saved["threshold"])
+    error = math.hypot(found.relative_error / math.log(10), saved["log10_standard_error"])
+    assert found.reliable and abs(found.log10_p - saved["log10_p"]) < 4 * error
