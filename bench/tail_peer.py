@@ -7,7 +7,6 @@ scaled to 10% by its own estimate of its error. That estimate ignores the depend
 levels, and so favours it. Compiling is outside both clocks.
 """
 
-import math
 import warnings
 
 import jax
@@ -72,14 +71,13 @@ def compare(name):
     case = cases()[name]
     seconds, p, error = by_subset_sampling(case)
     theirs, ours = seconds * (error / 0.1) ** 2, warm_seconds(case)
-    return {
-        "case": name,
-        "peer / truth": f"{p / 10**case.log10_p:.2g}" if math.isfinite(error) else "no hit",
-        "its error": f"{error:.0%}",
-        "its seconds to 10%": f"{theirs:.1f}",
-        "ours": f"{ours:.2f}",
-        "times as fast": f"{theirs / ours:.0f}",
-    }
+    row = {"case": name, "ours": f"{ours:.2f}", "peer / truth": "no estimate"}
+    if p > 0:
+        row["peer / truth"] = f"{p / 10**case.log10_p:.2g}"
+        row["its error"] = f"{error:.0%}"
+        row["its seconds to 10%"] = f"{theirs:.1f}"
+        row["times as fast"] = f"{theirs / ours:.0f}"
+    return row
 
 
 if __name__ == "__main__":

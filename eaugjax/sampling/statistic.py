@@ -74,7 +74,7 @@ def reads(function: Callable, model: BlockLasso, field: str) -> bool:
 
     with precision(model.dtype):
         jaxpr = jax.make_jaxpr(of_field)(getattr(fit, field)).jaxpr
-    return any(dce_jaxpr(jaxpr, True)[1])
+    return any(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
 
 
 def fingerprint(function: Callable, model: BlockLasso) -> FunctionValues:
