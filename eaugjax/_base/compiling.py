@@ -2,11 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-
-Kernel = TypeVar("Kernel", bound=Callable)
 
 # On a CPU, XLA's older code generator takes half the time, and these kernels run about as fast.
 _QUICK = {
@@ -25,21 +23,6 @@ def quick_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return _QUICK
-
-
-_SELDOM: set[Callable] = set()
-
-
-def seldom(kernel: Kernel) -> Kernel:
-    """Marks a kernel that runs so few times in a job that optimising it never pays."""
-    _SELDOM.add(kernel)
-    return kernel
-
-
-def options_for(kernel: Callable) -> dict[str, Any]:
-    if kernel in _SELDOM and quick_options():
-        return quick_options() | {"xla_backend_optimization_level": 0}
-    return quick_options()
 
 
 def quick_jit(function: Callable, **options: Any) -> Callable:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from eaugjax._base.compiling import options_for
+from eaugjax._base.compiling import quick_options
 from eaugjax._base.lanes import choose, when
 
 Value = TypeVar("Value")
@@ -67,7 +67,7 @@ def _compiled(kernel: Callable, many: bool, masked: bool) -> Callable:
     function = where_wanted if masked else kernel
     function = functools.partial(_over_lanes, function) if many else function
 
-    @functools.partial(jax.jit, static_argnums=0, compiler_options=options_for(kernel))
+    @functools.partial(jax.jit, static_argnums=0, compiler_options=quick_options())
     def flat(form: tuple, arrays: list[Array]) -> PyTree:
         structure, constants = form
         leaves = [

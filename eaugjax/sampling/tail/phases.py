@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eaugjax._base.compiling import seldom
 from eaugjax._base.lanes import choose, when
 from eaugjax._base.streams import as_key
 from eaugjax.sampling.tail import annealing, explorers, pilot, regions, search
@@ -226,7 +225,6 @@ def _on_from_searching(goal: Goal, state: State) -> State:
     return state._replace(phase=phase, complete=complete)
 
 
-@seldom
 def tell_exploring(scene: Scene, goal: Goal, draft: Draft, answer: Answer, state: State) -> State:
     assert state.search is not None
     points = draft.request.points
@@ -238,7 +236,6 @@ def tell_exploring(scene: Scene, goal: Goal, draft: Draft, answer: Answer, state
     return _paid(goal, state, draft)
 
 
-@seldom
 def tell_trying(scene: Scene, goal: Goal, draft: Draft, answer: Answer, state: State) -> State:
     assert state.search is not None
     late = state.solves > TUNING.search_share * goal.budget
