@@ -25,7 +25,7 @@ def missing_code(values: np.ndarray) -> int | None:
 
 def refuse_missing_codes(columns: np.ndarray, names: Sequence) -> None:
     """``columns`` has a row for each name."""
-    for place in np.flatnonzero(np.isin(columns.min(1, initial=0), _CODES)):
+    for place in np.flatnonzero(np.isin(columns.min(1, initial=0), _CODES)).tolist():
         if (code := missing_code(columns[place])) is not None:
             raise InputError(
                 f"Column {names[place]!r} holds genotypes from 0 to 2, and also {code}, which is a "
