@@ -248,11 +248,10 @@ def _nearby(
     chromosomes = dict.fromkeys(place.chromosome for place in variants.values())
     within = {name: atlas.within(sources.genes[name], window) for name in responses.values}
     for name in [name for name, near in within.items() if not near]:
-        responses.failures[name] = (
-            f"No variant lies within {request.cis}."
-            if atlas.has_chromosome(sources.genes[name])
-            else f"The chromosome is not among those of the genotypes: {listing(chromosomes)}."
-        )
+        why = f"No variant lies within {request.cis}."
+        if not atlas.has_chromosome(sources.genes[name]):
+            why += f" The chromosome is not among the genotypes', which are {listing(chromosomes)}."
+        responses.failures[name] = why
         del responses.values[name], within[name]
     return within
 
