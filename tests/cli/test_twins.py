@@ -127,17 +127,33 @@ def test_an_ambiguous_file_is_refused_with_its_cause(words, run, capsys):
     assert re.search(words, capsys.readouterr().err)
 
 
-@pytest.mark.parametrize("case", ["king_matrix"])
-@pytest.mark.parametrize("binary", [False, True])
-def test_kings_estimates_give_about_the_result_of_the_true_kinship(binary, run):
-    estimates = np.array(Path("k.king").read_text().split(), np.float32)
-    estimates.tofile("k.king.bin")
-    found = run("--kinship", "k.king.bin") if binary else run()
+def as_a_table(lower):
+    """KING's triangle as a labelled square, in a file."""
     ids = pd.read_csv("k.king.id", sep="\t")["IID"]
-    truth = np.eye(len(ids)) / 2
-    truth[np.tril_indices(len(ids), -1)] = np.round(4 * estimates) / 2
-    pd.DataFrame((truth + truth.T) / 2, ids, ids).to_csv("true.csv")
-    np.testing.assert_allclose(found["p_value"], run("--kinship", "true.csv")["p_value"], rtol=0.05)
+    half = np.eye(len(ids)) / 4
+    half[np.tril_indices(len(ids), -1)] = lower
+    pd.DataFrame(half + half.T, ids, ids).to_csv("square.csv")
+    return "square.csv"
+
+
+@pytest.mark.parametrize("case", ["king_matrix"])
+def test_kings_triangle_is_read_as_its_square(run):
+    estimates = np.array(Path("k.king").read_text().split(), float)
+    estimates.tofile("k.king.bin")
+    expected = run("--kinship", as_a_table(estimates))["p_value"]
+    for found in (run(), run("--kinship", "k.king.bin")):
+        np.testing.assert_allclose(found["p_value"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("case", ["king_matrix"])
+def test_kings_estimates_that_make_no_covariance_give_about_the_true_kinships_result(run):
+    estimates = np.array(Path("k.king").read_text().split(), float)
+    truth = np.round(4 * estimates) / 4
+    noisy = np.where(truth > 0, estimates, 3 * estimates)
+    noisy.astype(np.float32).tofile("k.king.bin")
+    assert run("--kinship", as_a_table(noisy)) == 2
+    found, expected = (run("--kinship", file) for file in ("k.king.bin", as_a_table(truth)))
+    np.testing.assert_allclose(found["p_value"], expected["p_value"], rtol=0.05)
 
 
 @pytest.mark.parametrize("case", ["real_minus9"])
