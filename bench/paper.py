@@ -20,11 +20,6 @@ from tail_cases import sum_of_norms
 from workloads import PAPER_V, equicorrelated
 
 import eaugjax as ea
-from eaugjax._base.streams import key_data
-from eaugjax.laws.law import bind
-from eaugjax.runtime.runner import Runner
-from eaugjax.sampling.statistic import OfFit
-from eaugjax.sampling.tail.proposal import average, weigh
 
 GROUPS, N, P = np.arange(100) // 10, 30, 100
 SETTINGS = {"1-10": (0.0, 0.0), "11-20": (0.5, 0.0), "21-30": (1.0, 0.5)}  # signal and rho
@@ -76,16 +71,16 @@ def question(experiment, index):
 
 def algorithm_2(experiment, index, draws, repeats):
     """Each repeat's self-normalised estimate and plain average, from the same draws."""
-    (model, law, statistic, observed), proposal = question(experiment, index)
-    laws = {"law": bind(law, model.X), "proposal": bind(proposal, model.X), "lam": None}
-    event = {"statistic": OfFit(statistic), "threshold": observed}
-    runs = []
-    for seed in range(repeats):
-        with Runner(model, progress=False) as runner:
-            sums = weigh(runner, model, **laws, **event, total=draws, key=key_data(seed))
-        both = average(sums, True), average(sums, False)
-        runs.append([np.exp(run.log_p) if run.effective_draws else 0.0 for run in both])
-    return {"lam": float(model.lam), "statistic": observed, "runs": runs}
+    event, proposal = question(experiment, index)
+
+    def estimate(seed, self_normalised):
+        options = {"seed": seed, "self_normalised": self_normalised, "progress": False}
+        with warnings.catch_warnings(action="ignore", category=ea.EaugjaxWarning):
+            found = ea.tail_probability(*event, proposal=proposal, num_draws=draws, **options)
+        return found.p_value if found.effective_draws else 0.0
+
+    runs = [[estimate(seed, True), estimate(seed, False)] for seed in range(repeats)]
+    return {"lam": float(event[0].lam), "statistic": event[3], "runs": runs}
 
 
 def default(experiment, index):
