@@ -149,7 +149,9 @@ def test_kings_triangle_is_read_as_its_square(run):
 def test_kings_estimates_that_make_no_covariance_give_about_the_true_kinships_result(run):
     estimates = np.array(Path("k.king").read_text().split(), float)
     truth = np.round(4 * estimates) / 4
-    noisy = np.where(truth > 0, estimates, np.random.default_rng(0).normal(0, 0.012, len(truth)))
+    noisy = np.where(
+        truth > 0, estimates, np.random.default_rng(0).uniform(-0.08, 0.03, len(truth))
+    )
     noisy.astype(np.float32).tofile("k.king.bin")
     assert run("--kinship", as_a_table(noisy)) == 2
     found, expected = (run("--kinship", file) for file in ("k.king.bin", as_a_table(truth)))
