@@ -125,11 +125,18 @@ def test_a_sum_that_one_group_could_reach_alone_keeps_the_others():
 def test_a_long_run_of_annealing_shows_no_bias():
     y = orthogonal(12) @ np.repeat([0.6, 0.45, 0.3], 4)
     found = ea.complete_null_test(
-        ORTHOGONAL, np.stack([1.1 * y, y]), sigma=1.0, relative_error=0.04
+        ORTHOGONAL, np.stack([1.1 * y, y]), sigma=1.0, relative_error=0.025
     )
     assert found[0].method == "annealing"
     for tail in found:
-        assert_right(tail, log_tail_of_the_sum(tail.threshold), 0.04)
+        assert_right(tail, log_tail_of_the_sum(tail.threshold), 0.025)
+
+
+def test_long_runs_for_near_and_far_sums_show_no_bias():
+    y = orthogonal(12) @ np.repeat([0.8, 0.5, 0.4], 4)
+    responses = np.stack([y, y / 2, 1.5 * y])
+    for tail in ea.complete_null_test(ORTHOGONAL, responses, sigma=1.0, relative_error=0.025):
+        assert_right(tail, log_tail_of_the_sum(tail.threshold), 0.025)
 
 
 def test_complete_null_against_convolution():
