@@ -114,12 +114,9 @@ def sample(
     count = static_count(num_draws, "num_draws")
     solver = Solver.of(model)
     target = cast(bind_to_model(law, model), model.dtype)
-    drawn = (
-        target
-        if proposal is None
-        else cast(bind_to_model(proposal, model, "proposal"), model.dtype)
-    )
+    drawn = target
     if proposal is not None:
+        drawn = cast(bind_to_model(proposal, model, "proposal"), model.dtype)
         drawn = held_while_moving(drawn, target)
     indices = jnp.arange(count, dtype=jnp.uint32)
     source = Source(drawn, key_words(key))
