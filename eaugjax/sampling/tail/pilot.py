@@ -111,9 +111,11 @@ def _steered(scene: Scene, state: Annealing, run: Run, accepted: Array) -> tuple
     values, energies = (x - dot(weights, x) for x in (values, energies))
 
     # To first order, these changes take the particles to the threshold and the variance to 1.
-    # The step is the part of them that changes the log-weights by the pace.
+    # The step is the part of them that changes the log-weights by the pace. Lower levels count
+    # only at a variance of 1, so that is reached on the way to the lowest of them.
     cooling = 1 - stage.cold
-    gap = soft.straightened(scene.threshold) + cooling * dot(weights, values * energies)
+    aim = jnp.where(state.smooth & (cooling != 0), scene.levels.min(), scene.threshold)
+    gap = soft.straightened(aim) + cooling * dot(weights, values * energies)
     force = stage.slope(middle)
     push = jnp.maximum(jnp.nan_to_num(gap / dot(weights, values**2), posinf=0), -force)
     changes = jnp.where(state.smooth, push * values, 0) - cooling * energies
@@ -137,7 +139,7 @@ def _steered(scene: Scene, state: Annealing, run: Run, accepted: Array) -> tuple
         cold=jnp.where(climbing, stage.cold, 1 - (1 - part) * cooling),
         angle=jnp.minimum(stage.angle * jnp.exp(surplus * (run.steps > 0)), 1),
     )
-    return new, ~climbing & (part == 1)
+    return new, ~climbing & (part == 1) & (aim == scene.threshold)
 
 
 def _stage_at(state: Annealing, way: Array) -> Stage:

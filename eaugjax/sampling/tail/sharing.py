@@ -89,7 +89,7 @@ class _Curve(NamedTuple):
         anchors: list[float] = []
         last = np.inf
         for level, guess in zip(self.open, np.interp(self.open, known, log10_p), strict=True):
-            if guess < last - np.log10(TUNING.curve_span) / 2:
+            if guess < last - np.log10(TUNING.curve_span):
                 anchors.append(level)
                 last = guess
         return anchors
