@@ -68,7 +68,9 @@ def curve(case, thresholds, seed):
     event = case.model, LAW, case.statistic
     tails = ea.tail_probabilities(*event, thresholds, seed=seed, **QUIET)
     alone = ea.tail_probability(*event, thresholds[-1], seed=seed, **QUIET)
-    solves = sum({tail.num_solves for tail in tails})  # those that share draws count the same ones
+    # Those that share draws count the same solves, and show the same weights.
+    runs = {(tail.num_solves, tail.log_weights[tail.log_weights != 0].tobytes()) for tail in tails}
+    solves = sum(count for count, _ in runs)
     return [[tail.log10_p, tail.relative_error] for tail in tails], solves, alone.num_solves
 
 
