@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 from common import Journal, show
 from designs import DESIGNS, HELD_OUT, design, simulate, summary
-from study import judge_intervals, noted, simulated
+from study import judge_intervals, simulated
 
 SCENARIOS = {
     "none": {"active": 0},
@@ -30,15 +30,18 @@ def run(X, groups, scenario, sets):
     return runs
 
 
+def coverage(runs):
+    """Of the intervals of the findings in data sets that have an effect."""
+    covers = [own for run in runs if any(run["active"]) for own, _ in run["intervals"]]
+    return f"{np.mean(covers):.3f} of {len(covers):,}" if covers else ""
+
+
 def far_tail(runs):
     """How often null groups beside active ones get a tiny p-value, over how often they should."""
     p = np.concatenate([np.compress(np.logical_not(run["active"]), run["p"]) for run in runs])
     ratios = {f"below {cut:g}": f"{np.mean(p < cut) / cut:.2f}" for cut in (1e-3, 1e-4, 1e-5)}
-    covered, clear = np.mean(
-        [verdict for run in runs for verdict in run["intervals"]] or [[0, 0]], 0
-    )
-    sizes = {"intervals that cover": f"{covered:.3f}", "that exclude 0": f"{clear:.3f}"}
-    return {"null tests": f"{len(p):,}", **ratios, **sizes}
+    clear = np.mean([excludes for run in runs for _, excludes in run["intervals"]] or [0])
+    return {"null tests": f"{len(p):,}", **ratios, "intervals that exclude 0": f"{clear:.3f}"}
 
 
 def main():
@@ -55,9 +58,8 @@ def main():
         for scenario in arguments.scenarios.split(";"):
             sets = arguments.sets
             runs = journal.get(f"{name} {scenario} {sets}", run, X, groups, scenario, sets)
-            rows.append(
-                {"design": name, "active groups": scenario, **summary(runs), "noted": noted(runs)}
-            )
+            row = {"design": name, "active groups": scenario, **summary(runs)}
+            rows.append(row | {"intervals that cover": coverage(runs)})
             if scenario != "none":
                 beside_active += runs
         if beside_active:

@@ -82,13 +82,13 @@ def share(hits, among=True):
 
 
 def summary(runs):
-    p, fwer, active = (np.array([run[key] for run in runs]) for key in ("p", "fwer", "active"))
+    p, active = (np.array([run[key] for run in runs]) for key in ("p", "active"))
     padded = np.pad(active, [(0, 0), (1, 1)])
     row = {
         "size at 0.05": share(p <= 0.05, ~active),
         "size at 0.01": share(p <= 0.01, ~active),
         "neighbours at 0.05": share(p <= 0.05, (padded[:, 2:] | padded[:, :-2]) & ~active),
-        "FWER": share(((fwer <= 0.05) & ~active).any(1)),
+        "FWER": share(any_false(runs, "flat")),
     }
     if "tree" in runs[0]:
         row["tree FWER"] = share(any_false(runs, "tree"))

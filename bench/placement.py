@@ -12,7 +12,7 @@ import people
 import susie
 from common import Journal, show, sized
 from designs import SIZE, autoregressive, design, share, simulate, summary
-from study import PLACED, any_false, noted, placed, run_batch, simulated
+from study import PLACED, any_false, placed, run_batch, simulated
 from workloads import standardise
 
 LOCUS_EFFECTS = (80, 50)  # squared z-scores
@@ -38,7 +38,6 @@ def on_designs(journal, sets):
                     "of": sets * options["active"],
                     "placed": placed(runs),
                     "tree FWER": share(any_false(runs, "tree")),
-                    "noted": noted(runs),
                 }
             )
     show(rows)
@@ -74,7 +73,7 @@ def on_loci(journal, sets):
                 row["susieR: in one"] = _placed_by_susie(fits, windows, active, 1)
             errors = summary(runs)
             row |= {name: errors[name] for name in errors if "size" in name or "FWER" in name}
-            rows.append(row | {"noted": noted(runs)})
+            rows.append(row)
     show(rows)
 
 
@@ -136,8 +135,8 @@ def on_ghosts(journal, sets):
         runs = journal.get(f"{name} {sets}", ghost_runs, name, sets)
         row = {"scenario": name}
         for test in ("flat", "tree"):
-            row[f"{test}: false"] = share(any_false(runs, test))
-            row[f"{test}: false with no note"] = share(any_false(runs, test, unless_noted=True))
+            row[f"{test} FWER"] = share(any_false(runs, test))
+        row["true findings"] = sum(effects > 0 for run in runs for _, effects in run["tree"])
         rows.append(row)
     show(rows)
 

@@ -4,18 +4,12 @@ import numpy as np
 
 import eaugjax as ea
 
-ALPHA = 0.05
 PLACED = 5  # groups in a cluster, for the effect that it holds to count as placed
-_GHOST_NOTE = "may only tag"
 
 
-def _findings(table, marked, members, active):
-    """For each finding: its number of groups, the effects that it holds, and if it has the note."""
-    rows = table[marked]
-    return [
-        [len(members(name)), int(active[list(members(name))].sum()), _GHOST_NOTE in note]
-        for name, note in zip(rows["group"], rows["note"], strict=True)
-    ]
+def _findings(result, active):
+    """For each finding: its number of groups, and the effects that it holds."""
+    return [[len(own), int(active[own].sum())] for own in result.findings()["members"]]
 
 
 def run_batch(X, Y, groups, active, tree=True, **options):
@@ -28,9 +22,8 @@ def run_batch(X, Y, groups, active, tree=True, **options):
         runs.append(
             {
                 "p": table["p_value"].to_numpy(),
-                "fwer": table["p_fwer"].to_numpy(),
                 "active": truth,
-                "flat": _findings(table, table["p_fwer"] <= ALPHA, lambda name: [name], truth),
+                "flat": _findings(result, truth),
                 "errors": result.settings["errors"],
                 "share": result.kinship_share,
             }
@@ -38,12 +31,9 @@ def run_batch(X, Y, groups, active, tree=True, **options):
     if tree:
         trees = ea.hierarchical_tests(X, Y, groups, scores=flat[0].scores, **options)
         for run, result in zip(runs, trees.values(), strict=True):
-            table = result.to_frame()
-            run["sizes"] = [
-                [list(result.members[row.group]), row.lead, row.effect_lower, row.effect_upper]
-                for row in table[table["smallest"]].itertuples()
-            ]
-            run["tree"] = _findings(table, table["smallest"], result.members.get, run["active"])
+            sizes = result.findings()[["members", "lead", "effect_lower", "effect_upper"]]
+            run["sizes"] = sizes.to_numpy().tolist()
+            run["tree"] = _findings(result, run["active"])
     return runs
 
 
@@ -68,25 +58,11 @@ def judge_intervals(X, groups, beta, run):
     return verdicts
 
 
-def any_false(runs, test, unless_noted=False):
+def any_false(runs, test):
     """Whether each data set has a finding that holds no effect."""
-    return np.array(
-        [
-            any(effects == 0 and not (unless_noted and noted) for _, effects, noted in run[test])
-            for run in runs
-        ]
-    )
+    return np.array([any(effects == 0 for _, effects in run[test]) for run in runs])
 
 
 def placed(runs, most=PLACED):
     """The number of effects that lie in a cluster of at most so many groups."""
-    return sum(effects for run in runs for size, effects, _ in run["tree"] if size <= most)
-
-
-def noted(runs):
-    """The share of true findings, flat and tree, that have the note on ghosts."""
-    findings = [
-        finding for run in runs for test in ("flat", "tree") for finding in run.get(test, [])
-    ]
-    notes = [note for _, effects, note in findings if effects]
-    return f"{np.mean(notes):.2f}" if notes else ""
+    return sum(effects for run in runs for size, effects in run["tree"] if size <= most)

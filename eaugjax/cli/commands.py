@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import functools
+import glob
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from eaugjax.io.responses import as_value
 from eaugjax.io.sources import Request
 from eaugjax.laws.families import Gaussian, Laplace, StudentT
 from eaugjax.plot.clusters import loci_and_tree
+from eaugjax.runtime.checkpoint import pinned_options
 
 _OUTPUTS = ("out", "coefficients", "plot", "checkpoint")
 _LAWS = {"gaussian": Gaussian, "t": StudentT, "laplace": Laplace}
@@ -45,9 +47,18 @@ def _tree_file(arguments: argparse.Namespace) -> Path | None:
     return None if tree is None or tree in ("cluster", "adjacent") else Path(tree)
 
 
+def _fills_by_means(arguments: argparse.Namespace) -> bool:
+    """Whether a checkpoint was begun on data that were filled so. Many responses have a file each."""
+    path = getattr(arguments, "checkpoint", None)
+    if path is None:
+        return False
+    files = path.parent.glob(f"{glob.escape(path.name)}.*-*.0") if arguments.responses else [path]
+    return any(pinned_options(file).get("fills_by_means") for file in files)
+
+
 def _load(arguments: argparse.Namespace) -> Dataset:
     """Check the outputs, then read the data."""
-    request = Request(**_fields(Request, arguments))
+    request = Request(**_fields(Request, arguments), fills_by_means=_fills_by_means(arguments))
     if arguments.plot:
         require("matplotlib", "--plot")
     inputs = [request.groups, request.phenotypes, *request.covariate_files, _tree_file(arguments)]

@@ -429,14 +429,14 @@ def load(request: Request) -> Dataset:
     if not names or len(rows) == 0:
         raise InputError(f"{request.data} has no {'rows' if names else 'predictors'} left to test.")
 
-    extra = expand(settled(adjusted, kept))
+    extra = expand(settled(adjusted, kept, by_means=True))
     X: pd.DataFrame | CompactTable
     if table is None:
-        expanded = expand(settled(columns, kept))
+        expanded = expand(settled(columns, kept, request.fills_by_means))
         X = pd.DataFrame(np.array(expanded.arrays).T, columns=expanded.names, copy=False)
     else:
         expanded = Expanded([], names, names)
-        X = settled_calls(table, kept)
+        X = settled_calls(table, kept, request.fills_by_means)
     label_of = dict(zip(names, _group_labels(request, sources, names, grouping), strict=True))
     sets = None if grouping.sets is None else _set_positions(grouping.sets, expanded.sources)
     groups = [label_of[name] for name in expanded.sources]

@@ -9,6 +9,7 @@ import pandas as pd
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.data.table import CompactTable, are_missing, runs
 from eaugjax.io.columns import Columns
+from eaugjax.io.imputation import filled, filled_calls
 from eaugjax.io.tables import Sheet
 
 Gaps = dict[str, np.ndarray]  # for each column that has any, the positions of its missing cells
@@ -39,11 +40,11 @@ def uncalled(gaps: Gaps, rows: int) -> set[str]:
 
 
 def warn_of_filled_calls(gaps: Gaps) -> None:
-    """That is PLINK's own rule, since arrays always have gaps."""
+    """Arrays always have gaps, so calls are filled unless the user chooses otherwise."""
     if gaps:
         warn(
-            f"{sum(map(len, gaps.values())):,} missing call(s) in {len(gaps):,} "
-            "variant(s) are filled with their variant's mean. --missing gives other choices."
+            f"{sum(map(len, gaps.values())):,} missing call(s) in {len(gaps):,} variant(s) are "
+            "filled from the neighbouring variants. --missing gives other choices."
         )
 
 
@@ -79,11 +80,14 @@ def apply_policy(
         rows[np.concatenate(list(gaps.values()))] = False
         warn(f"{np.sum(~rows):,} row(s) with missing cells are left out.")
     elif gaps:
-        warn(f"{count:,} missing cell(s) are filled with their column's mean or commonest level.")
+        warn(
+            f"{count:,} missing cell(s) are filled: a predictor's from the columns beside it, a "
+            "covariate's with its mean, and a factor's with its commonest level."
+        )
     return Remaining(set(), rows)
 
 
-def settled(columns: Columns, kept: Remaining) -> Columns:
+def settled(columns: Columns, kept: Remaining, by_means: bool) -> Columns:
     """What is kept of the columns, with no gaps."""
     whole = kept.rows.all()
     columns = {
@@ -91,20 +95,23 @@ def settled(columns: Columns, kept: Remaining) -> Columns:
         for name, own in columns.items()
         if name not in kept.dropped
     }
+    numeric = [name for name, own in columns.items() if own.dtype.kind == "f"]
+    if not by_means and gaps_in({name: columns[name] for name in numeric}):
+        columns |= zip(numeric, filled(np.array([columns[name] for name in numeric])), strict=True)
     for name, gap in gaps_in(columns).items():
         values = pd.Series(columns[name])
         columns[name][gap] = values.mode()[0] if values.dtype == "category" else values.mean()
     return columns
 
 
-def settled_calls(calls: CompactTable, kept: Remaining) -> CompactTable:
+def settled_calls(calls: CompactTable, kept: Remaining, by_means: bool) -> CompactTable:
     """Likewise for genotypes, whose ``fills`` are NaN so far."""
     columns = np.flatnonzero([name not in kept.dropped for name in calls.columns])
     calls = calls.take(columns, np.flatnonzero(kept.rows))
-    fills = np.zeros(len(columns))
-    has_gaps = False
-    for some in runs(*calls.values.shape):
-        if are_missing(calls.values[some]).any():
-            fills[some] = np.nanmean(calls.block(some), axis=1)
-            has_gaps = True
-    return dataclasses.replace(calls, fills=fills if has_gaps else None)
+    blocks = list(runs(*calls.values.shape))
+    if not any(are_missing(calls.values[some]).any() for some in blocks):
+        return dataclasses.replace(calls, fills=None)
+    if not by_means:
+        return filled_calls(calls)
+    fills = np.concatenate([np.nanmean(calls.block(some), axis=1) for some in blocks])
+    return dataclasses.replace(calls, fills=fills)

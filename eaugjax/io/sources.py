@@ -42,6 +42,9 @@ class Request:
     subjects: str | None = None
     margin: str | None = None
     cis: str | None = None
+    map: Path | None = None
+    maf: float | None = None
+    fills_by_means: bool = False  # as a checkpoint may require
 
     @property
     def kinship_file(self) -> Path | None:

@@ -7,6 +7,9 @@ A file is migrated in memory as it is opened, and is rewritten only if work is a
 | 3 | An adaptive tail is a row of stages, from which its result follows |
 | 2 | Also, the default test is a stage for each set, and its tree compared all pairs of columns |
 | 1 | Also, "auto" meant the de-biased test with normal errors, and jobs had other fingerprints |
+
+In all three, a missing call was its variant's mean, and repeats that nobody declared were taken as
+independent rows. A job that was begun so goes on so.
 """
 
 from typing import Any
@@ -18,10 +21,11 @@ from eaugjax.runtime.checkpoint import Contents
 
 def pinned_options(version: int) -> dict[str, Any]:
     """What a test's options meant in this format, where that is not what they mean today."""
+    pinned: dict[str, Any] = {"fills_by_means": True, "ignores_repeats": True}
     if version == 1:
         auto = {"statistic": "wald", "errors": "gaussian", "family": "gaussian"}
-        return {"auto": auto, "always_draw": True}
-    return {"tree_of_all_pairs": True} if version == 2 else {}
+        return pinned | {"auto": auto, "always_draw": True}
+    return pinned | {"tree_of_all_pairs" if version == 2 else "tree_of_any_groups": True}
 
 
 def todays_job(old: Contents, today: dict[str, Any], function: str, caller: Any) -> dict[str, Any]:

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.calls.stored import records_of
+from eaugjax.inference.default.claims import smallest_of
+from eaugjax.inference.default.findings import Findings
 from eaugjax.inference.default.fit import ResponseFit
-from eaugjax.inference.default.test import NOTABLE, DefaultTest, SetTests
+from eaugjax.inference.default.tables import NOTABLE, FlatTable, cautions, completed
+from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.hierarchy.descent import Descent
-from eaugjax.inference.hierarchy.narrowing import smallest_of
+from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.protocol import Rows
 from eaugjax.runtime.checkpoint import Contents, Fields, digest, to_fields
 
@@ -35,11 +37,11 @@ def _tests(stages: _Stages, sets: list[np.ndarray]) -> np.ndarray:
 
 def _flat_table(stages: _Stages, test: DefaultTest, fit: ResponseFit) -> Findings:
     statistic, log_p, error = _tests(stages, [found.columns for found in test.sets])
-    tests = SetTests(statistic, log_p, error, log_p, 0 * log_p, [fit.model] * len(log_p))
-    (log_marginal,) = test.marginal_log_p([fit], test.sets)
-    rows = test.rows(fit, tests, log_marginal)
-    sizes = test.sizes(fit, test.sets, rows.log_fwer <= NOTABLE)
-    return Findings(rows, log_marginal, np.ones(len(log_p), bool), test.summary(fit), sizes)
+    (log_marginal,) = test.marginals([fit])
+    rows = Rows(statistic, log_p, error, step_down(log_p), [])
+    rows = FlatTable(test, are_groups=False).with_notes(fit, rows, log_marginal)
+    found = {row: test.sets[row] for row in np.flatnonzero(rows.log_fwer <= NOTABLE).tolist()}
+    return completed(test, fit, rows, log_marginal, found)
 
 
 def _tree_table(stages: _Stages, descent: Descent, fit: ResponseFit) -> Findings:
@@ -76,9 +78,11 @@ def _tree_table(stages: _Stages, descent: Descent, fit: ResponseFit) -> Findings
         if everywhere or log_fwer[node] <= math.log(descent.alpha):
             waiting += descent.children[node]
     statistic, log_p, error = (np.where(tested, x, 0.0) for x in (statistics, log_ps, errors))
-    rows = Rows(statistic, log_p, error, log_fwer, test.cautions(fit, descent.sets, error))
-    sizes = test.sizes(fit, descent.sets, smallest_of(tree, log_fwer <= math.log(descent.alpha)))
-    return Findings(rows, descent.marginal_log_p([fit])[0], tested, test.summary(fit), sizes)
+    rows = Rows(statistic, log_p, error, log_fwer, cautions(fit, descent.has_pieces, error))
+    smallest = smallest_of(tree.nodes, log_fwer <= math.log(descent.alpha))
+    found = {row: descent.sets[row] for row in np.flatnonzero(smallest).tolist()}
+    (log_marginal,) = descent.marginal_log_p([fit])
+    return completed(test, fit, rows, log_marginal, found)._replace(tested=tested)
 
 
 def _default_test(old: Contents, analysis: Any, question: Any) -> tuple[_Stages, bool]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.calls import working
-from eaugjax.inference.calls.findings import Findings, Question
+from eaugjax.inference.calls.question import Question
 from eaugjax.inference.calls.stored import Stored
 from eaugjax.inference.calls.study import Correlation, Study
 from eaugjax.inference.data.response import Response
@@ -17,6 +17,7 @@ from eaugjax.inference.debiased.bootstrap import Outcome, effort_for, run_tests
 from eaugjax.inference.debiased.initial import fit_initially
 from eaugjax.inference.debiased.scores import Scores
 from eaugjax.inference.debiased.shared_bootstrap import KEPT_DRAWS
+from eaugjax.inference.default.findings import Findings
 from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.notes import Note
 from eaugjax.inference.statistics.protocol import Trait
@@ -27,6 +28,8 @@ _NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need n
 _FEW_ROWS = 0.1  # a concentration of about ten rows, whose residuals understate their variance
 _ORDINARY = 12  # rows times the concentration, which normal columns stay below
 _FEW_FOR_A_KINSHIP = 1000  # columns
+_WORTH_MODELLING = 1.0  # the z-score of a share of the variance
+_CLEAR = 2.33  # likewise, in a one-sided test at 0.01
 _REGION_ENTRIES = 2**26  # of the draws kept for regions
 
 
@@ -48,14 +51,32 @@ def _choose_family(settings: Settings, response: Response, scores: str) -> str:
     return settings.family
 
 
+def _shows_subjects(study: Study, y: np.ndarray, errors: str, family: str) -> bool:
+    """Rows that only look like repeats count as subjects if the response correlates within them."""
+    if study.subjects is None:
+        return False
+    z = study.subjects.effect.beside_loci(study.predictors.response(y)[0]).z
+    if family != "binomial" and errors in NORMAL_OR_AUTO:
+        return z > _WORTH_MODELLING
+    if z > _CLEAR:
+        remedy = "give family='gaussian'" if family == "binomial" else "leave errors at 'auto'"
+        raise InputError(
+            f"The {len(y):,} rows are repeats of {study.subjects.count:,} subjects, to judge by "
+            "their ids or predictors, and the response correlates within these. Keep one row for "
+            f"each subject, or label them with subjects and {remedy}."
+        )
+    return False
+
+
 def _check_correlated_rows(study: Study, errors: str, family: str, by_bootstrap: bool) -> None:
-    if errors not in NORMAL_OR_AUTO and (study.given_kinship is not None or study.subjects):
-        cause = "subjects rule" if study.subjects else "a kinship rules"
+    has_subjects = study.subjects_are_declared
+    if errors not in NORMAL_OR_AUTO and (study.given_kinship is not None or has_subjects):
+        cause = "subjects rule" if has_subjects else "a kinship rules"
         raise InputError(
             f"errors={errors!r} draws each row's error alone, which {cause} out. Leave errors at "
             "'auto', which allows for any law."
         )
-    if family == "binomial" and study.subjects:
+    if family == "binomial" and has_subjects:
         raise InputError(
             "A logistic model with subjects is not available. Keep one row for each subject, or "
             "give family='gaussian' for a linear model of the outcomes."
@@ -94,6 +115,10 @@ class Analysis:
                 f"{option} belongs to the de-biased test. Leave it out, or give statistic='wald'."
             )
         _check_correlated_rows(study, settings.errors, family, self.by_bootstrap)
+        self._has_subjects = study.subjects_are_declared or (
+            not self.stored.pinned.get("ignores_repeats")
+            and _shows_subjects(study, response.values, settings.errors, family)
+        )
         statistic = "fitted" if settings.statistic == "fitted" else "wald"  # of regions too
         self.settings = dataclasses.replace(settings, family=family, statistic=statistic)
 
@@ -114,16 +139,24 @@ class Analysis:
     @functools.cached_property
     def correlation(self) -> Correlation:
         by_background = self.study.background_is_kinship and not self.by_bootstrap
-        return self.study.correlation(self.response.values, with_kinship=not by_background)
+        return self.study.correlation(self.response.values, not by_background, self._has_subjects)
 
     @functools.cached_property
     def kinship_share(self) -> float | None:
-        """By REML, given the covariates and the subjects alone."""
+        """By REML, given the covariates and the subjects.
+
+        A kinship that is estimated from X would also claim the effects of its columns. So the
+        clear ones are allowed for, and what is left counts only if it is clear too.
+        """
         if self.study.given_kinship is None:
             return None
         adjusted = self.predictors.response(self.response.values)[0]
         beside = 0.0 if self.study.background_is_kinship else self.correlation.subjects
-        return self.study.kinship(beside).effect.estimate(adjusted).share
+        effect = self.study.kinship(beside).effect
+        if not isinstance(self.study.given_kinship, str):
+            return effect.estimate(adjusted).share
+        found = effect.beside_loci(adjusted)
+        return found.share if found.z > _CLEAR else 0.0
 
     def finish(self, findings: Findings) -> None:
         """Take the findings, and add the cautions about the law of the errors."""
@@ -232,7 +265,7 @@ class Analysis:
             chosen["case"] = self.response.case
         if fit.unequal:
             chosen["variances"] = "unequal"
-        if self.study.subjects is not None:
+        if self.study.subjects is not None and self._has_subjects:
             chosen["subjects"] = self.study.subjects.count
             chosen["subjects_share"] = round(self.correlation.subjects, 4)
         if self.kinship_share is not None:

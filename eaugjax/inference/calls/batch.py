@@ -14,8 +14,8 @@ from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.integers import ceil_div, round_up
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.design_checks import Repeats, in_how_many, separation_warning
-from eaugjax.inference.calls.findings import Findings, Question
+from eaugjax.inference.calls.question import Answering, Question
+from eaugjax.inference.calls.separation import separation_warning
 from eaugjax.inference.calls.sharing import Assignment, run_tasks
 from eaugjax.inference.calls.stored import Checks
 from eaugjax.inference.calls.study import Study
@@ -23,8 +23,10 @@ from eaugjax.inference.calls.within import Part
 from eaugjax.inference.data.response import Response, read_response
 from eaugjax.inference.debiased.bootstrap import Outcome
 from eaugjax.inference.debiased.test import DebiasedTest
+from eaugjax.inference.default.findings import Findings
 from eaugjax.inference.default.fit import ResponseFit
-from eaugjax.inference.default.test import NOTABLE, DefaultTest, responses_at_once
+from eaugjax.inference.default.tables import NOTABLE, completed
+from eaugjax.inference.default.test import DefaultTest, responses_at_once
 from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.protocol import Answer, Trait
 from eaugjax.runtime.progress import progress_bar
@@ -65,7 +67,7 @@ def _debiased_answers(analyses: list[Analysis]) -> Iterator[list[tuple[Analysis,
             traits = [
                 Trait(own.linear.y, own.linear_settings, own.stored.checkpoint) for own in some
             ]
-            always_draw = any(own.stored.always_draw for own in some)
+            always_draw = any(own.stored.pinned.get("always_draw") for own in some)
             yield list(zip(some, DebiasedTest(scores, always_draw).answer(traits), strict=True))
 
 
@@ -82,16 +84,14 @@ def _with_checks(
     with analysis.stored.checkpoint as checkpoint:
         checks = checkpoint.get("checks", Checks)
         if checks is None and fit.errors != "gaussian":
-            checks = Checks(default.test([(fit, default.asked)])[0].log_p)
+            checks = Checks(default.test([fit], default.asked)[0].log_p)
             checkpoint.put("checks", checks)
     if checks is not None and len(checks.log_p):
         # The draws had normal errors, so a finding must also pass the test that needs none.
         log_p = np.where(rows.log_p <= NOTABLE, np.maximum(rows.log_p, checks.log_p), rows.log_p)
         rows = rows._replace(log_p=log_p, log_fwer=step_down(log_p))
-    sizes = default.sizes(fit, default.sets, rows.log_fwer <= NOTABLE)
-    return Findings(
-        rows, log_marginal, np.ones(len(log_marginal), bool), default.summary(fit), sizes
-    )
+    found = {row: default.sets[row] for row in np.flatnonzero(rows.log_fwer <= NOTABLE).tolist()}
+    return completed(default, fit, rows, log_marginal, found)
 
 
 class _DefaultTests:
@@ -100,14 +100,14 @@ class _DefaultTests:
     def __init__(self, make: Callable[[], DefaultTest], question: Question):
         self._make = make
         self._question = question
-        self._made: dict[jax.Device, DefaultTest] = {}
+        self._made: dict[jax.Device, Answering] = {}
         self._lock = threading.Lock()  # so that the design is factorised only once
 
     def ask(self, analyses: list[Analysis], device: jax.Device) -> list[Findings]:
         with self._lock:
             if device not in self._made:
-                self._made[device] = self._make()
-        return self._question.ask(self._made[device], [own.trait for own in analyses])
+                self._made[device] = self._question.answering(self._make())
+        return self._made[device]([own.trait for own in analyses])
 
 
 def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Iterator[Assignment]:
@@ -132,7 +132,7 @@ def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Ite
             test = make()
             for batch in _debiased_answers(some):
                 fits = test.fit([analysis.trait for analysis, _ in batch])
-                each = zip(batch, fits, test.marginal_log_p(fits, test.sets), strict=True)
+                each = zip(batch, fits, test.marginals(fits), strict=True)
                 for (analysis, answer), fit, log_marginal in each:
                     analysis.finish(_with_checks(analysis, answer, test, fit, log_marginal))
                 done(len(batch))
@@ -151,7 +151,7 @@ def answer_all(
     """Give each analysis its findings, and yield each part once it has them all."""
     waiting: list[Assignment] = []
     begun: list[tuple[Part, Asked]] = []
-    warnings = _DesignWarnings()
+    separations: collections.Counter[str] = collections.Counter()
     devices = jax.device_count()
     least = 1 if devices == 1 else _LEAST_SHARE * devices
 
@@ -166,7 +166,7 @@ def answer_all(
             waiting.clear()
             while begun:
                 part, question = begun.pop(0)
-                warnings.add(part)
+                separations.update(_separations(part))
                 yield part, question
 
         for part in parts:
@@ -177,34 +177,18 @@ def answer_all(
                     yield from run()
             begun.append((part, question))
         yield from run()
-    warnings.give(responses)
+    for message, count in separations.items():
+        warn(message + f" This shows in {count:,} of {responses:,} responses." * (responses > 1))
 
 
 def answer_one(study: Study, analysis: Analysis, question: Question) -> None:
     list(answer_all([Part(study, {None: analysis})], lambda _: question, 1, progress=False))
 
 
-class _DesignWarnings:
-    """Each is given once, however many responses show it."""
-
-    def __init__(self) -> None:
-        self._separations: collections.Counter[str | None] = collections.Counter()
-        self._repeats: Repeats | None = None
-        self._correlated = 0
-
-    def add(self, part: Part) -> None:
-        study = part.study
-        self._repeats = study.repeats
-        for own in part.analyses.values():
-            y = own.response.values
-            if own.settings.family == "binomial":
-                self._separations[separation_warning(study.predictors, study.covariates, y)] += 1
-            if study.repeats is not None:
-                self._correlated += study.repeats.correlated(y, own.findings.fit)
-
-    def give(self, responses: int) -> None:
-        for message, count in self._separations.items():
+def _separations(part: Part) -> Iterator[str]:
+    study = part.study
+    for own in part.analyses.values():
+        if own.settings.family == "binomial":
+            message = separation_warning(study.predictors, study.covariates, own.response.values)
             if message is not None:
-                warn(message + in_how_many(count, responses))
-        if self._repeats is not None:
-            self._repeats.warn_if_shown(self._correlated, responses)
+                yield message

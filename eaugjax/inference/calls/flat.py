@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,16 @@ from eaugjax._base.errors import InputError
 from eaugjax._base.streams import Seed
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.batch import answer_all, answer_one, read_responses
-from eaugjax.inference.calls.findings import Findings
+from eaugjax.inference.calls.question import Answering
 from eaugjax.inference.calls.results import GroupTestResult, Results
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.calls.within import parts_of
 from eaugjax.inference.data.response import read_response
 from eaugjax.inference.data.settings import Lam, Settings
 from eaugjax.inference.debiased.scores import Scores
+from eaugjax.inference.default.tables import FlatTable
 from eaugjax.inference.default.test import DefaultTest
-from eaugjax.inference.statistics.protocol import Sets, Trait
+from eaugjax.inference.statistics.protocol import Sets
 from eaugjax.solver.groups import GroupsLike, column_sets
 
 
@@ -29,14 +30,16 @@ class _Flat:
     """The question of which of these sets matter."""
 
     tested: Sets
+    are_groups: bool
 
     @classmethod
     def of(cls, study: Study, sets: Mapping | None) -> "_Flat":
         predictors = study.predictors
         if sets is None:
-            return cls(dict(zip(predictors.groups.labels, predictors.groups.members, strict=True)))
+            groups = predictors.groups
+            return cls(dict(zip(groups.labels, groups.members, strict=True)), are_groups=True)
         if isinstance(sets, Mapping) and sets:
-            return cls(column_sets(sets, predictors.p, predictors.names, "sets"))
+            return cls(column_sets(sets, predictors.p, predictors.names, "sets"), are_groups=False)
         raise InputError("sets must be a non-empty mapping from a name to columns.")
 
     def facts(self) -> dict[str, object]:
@@ -48,18 +51,8 @@ class _Flat:
     def first_sets(self) -> list[np.ndarray]:
         return list(self.tested.values())
 
-    def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
-        every = np.ones(len(self.tested), bool)
-        return [
-            Findings(
-                answer.rows,
-                answer.fitted.log_marginal,
-                every,
-                answer.fitted.fit,
-                answer.fitted.sizes,
-            )
-            for answer in test.answer(traits)
-        ]
+    def answering(self, test: DefaultTest) -> Answering:
+        return FlatTable(test, self.are_groups).run
 
 
 def group_test(

@@ -1,6 +1,7 @@
 """What ``group_test`` returns."""
 
 import collections
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -8,21 +9,27 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from eaugjax._base.checks import probability
 from eaugjax._base.display import MOST_ROWS, NoteMarks, Printout, Table, format_p, from_log
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.findings import Findings
+from eaugjax.inference.data.names import cluster_name
 from eaugjax.inference.debiased.regions import Region, interval_table, region
+from eaugjax.inference.default.findings import Findings
 from eaugjax.inference.statistics.multiplicity import false_discovery
-from eaugjax.inference.statistics.notes import GHOST, joined
+from eaugjax.inference.statistics.notes import joined
+from eaugjax.inference.statistics.protocol import Rows
+from eaugjax.inference.statistics.tails import log_cauchy_combination
 
 Columns = dict[str, np.ndarray | list]  # of a table
 
 LEVEL = 0.05  # at which the printed summary counts findings
 MOST_NAMED = 10
+_MOST_MEMBERS = 8  # of a cluster, in the printed summary
 _SIZE_COLUMNS = ("effect", "effect_lower", "effect_upper", "variance_share")
+_OBJECTS = ("lead", "members", "finding")  # columns in which pandas must guess no type
 _LAWS = {
     "gaussian": "normal errors",
     "unequal": "normal errors",
@@ -33,7 +40,9 @@ _LAWS = {
 def columns_of(
     names: Sequence, sizes: Sequence[int], findings: Findings, log_fdr: np.ndarray
 ) -> Columns:
-    rows = findings.rows
+    """Of the first rows, which are those that have ``names``."""
+    count = len(names)
+    rows = Rows._make(values[:count] for values in findings.rows)
     return {
         "group": list(names),
         "size": np.asarray(sizes),
@@ -44,7 +53,7 @@ def columns_of(
         "p_fwer": from_log(rows.log_fwer),
         "p_fdr": from_log(log_fdr),
         "note": [joined(notes) if notes else "" for notes in rows.notes],
-        "p_marginal": from_log(findings.log_marginal),
+        "p_marginal": from_log(findings.log_marginal[:count]),
     }
 
 
@@ -52,7 +61,7 @@ def _frame(columns: Columns) -> pd.DataFrame:
     """Labels may be tuples, which only a Series keeps whole."""
     return pd.DataFrame(
         {
-            name: pd.Series(values, dtype=object if name == "lead" else None)
+            name: pd.Series(values, dtype=object if name in _OBJECTS else None)
             for name, values in columns.items()
         }
     )
@@ -100,18 +109,121 @@ class GroupTestResult(Table):
     def _columns(self) -> Columns:
         sets = self.scores.sets
         sizes = [len(columns) for columns in sets.values()]
-        log_fdr = false_discovery(self._findings.rows.log_p)
-        return columns_of(list(sets), sizes, self._findings, log_fdr) | self._size_columns()
+        log_fdr = false_discovery(self._findings.rows.log_p[: len(sets)])
+        columns = columns_of(list(sets), sizes, self._findings, log_fdr)
+        return columns | self._size_columns(range(len(sets)))
 
-    def _size_columns(self) -> Columns:
-        """How large each finding is. The other rows are empty."""
-        count = len(self._findings.tested)
-        lead: list = [None] * count
-        values = np.full((len(_SIZE_COLUMNS), count), np.nan)
+    def _size_columns(self, rows: Sequence[int]) -> Columns:
+        """How large the findings among these rows are. The others are empty."""
+        lead: list = [None] * len(rows)
+        values = np.full((len(_SIZE_COLUMNS), len(rows)), np.nan)
         for row, (column, *size) in self._findings.sizes.items():
-            lead[row] = self._analysis.predictors.describe(column)[0]
-            values[:, row] = size
+            if row in rows:
+                lead[rows.index(row)] = self._analysis.predictors.describe(column)[0]
+                values[:, rows.index(row)] = size
         return {"lead": lead, **dict(zip(_SIZE_COLUMNS, values, strict=True))}
+
+    def _named(self, row: int) -> tuple[Hashable, list]:
+        """A row's name, and the labels of its members."""
+        place = row - len(self.scores.sets)
+        if place < 0:
+            name = next(itertools.islice(self.scores.sets, row, None))
+            return name, [name]
+        labels = self._analysis.predictors.groups.labels
+        cluster = self._findings.clusters[place]
+        return cluster_name(cluster, labels), [labels[group] for group in cluster]
+
+    def _is_finding(self, row: int) -> bool:
+        """Of a row that has a size."""
+        return True
+
+    @functools.cached_property
+    def _log_factors(self) -> dict[int, np.ndarray]:
+        """Those of each finding's columns, by its row. A migrated checkpoint has none."""
+        each = zip(self._findings.sizes, self._findings.log_factors, strict=False)
+        return {row: log_factors.astype(float) for row, log_factors in each}
+
+    @functools.cached_property
+    def _strengths(self) -> dict[int, float]:
+        """Each finding's row and the log of its Bayes factor, the strongest first."""
+        rows = list(filter(self._is_finding, self._findings.sizes))
+        rows.sort(key=self._findings.rows.log_p.__getitem__)
+        if not self._log_factors:
+            return dict.fromkeys(rows, math.nan)
+        unit = math.log(self._analysis.predictors.p)
+        strengths = {row: logsumexp(self._log_factors[row]) - unit for row in rows}
+        return dict(sorted(strengths.items(), key=lambda item: -item[1]))
+
+    def findings(self) -> pd.DataFrame:
+        """One row for each finding, the strongest first.
+
+        A finding is a group, or a cluster of groups that the data cannot tell apart. Each holds an
+        effect, and the chance that any does not is at most the family-wise level. ``members`` lists
+        the labels of its groups, and ``log10_bayes_factor`` is the evidence for its effect.
+
+        >>> X = np.random.default_rng(0).standard_normal((40, 60))
+        >>> X[:, 9] = X[:, 3]
+        >>> y = 2 * X[:, 3] + np.random.default_rng(1).standard_normal(40)
+        >>> ea.group_test(X, y, range(60)).findings()["members"].tolist()
+        [[3, 9]]
+        """
+        return _frame(self._finding_columns())
+
+    def _finding_columns(self) -> Columns:
+        rows = list(self._strengths)
+        named = list(map(self._named, rows))
+        sizes = self._size_columns(rows)
+        return {
+            "name": [name for name, _ in named],
+            "p_fwer": from_log(self._findings.rows.log_fwer[rows]),
+            "lead": sizes.pop("lead"),
+            "members": [members for _, members in named],
+            **sizes,
+            "log10_bayes_factor": np.array(list(self._strengths.values())) / math.log(10),
+        }
+
+    def posteriors(self) -> pd.DataFrame:
+        """For each finding, one row for each column of X: could the finding's effect be there?
+
+        ``log10_bayes_factor`` is for an effect in that column, given the other effects, as
+        colocalisation needs. ``posterior`` is the chance that the effect is that column's, if one
+        column has it. A response with no finding has one such set of rows, with no ``finding``.
+        """
+        return _frame(self._posterior_columns())
+
+    def _posterior_columns(self) -> Columns:
+        if len(self._findings.log_factors) == 0:
+            raise InputError(
+                "This result comes from a checkpoint that holds no posteriors. Run it again "
+                "without that checkpoint."
+            )
+        predictors = self._analysis.predictors
+        names = [self._named(row)[0] for row in self._strengths] or [None]
+        found = [self._log_factors[row] for row in self._strengths]
+        log_factors = np.array(found or self._findings.log_factors[:1], float)
+        log_odds = log_factors - math.log(predictors.p)  # even odds that there is an effect at all
+        log_totals = np.logaddexp(0, logsumexp(log_odds, axis=1, keepdims=True))
+        return {
+            "column": list(predictors.names or range(predictors.p)) * len(names),
+            "posterior": np.exp(log_odds - log_totals).ravel(),
+            "log10_bayes_factor": log_factors.ravel() / math.log(10),
+            "finding": [name for name in names for _ in range(predictors.p)],
+        }
+
+    def _log_marginals(self) -> np.ndarray:
+        """Those of the groups or sets, without the clusters."""
+        return self._findings.log_marginal[: len(self.scores.sets)]
+
+    def _summary_columns(self) -> Columns:
+        """``lead`` is that of the strongest finding, or else the likeliest column."""
+        leads = [self._findings.sizes[row].column for row in self._strengths]
+        leads += [int(own.argmax()) for own in self._findings.log_factors[:1]]
+        return {
+            "log_p": log_cauchy_combination(self._log_marginals()[None]),
+            "num_findings": np.array([len(self._strengths)]),
+            "lead": [self._analysis.predictors.describe(leads[0])[0] if leads else None],
+            "errors": [self.settings["errors"]],
+        }
 
     def layout(self, most_rows: int | None = MOST_ROWS) -> Printout:
         """What printing shows. The findings' sizes are in the summary, and not in the table."""
@@ -119,15 +231,12 @@ class GroupTestResult(Table):
         return layout._replace(table=layout.table.drop(columns=["lead", *_SIZE_COLUMNS]))
 
     def _sizes(self) -> list[str]:
-        columns = self._columns()
-        sizes = self._findings.sizes
-        rows = sorted(sizes, key=self._findings.rows.log_p.__getitem__)[:MOST_NAMED]
         unit = "log odds" if "case" in self.settings else "effect"
         return [
-            f"  {columns['group'][row]}: {unit} {sizes[row].effect:.3g} "
-            f"({sizes[row].lower:.3g} to {sizes[row].upper:.3g}) for "
-            f"{self._unit_of(columns['lead'][row])}; {sizes[row].share:.1%} of the variance"
-            for row in rows
+            f"  {own.name}: {unit} {own.effect:.3g} ({own.effect_lower:.3g} to "
+            f"{own.effect_upper:.3g}) for {self._unit_of(own.lead)}; "
+            f"{own.variance_share:.1%} of the variance"
+            for own in self.findings()[:MOST_NAMED].itertuples()
         ]
 
     def region(self, group: Hashable, level: float = 0.95) -> Region:
@@ -153,7 +262,7 @@ class GroupTestResult(Table):
         return interval_table(self._analysis.intervals, level)
 
     def _note_marks(self) -> NoteMarks:
-        return NoteMarks.of(self._findings.rows.notes)
+        return NoteMarks.of(self._findings.rows.notes[: len(self._columns()["group"])])
 
     def _found(self) -> list[str]:
         frame = self.to_frame().sort_values("log10_p", kind="stable")
@@ -161,9 +270,26 @@ class GroupTestResult(Table):
         what = f"{len(frame):,} groups significant at family-wise level {LEVEL:g}"
         if len(found):
             line = f"Found {len(found):,} of {what}: {listing(found, MOST_NAMED)}"
-            return [line, *self._shared_leads()]
+            return [line, *self._shared_leads(), *self._found_in_clusters()]
         smallest = format_p(frame["log10_p"].iloc[0])
-        return [f"Found none of {what}. The smallest p-value is {smallest}."]
+        line = f"Found none of {what}. The smallest p-value is {smallest}."
+        return [line, *self._found_in_clusters()]
+
+    def _found_in_clusters(self) -> list[str]:
+        rows = [row for row in self._strengths if row >= len(self.scores.sets)]
+        heading = (
+            f"Found {len(rows):,} cluster(s) of groups that the data cannot tell apart. "
+            "Each holds an effect:"
+        )
+        return [heading, *map(self._cluster_line, rows)] if rows else []
+
+    def _cluster_line(self, row: int) -> str:
+        name, labels = self._named(row)
+        members = f"{name}, {len(labels):,} groups"
+        if len(labels) <= _MOST_MEMBERS:
+            members = listing(labels, _MOST_MEMBERS)
+        adjusted = format_p(self._findings.rows.log_fwer[row] / math.log(10))
+        return f"  {members} (adjusted p {adjusted})"
 
     def _model(self) -> str:
         predictors = self._analysis.predictors
@@ -190,7 +316,6 @@ class GroupTestResult(Table):
         sizes = self._sizes()
         return [
             *self._found(),
-            *self._ghosts(),
             self._model(),
             *["Sizes, with 95% intervals:"][: len(sizes)],
             *sizes,
@@ -198,21 +323,14 @@ class GroupTestResult(Table):
 
     def _shared_leads(self) -> list[str]:
         """Sets that overlap can be found for one and the same column."""
-        names = self._columns()["group"]
         by_lead = collections.defaultdict(list)
         for row, size in self._findings.sizes.items():
-            by_lead[self._analysis.predictors.describe(size.column)[0]].append(names[row])
+            by_lead[self._analysis.predictors.describe(size.column)[0]].append(self._named(row)[0])
         return [
             f"Caution: {listing(found)} share the lead {lead}, so they may show one effect."
             for lead, found in by_lead.items()
             if len(found) > 1
         ][:MOST_NAMED]
-
-    def _ghosts(self) -> list[str]:
-        notes = zip(self._columns()["group"], self._findings.rows.notes, strict=True)
-        return [
-            f"Caution: {name} {note}." for name, row in notes for note in row if note.kind == GHOST
-        ]
 
 
 Result = TypeVar("Result", bound=GroupTestResult)
@@ -221,14 +339,45 @@ Result = TypeVar("Result", bound=GroupTestResult)
 class Results(dict[Hashable, Result]):
     """A result for each response, by its name."""
 
-    def to_frame(self) -> pd.DataFrame:
-        """The rows of all the results in one table, with ``response`` first."""
-        tables = [result._columns() for result in self.values()]  # noqa: SLF001
-        columns: Columns = {
-            "response": [name for name, own in zip(self, tables, strict=True) for _ in own["group"]]
-        }
+    def _joined(self, tables: list[Columns]) -> Columns:
+        """One table from each result's, with ``response`` first."""
+        counts = [len(next(iter(table.values()))) for table in tables]
+        each = zip(self, counts, strict=True)
+        columns: Columns = {"response": [name for name, count in each for _ in range(count)]}
         for name, first in tables[0].items() if tables else ():
             parts = [table[name] for table in tables]
             is_array = isinstance(first, np.ndarray)
             columns[name] = np.concatenate(parts) if is_array else list(itertools.chain(*parts))
-        return _frame(columns)
+        return columns
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows of all the results in one table, with ``response`` first."""
+        return _frame(self._joined([own._columns() for own in self.values()]))  # noqa: SLF001
+
+    def findings(self) -> pd.DataFrame:
+        """Likewise, their ``findings()``."""
+        return _frame(self._joined([own._finding_columns() for own in self.values()]))  # noqa: SLF001
+
+    def posteriors(self) -> pd.DataFrame:
+        """Likewise, their ``posteriors()``."""
+        return _frame(self._joined([own._posterior_columns() for own in self.values()]))  # noqa: SLF001
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each response: is there any effect at all, and how many were found?
+
+        ``p_value`` combines the marginal tests of all its groups. ``p_fdr`` is Benjamini and
+        Hochberg's adjustment of that across the responses. ``errors`` is the law that it got.
+
+        >>> X = np.random.default_rng(0).standard_normal((40, 12))
+        >>> Y = X[:, :2] * [1, 0] + np.random.default_rng(1).standard_normal((40, 2))
+        >>> ea.group_tests(X, Y, range(12)).summary()["num_findings"].tolist()
+        [1, 0]
+        """
+        columns = self._joined([own._summary_columns() for own in self.values()])  # noqa: SLF001
+        log_p = np.asarray(columns.pop("log_p", ()))
+        first = {
+            "response": columns.pop("response"),
+            "p_value": from_log(log_p),
+            "p_fdr": from_log(false_discovery(log_p)),
+        }
+        return _frame(first | columns | {"log10_p": log_p / math.log(10)})

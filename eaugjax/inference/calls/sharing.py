@@ -10,8 +10,8 @@ import numpy as np
 
 from eaugjax._base.errors import InputError
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.calls.stored import findings_of, records_of
+from eaugjax.inference.default.findings import Findings
 from eaugjax.runtime.checkpoint import to_fields
 from eaugjax.runtime.devices import exchange
 

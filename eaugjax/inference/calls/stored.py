@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.data.settings import Settings
+from eaugjax.inference.default.findings import Findings
 from eaugjax.inference.default.fit import Summary
 from eaugjax.inference.default.sizes import Size
 from eaugjax.inference.statistics.notes import Note
@@ -34,6 +34,7 @@ class _StoredRows(NamedTuple):
     notes: str
     sizes: str
     clusters: str
+    log_factors: np.ndarray = np.zeros((0, 0))  # which a migrated table lacks
 
 
 def records_of(found: Findings) -> tuple[_StoredRows, Summary]:
@@ -49,6 +50,7 @@ def records_of(found: Findings) -> tuple[_StoredRows, Summary]:
         notes=json.dumps(rows.notes),
         sizes=json.dumps(found.sizes),
         clusters=json.dumps(found.clusters),
+        log_factors=found.log_factors,
     )
     return table, found.fit
 
@@ -61,7 +63,7 @@ def findings_of(fields: Fields) -> Findings:
     sizes = {int(row): Size(*size) for row, size in json.loads(table.sizes).items()}
     clusters = tuple(map(tuple, json.loads(table.clusters)))
     fit = from_fields(Summary, fields)
-    return Findings(rows, table.log_marginal, table.tested, fit, sizes, clusters)
+    return Findings(rows, table.log_marginal, table.tested, fit, sizes, clusters, table.log_factors)
 
 
 class Stored:
@@ -69,11 +71,10 @@ class Stored:
 
     def __init__(self, given: Settings):
         self._given = given
-        pinned = pinned_options(given.checkpoint)
+        self.pinned = pinned_options(given.checkpoint)
         self.checkpoint = Checkpoint()
-        self.always_draw = pinned.get("always_draw", False)
-        self.tree_of_all_pairs = pinned.get("tree_of_all_pairs", False)
-        meanings = {k: v for k, v in pinned.get("auto", {}).items() if getattr(given, k) == "auto"}
+        auto = self.pinned.get("auto", {})
+        meanings = {k: v for k, v in auto.items() if getattr(given, k) == "auto"}
         self.settings = dataclasses.replace(given, **meanings) if meanings else given
 
     def open(self, facts: Callable[[], dict[str, object]], caller: object) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from eaugjax._base.cache import forget, kept_with
 from eaugjax._base.checks import TableLike
-from eaugjax.inference.calls.design_checks import Repeats, repeats_in
+from eaugjax.inference.calls.repeats import repeats_in
 from eaugjax.inference.data.predictors import covariate_table
 from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.debiased.scores import Scores, prepare
@@ -73,14 +73,14 @@ class Study:
         self._kinship_name: str | None = None
         self.covariates = covariate_table(covariates, X, self.predictors.rows)
         self._subject_codes = read_subjects(subjects, X, self.predictors.rows)
+        self.subjects_are_declared = self._subject_codes is not None
+        if subjects is None and (kinship is None or isinstance(kinship, str)):
+            table = self.prepared.identity.table
+            groups = self.predictors.groups
+            self._subject_codes = find_repeats() if find_repeats else repeats_in(X, table, groups)
         self.subjects = None
-        self.repeats: Repeats | None = None
         if self._subject_codes is not None:
             self.subjects = Subjects(self.predictors, self._subject_codes)
-        elif subjects is None and (kinship is None or isinstance(kinship, str)):
-            table = self.prepared.identity.table
-            codes = find_repeats() if find_repeats else repeats_in(X, table, self.predictors.groups)
-            self.repeats = None if codes is None else Repeats(self.predictors, codes)
 
     @classmethod
     def with_settings(
@@ -100,7 +100,7 @@ class Study:
         }
         if self.given_kinship is not None:
             facts["kinship"] = self.given_kinship
-        if self.subjects is not None:
+        if self.subjects_are_declared:
             facts["subjects"] = self._subject_codes
         return facts
 
@@ -122,17 +122,17 @@ class Study:
         name = ("kinship", self._kinship_name, subjects_share)
         return kept_with(self.prepared, name, lambda: Kinship.of(self.predictors, given, other))
 
-    def correlation(self, y: np.ndarray, with_kinship: bool) -> Correlation:
+    def correlation(self, y: np.ndarray, with_kinship: bool, with_subjects: bool) -> Correlation:
         """Estimated beside the clear effects of the response."""
         with_kinship = with_kinship and self.given_kinship is not None
-        subjects = self.subjects
+        subjects = self.subjects if with_subjects else None
         if subjects is None and not with_kinship:
             return Correlation()
         y = self.predictors.response(y)[0]
         if subjects is None:
-            return Correlation(kinship=self.kinship().effect.share_beside_loci(y))
+            return Correlation(kinship=self.kinship().effect.beside_loci(y).share)
         if not with_kinship:
-            return Correlation(subjects=subjects.effect.share_beside_loci(y))
+            return Correlation(subjects=subjects.effect.beside_loci(y).share)
 
         @functools.cache
         def log_likelihood(share: float) -> float:
@@ -146,7 +146,7 @@ class Study:
             if log_likelihood(lower) < log_likelihood(share):
                 break
             share = lower
-        return Correlation(self.kinship(share).effect.share_beside_loci(y), share)
+        return Correlation(self.kinship(share).effect.beside_loci(y).share, share)
 
     def shared(self, correlation: Correlation) -> Correlation:
         """Rounded so that responses share a factorisation, unless that costs next to nothing."""

@@ -12,7 +12,7 @@ import pandas as pd
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, listing
 from eaugjax.inference.calls.analysis import Analysis
-from eaugjax.inference.calls.design_checks import repeats_in
+from eaugjax.inference.calls.repeats import repeats_in
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.data.response import Response
 from eaugjax.inference.data.table import CompactTable

@@ -12,8 +12,8 @@ from eaugjax._base.linalg import column_basis
 from eaugjax.inference.calls.study import Correlation, Study
 from eaugjax.inference.data.predictors import Predictors, Rotation
 from eaugjax.inference.debiased.scores import Scores
+from eaugjax.inference.default.exact_checks import CASES_EACH
 from eaugjax.inference.default.fit import Summary
-from eaugjax.inference.default.row_checks import CASES_EACH
 from eaugjax.inference.statistics.logistic import LogisticModel
 from eaugjax.inference.statistics.protocol import Prepared
 from eaugjax.inference.statistics.robust import EmpiricalModel

@@ -13,7 +13,7 @@ from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.labels import require_same_labels, row_labels
 from eaugjax._base.linalg import column_basis, svd
-from eaugjax._base.precision import AnyArray, dot
+from eaugjax._base.precision import AnyArray, array_module, dot
 from eaugjax.inference.data import streamed
 from eaugjax.inference.data.streamed import Columns, Projection, StreamedColumns
 from eaugjax.inference.data.table import CompactTable, runs
@@ -49,7 +49,8 @@ class Rotation(eqx.Module):
         return x[count:] - product(self.mirror[count:], product(self.weighted, x))
 
     def undo(self, x: np.ndarray) -> np.ndarray:
-        full = np.concatenate([np.zeros((len(self.weighted), *x.shape[1:])), x])
+        xp = array_module(x)
+        full = xp.concatenate([xp.zeros((len(self.weighted), *x.shape[1:])), x])
         return full - self.mirror @ (self.weighted @ full)
 
 

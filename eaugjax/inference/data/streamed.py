@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Protocol
 
+import jax
 import numpy as np
 from scipy.linalg import blas
 
@@ -15,6 +16,8 @@ _KEPT_CELLS = 2**22  # of the columns that were last asked for
 
 
 class LinearMap(Protocol):
+    """It is a tree of arrays, and works on NumPy's arrays and on traced ones."""
+
     def apply(self, rows: np.ndarray) -> np.ndarray:
         """Map each row."""
 
@@ -22,6 +25,7 @@ class LinearMap(Protocol):
         """Apply the map's transpose to each row."""
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Projection:
     """Takes out the columns of an orthonormal basis."""
@@ -29,7 +33,7 @@ class Projection:
     basis: np.ndarray
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        return self.overwrite(np.array(rows, float, order="C"))
+        return rows - rows @ self.basis @ self.basis.T
 
     transpose = apply
 

@@ -62,11 +62,13 @@ class CompactTable:
         values: (columns, rows).
         names: those of the columns, if they have any.
         fills: what stands for each column's missing cells; None if no cell is missing.
+        unit: what a stored 1 stands for.
     """
 
     values: np.ndarray
     names: Sequence[Hashable] | None = None
     fills: np.ndarray | None = None
+    unit: float = 1.0
 
     @classmethod
     def of(cls, X: TableLike) -> "CompactTable":
@@ -114,6 +116,8 @@ class CompactTable:
         stored = self.values[columns, rows]
         require_memory(8 * stored.size, "These columns as float64")
         block = stored.astype(float)
+        if self.unit != 1:
+            block *= self.unit
         if self.fills is not None:
             np.copyto(block, self.fills[columns, None], where=are_missing(stored))
         return block
@@ -141,7 +145,8 @@ class CompactTable:
             values[some] = self.values[columns[some]][:, kept]
         names = range(count) if self.names is None else self.names
         fills = None if self.fills is None else self.fills[columns]
-        return CompactTable(values, [names[column] for column in columns.tolist()], fills)
+        kept_names = [names[column] for column in columns.tolist()]
+        return CompactTable(values, kept_names, fills, self.unit)
 
     @functools.cached_property
     def digest(self) -> str:

@@ -6,15 +6,14 @@ size share their compiled kernels.
 """
 
 import collections
-import dataclasses
 import functools
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.data.streamed import Columns
-from eaugjax.inference.default.bins import bins_of, cut_by_sets
 from eaugjax.inference.default.padding import TableSizes, Workload
 from eaugjax.inference.default.pieces import Piece, pieces_of
 
@@ -24,20 +23,11 @@ SIZE_CHANCES = np.array([8, 4, 2, 1]) / 15  # each size is half as likely as the
 _MOST_REMAINDERS = 1024  # beyond one for each piece
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ColumnSet:
-    """A set of columns that is to be tested.
-
-    Attributes:
-        pieces: those whose score tests make up the set's.
-        candidates: those that a model without the set may not use.
-        bins: those that hold these candidates.
-    """
+class ColumnSet(NamedTuple):
+    """Columns that are tested together, and the pieces whose score tests make up theirs."""
 
     columns: np.ndarray
     pieces: np.ndarray
-    candidates: np.ndarray
-    bins: np.ndarray
 
 
 class Candidates:
@@ -69,15 +59,10 @@ class Candidates:
             width=max(len(piece.columns) for piece in self.pieces),
         )
         self.column_count, self.piece_count, self.axes, self._width = needed.padded(workload)
-        self.most_axes = needed.axes + needed.axes % 2  # of any piece, whatever the padding
         self.count = self.column_count + self.piece_count
-        self.feature_count = self.column_count + self.axes * self.piece_count
         self.sizes = np.geomspace(
             _SMALLEST_EFFECT, _LARGEST_EFFECT * predictors.degrees, len(SIZE_CHANCES)
         )
-        in_groups = [piece.columns for piece in self.pieces[: self._in_groups]]
-        parts = cut_by_sets(in_groups, sets, predictors.p)
-        self.bins = bins_of(parts, self.table, predictors.p, self.column_count, workload)
 
     def _add(self, columns: np.ndarray) -> np.ndarray:
         if columns.tobytes() not in self._pieces_by_columns:
@@ -121,27 +106,35 @@ class Candidates:
     @functools.cached_property
     def table(self) -> np.ndarray:
         """(pieces, width), the columns of each piece. Column p, which is zero, pads it."""
+        widths = np.zeros(self.piece_count, int)
+        widths[: len(self.pieces)] = [len(piece.columns) for piece in self.pieces]
         table = np.full((self.piece_count, self._width), self.predictors.p, np.int32)
-        for row, piece in zip(table, self.pieces, strict=False):
-            row[: len(piece.columns)] = piece.columns
+        is_used = np.arange(self._width) < widths[:, None]
+        table[is_used] = np.concatenate([piece.columns for piece in self.pieces])
         return table
+
+    @functools.cached_property
+    def widths(self) -> np.ndarray:
+        """The number of columns in each piece."""
+        return np.sum(self.table < self.predictors.p, axis=1)
 
     @functools.cached_property
     def loadings(self) -> np.ndarray:
         """(pieces, axes, width)."""
-        loadings = np.zeros((self.piece_count, self.axes, self.table.shape[1]))
-        for block, piece in zip(loadings, self.pieces, strict=False):
-            block[: len(piece.loadings), : len(piece.columns)] = piece.loadings
+        loadings = np.zeros((self.piece_count, self.axes, self._width))
+        loadings[self.widths == 1, 0, 0] = 1
+        for index in np.flatnonzero(self.widths > 1):
+            piece = self.pieces[index]
+            loadings[index, : len(piece.loadings), : len(piece.columns)] = piece.loadings
         return loadings
 
     @functools.cached_property
     def log_prior(self) -> np.ndarray:
         """Where an effect lies: half in single columns, and half in pieces by their width."""
         usable = self.predictors.length > 0
-        widths = np.sum(self.table < self.predictors.p, axis=1)
         chances = np.zeros(self.count)
         chances[: len(usable)] = usable / usable.sum()
-        chances[self.column_count :] = widths / widths.sum()
+        chances[self.column_count :] = self.widths / self.widths.sum()
         with np.errstate(divide="ignore"):
             return np.log(chances / 2)
 
@@ -154,12 +147,6 @@ class Candidates:
         first_columns = self.table[: self._in_groups, 0]
         found[self.column_count :][: self._in_groups] = groups.codes[first_columns]
         return found
-
-    def features(self, candidate: int) -> range:
-        """Its positions among the features, which are the columns, first axes, second axes, ...."""
-        piece = candidate - self.column_count
-        count = 1 if piece < 0 else len(self.pieces[piece].loadings)
-        return range(candidate, candidate + count * self.piece_count, self.piece_count)
 
     def columns_of(self, candidate: int) -> np.ndarray:
         if candidate < self.column_count:
@@ -176,29 +163,28 @@ class Candidates:
     def of_groups(self, groups: Iterable[int]) -> ColumnSet:
         """The union of whole groups."""
         groups = list(groups)
-        columns = self.predictors.groups.columns_of(groups)
-        return self._as_set(columns, [self._of_group[group] for group in groups])
+        pieces = np.concatenate([self._of_group[group] for group in groups])
+        return ColumnSet(self.predictors.groups.columns_of(groups), pieces)
 
     def of_columns(self, columns: np.ndarray) -> ColumnSet:
         """One of the ``sets``, or a group."""
         if columns.tobytes() in self._groups_by_columns:
-            return self._as_set(columns, [self._pieces_by_columns[columns.tobytes()]])
+            return ColumnSet(columns, self._pieces_by_columns[columns.tobytes()])
         whole, rest = self._split(columns)
         pieces = [self._of_group[group] for group in whole]
         if len(rest):
             pieces.append(self._pieces_by_columns[rest.tobytes()])
-        return self._as_set(columns, pieces)
+        return ColumnSet(columns, np.concatenate(pieces))
 
-    def _as_set(self, columns: np.ndarray, pieces: list[np.ndarray]) -> ColumnSet:
-        own = np.concatenate(pieces)
-        touching = own
-        codes = self.predictors.groups.codes[columns]
-        whole_groups = len(columns) == self.predictors.groups.sizes[np.unique(codes)].sum()
-        if len(self.pieces) > self._in_groups or not whole_groups:
-            inside = np.isin(self.table, columns)
-            barred = inside.any(1)
-            if not self._has_remainders:  # a piece that the set cuts must stay open to its rivals
-                barred &= (inside | (self.table == self.predictors.p)).all(1)
-            touching = np.flatnonzero(barred)
-        candidates = np.concatenate([columns, self.column_count + touching])
-        return ColumnSet(columns, own, candidates, self.bins.holding(candidates))
+    def touching(self, columns: np.ndarray) -> np.ndarray:
+        """Marks the candidates that hold any of these columns, given by position or by marks."""
+        marks = np.zeros(self.column_count, bool)
+        marks[: self.predictors.p][columns] = True
+        return np.append(marks, marks[self.table].any(1))
+
+    def within(self, columns: np.ndarray) -> np.ndarray:
+        """Marks the candidates that a model without these columns may not use."""
+        marks = self.touching(columns)
+        if not self._has_remainders:  # a piece that the set cuts must stay open to its rivals
+            marks[self.column_count :] &= marks[self.table].sum(1) == self.widths
+        return marks

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eaugjax.inference.data.predictors import Predictors
-from eaugjax.inference.default.marginal import Spans
-from eaugjax.inference.default.scanner import Scanned
+from eaugjax.inference.default.marginal import Spans, sums_of_runs
+from eaugjax.inference.default.mode import Mode
 from eaugjax.inference.statistics.least_squares import FTest, LeastSquares, f_test
 from eaugjax.inference.statistics.spectrum import (
     AMPLE_SPARE_SHARE,
@@ -43,7 +43,6 @@ class ExactTests:
         self.ample = suits_least_squares(spectrum.degrees, spectrum.rank)
         self.nothing = Subspace(spectrum.columns[:0], 0.0)
         self._own: dict[bytes, Subspace] = {}
-        self._spans: dict[bytes, Spans] = {}
 
     @functools.cached_property
     def _least_squares(self) -> LeastSquares:
@@ -86,35 +85,29 @@ class ExactTests:
         room = min(self.spare / (AMPLE_SPARE_SHARE * spectrum.degrees), 1)
         return room * min(max(own, textbook, LEAST_SHARE), 1)
 
-    def spans(self, sets: list[np.ndarray]) -> Spans:
-        key = b"".join(np.append(columns, -1).tobytes() for columns in sets)
-        if key not in self._spans:
-            self._spans[key] = Spans(self.spectrum, sets)
-        return self._spans[key]
-
-    def given_all(self, targets: list[Scanned], spaces: "Subspaces") -> FTest:
+    def given_all(self, modes: list[Mode], spaces: "Subspaces") -> FTest:
         """Each response's F test of each subspace, beside all columns."""
-        Y = np.array([target.y for target in targets])
-        return self._test(targets, spaces.explained(Y), spaces.ranks, Y[:, -1:] ** 2, self.spare)
+        Y = np.array([mode.response.y for mode in modes])
+        return self._test(modes, spaces.explained(Y), spaces.ranks, Y[:, -1:] ** 2, self.spare)
 
-    def alone(self, targets: list[Scanned], spaces: Spans) -> FTest:
+    def alone(self, modes: list[Mode], spaces: Spans) -> FTest:
         """Likewise, beside the covariates only."""
-        Y = np.array([target.y for target in targets])
+        Y = np.array([mode.response.y for mode in modes])
         explained = spaces.explained(Y)
         left = np.sum(Y**2, axis=1, keepdims=True) - explained
         return self._test(
-            targets, explained, spaces.ranks, left, self.spectrum.degrees - spaces.ranks
+            modes, explained, spaces.ranks, left, self.spectrum.degrees - spaces.ranks
         )
 
     @staticmethod
     def _test(
-        targets: list[Scanned],
+        modes: list[Mode],
         explained: np.ndarray,
         ranks: np.ndarray,
         left: np.ndarray,
         spare: np.ndarray | int,
     ) -> FTest:
-        if targets[0].known_scale:
+        if modes[0].known_scale:
             return f_test(explained, ranks, np.array(KNOWN_SCALE), KNOWN_SCALE)
         return f_test(explained, ranks, left, np.maximum(spare, 1))
 
@@ -126,12 +119,9 @@ class Subspaces:
         self.spaces = spaces
         self.shares = np.array([space.share for space in spaces])
         self.ranks = np.array([len(space.basis) for space in spaces])
-        self._stacked = np.concatenate([space.basis for space in spaces])
+        bases = [space.basis for space in spaces if len(space.basis)]
+        self._stacked = np.concatenate([spaces[0].basis[:0], *bases])
 
     def explained(self, Y: np.ndarray) -> np.ndarray:
         """(responses, subspaces), the sums of squares."""
-        found = np.zeros((len(Y), len(self.ranks)))
-        if self.ranks.any():
-            starts = (np.cumsum(self.ranks) - self.ranks)[self.ranks > 0]
-            found[:, self.ranks > 0] = np.add.reduceat((Y @ self._stacked.T) ** 2, starts, axis=1)
-        return found
+        return sums_of_runs((Y @ self._stacked.T) ** 2, self.ranks)

@@ -1,13 +1,19 @@
 """Fitting responses: the search for each one's effects, and the choice of the law of its errors."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax.inference.default.scanner import BACKGROUNDS, Model, Scanned, Scanner
-from eaugjax.inference.default.search import Mode, Search
+from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.default.design import BACKGROUNDS
+from eaugjax.inference.default.effects import Effect
+from eaugjax.inference.default.exact import FEW_COLUMNS
+from eaugjax.inference.default.mode import Mode
+from eaugjax.inference.default.row_checks import RowChecks
+from eaugjax.inference.default.searcher import Searcher
 from eaugjax.inference.statistics.logistic import LogisticModel
 from eaugjax.inference.statistics.protocol import Trait
 from eaugjax.inference.statistics.robust import EmpiricalModel
@@ -17,6 +23,7 @@ from eaugjax.inference.statistics.spectrum import suits_least_squares
 from eaugjax.inference.statistics.variances import WeightedModel, spreads_of
 
 _COLLAPSED = 1e-5  # sigma, as a share of the response's spread
+_NEARLY_EXACT = 0.1  # a noise variance, as a share of the response's, which an exact fit is below
 _DENSE_BACKGROUND = 2.0  # with so much, or with so many effects, weak ones are being missed
 _KEPT_ROW_FITS = 4
 _DENSE_EFFECTS = 7
@@ -48,7 +55,7 @@ class Summary(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class ResponseFit:
-    """One response's search, with the model of its rows if they are not plainly normal.
+    """One response's mode, with the model of its rows if they are not plainly normal.
 
     ``y`` is the response beyond the covariates, over ``scale``.
     """
@@ -56,22 +63,48 @@ class ResponseFit:
     trait: Trait
     y: np.ndarray
     scale: float
-    search: Search
-    modes: list[Mode]
+    mode: Mode
     shape: ErrorShape = dataclasses.field(default_factory=ErrorShape)
     errors: str = "gaussian"
     unequal: bool = False
     rows: RowModel | None = None
+    undetected: dict[Effect, float] | None = None  # see ``DefaultTest.undetected``
     _row_fits: dict[int, RowFit] = dataclasses.field(default_factory=dict)
 
     @property
-    def model(self) -> Model:
-        return self.modes[0].model
+    def predictors(self) -> Predictors:
+        return self.mode.space.candidates.predictors
 
-    def features(self, model: Model) -> np.ndarray:
-        """A model's features in the user's rows."""
-        scanner = self.search.scanner
-        return scanner.features(model, scanner.candidates.predictors.columns)
+    @functools.cached_property
+    def checks(self) -> RowChecks | None:
+        return None if self.rows is None else RowChecks(self.mode, self.rows)
+
+    @functools.cached_property
+    def effects(self) -> dict[int, Effect]:
+        """By slot, with the further effect if it is allowed for."""
+        return {slot: Effect(self.mode, slot, self.checks) for slot in self.mode.slots}
+
+    @functools.cached_property
+    def log_p(self) -> np.ndarray:
+        """Each piece's test beside the mode's effects."""
+        mode = self.mode
+        if self.checks is None:
+            return mode.log_p
+        null = self.checks.without(mode.further)
+        return self.checks.of_pieces(null, mode.log_p, mode.found.slots.log_odds[mode.further])
+
+    def features(self, slots: list[int]) -> np.ndarray:
+        """Those of some effects, in the user's rows."""
+        return self.mode.features(slots, self.predictors.columns)
+
+    def all_features(self) -> np.ndarray:
+        """Those of the mode's effects, and of its background if that has few columns."""
+        features = self.features(self.mode.effects)
+        predictors = self.predictors
+        if self.mode.background == 0 or predictors.p > FEW_COLUMNS:
+            return features
+        variance = BACKGROUNDS[self.mode.background] * predictors.degrees / predictors.p
+        return np.vstack([features, variance**0.5 * predictors.columns[:]])
 
     def row_fit(self, features: np.ndarray) -> RowFit:
         """The last few are kept, since most sets have the same null model."""
@@ -83,90 +116,79 @@ class ResponseFit:
             del self._row_fits[next(iter(self._row_fits))]
         return self._row_fits[key]
 
-    def columns(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
-        """The columns to which a model gives an effect, and the prior variance of each."""
-        candidates = self.search.scanner.candidates
-        variances = np.zeros(candidates.predictors.p)
-        for candidate, size in model.effects:
-            columns = candidates.columns_of(candidate)
-            variances[columns] += candidates.sizes[size] / len(columns)
+    @functools.cached_property
+    def columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns to which the mode gives an effect, and the prior variance of each."""
+        mode = self.mode
+        variances = np.zeros(self.predictors.p)
+        for slot in mode.effects:
+            columns = mode.space.candidates.columns_of(mode.candidate(slot))
+            variances[columns] += mode.size(slot) / len(columns)
         columns = np.flatnonzero(variances)
         return columns, variances[columns]
 
     @property
     def dense(self) -> bool:
         """Whether the effects are so many that the fit leaks some into their neighbours."""
-        if len(self.model.effects) >= _DENSE_EFFECTS:
+        if len(self.mode.effects) >= _DENSE_EFFECTS:
             return True
-        scanner = self.search.scanner
-        levels = np.arange(len(scanner.weights))
-        likelihoods = self.search.log_likelihoods(scanner.features(self.model), levels)
+        likelihoods = self.mode.found.log_likelihoods
         clear = likelihoods.max() > likelihoods[0] + _CLEAR_BACKGROUND
         return clear and BACKGROUNDS[likelihoods.argmax()] >= _DENSE_BACKGROUND
 
-    @property
+    @functools.cached_property
     def sigma(self) -> float:
         """By least squares if that leaves enough degrees of freedom, and otherwise the model's."""
         if self.trait.settings.sigma is not None:
             return self.trait.settings.sigma
-        spectrum = self.search.scanner.spectrum
+        spectrum = self.mode.space.spectrum
         if suits_least_squares(spectrum.degrees, spectrum.rank):
             spare = spectrum.degrees - spectrum.rank
-            return float(self.scale * self.search.target.y[-1] / spare**0.5)
-        return self.scale * self.search.scan(self.model).variance ** 0.5
+            return float(self.scale * self.mode.response.y[-1] / spare**0.5)
+        return float(self.scale * self.mode.variance**0.5)
 
     @property
     def exact(self) -> bool:
         """Whether the columns fit the response exactly, so that sigma cannot be estimated."""
         if self.trait.settings.sigma is not None or self.errors == "bernoulli":
             return False
-        predictors = self.search.scanner.candidates.predictors
-        columns = self.columns(self.model)[0]
-        if 0 < len(columns) < predictors.degrees:
-            basis = np.linalg.qr(predictors.columns[columns].T)[0]
+        columns = self.columns[0]
+        if 0 < len(columns) < self.predictors.degrees and self.mode.variance < _NEARLY_EXACT:
+            basis = np.linalg.qr(self.predictors.columns[columns].T)[0]
             if np.std(self.y - basis @ (self.y @ basis)) < _COLLAPSED:
                 return True
         return self.sigma < _COLLAPSED * self.scale
 
 
-def _search(
-    scanner: Scanner, Y: np.ndarray, sigmas: Sequence[float | None]
-) -> list[tuple[Search, list[Mode]]]:
-    coordinates = scanner.spectrum.coordinates(Y)
-    searches = [
-        Search(scanner, Scanned(y, sigma)) for y, sigma in zip(coordinates, sigmas, strict=True)
-    ]
-    return list(zip(searches, scanner.run(search.modes() for search in searches), strict=True))
-
-
-def _search_clipped(scanner: Scanner, fits: list[ResponseFit]) -> None:
+def _search_clipped(searcher: Searcher, fits: list[ResponseFit]) -> list[ResponseFit]:
     """The first pass clips each response itself, and the second what its effects leave."""
-    predictors = scanner.candidates.predictors
+    predictors = fits[0].predictors
     models = [EmpiricalModel(predictors, fit.trait.y, fit.unequal) for fit in fits]
-    found = [Model(0)] * len(fits)
-    for _ in range(2):
-        each = zip(fits, models, found, strict=True)
-        Y = np.array([model.clipped_response(fit.features(best)) for fit, model, best in each])
-        for fit, result in zip(fits, _search(scanner, Y, [None] * len(fits)), strict=True):
-            fit.search, fit.modes = result
-        found = [fit.model for fit in fits]
-    for fit, model in zip(fits, models, strict=True):
-        fit.errors = "empirical"
-        fit.rows = model
+    Y = np.array([model.clipped_response(predictors.columns[:0]) for model in models])
+    modes = dict(enumerate(searcher.modes(Y, [None] * len(Y))))
+    again = [index for index, mode in modes.items() if mode.effects]
+    for index in again:
+        features = modes[index].features(modes[index].effects, predictors.columns)
+        Y[index] = models[index].clipped_response(features)
+    modes |= zip(again, searcher.modes(Y[again], [None] * len(again)), strict=True)
+    return [
+        dataclasses.replace(fit, mode=mode, errors="empirical", rows=model)
+        for fit, mode, model in zip(fits, modes.values(), models, strict=True)
+    ]
 
 
-def fit_all(scanner: Scanner, traits: Sequence[Trait]) -> list[ResponseFit]:
+def fit_all(searcher: Searcher, traits: Sequence[Trait]) -> list[ResponseFit]:
     """Search all responses in the linear model, and then settle what their rows are like."""
-    predictors = scanner.candidates.predictors
+    predictors = searcher.space.candidates.predictors
     adjusted = [predictors.response(trait.y) for trait in traits]
     Y = np.array([y for y, _ in adjusted])
     sigmas = [
         None if trait.settings.sigma is None else trait.settings.sigma / scale
         for trait, (_, scale) in zip(traits, adjusted, strict=True)
     ]
-    each = zip(traits, adjusted, _search(scanner, Y, sigmas), strict=True)
-    fits = [ResponseFit(trait, *response, *found) for trait, response, found in each]
-    residuals = Residuals.of(Y, [fit.features(fit.model) for fit in fits])
+    each = zip(traits, adjusted, searcher.modes(Y, sigmas), strict=True)
+    fits = [ResponseFit(trait, *response, mode) for trait, response, mode in each]
+    residuals = Residuals.of(Y, [fit.all_features() for fit in fits])
 
     raw = np.array([(fit.trait.y - fit.trait.y.mean()) / fit.scale for fit in fits])
     spreads = spreads_of(predictors, raw, residuals)
@@ -176,8 +198,9 @@ def fit_all(scanner: Scanner, traits: Sequence[Trait]) -> list[ResponseFit]:
     weighed = ErrorShape.of(residuals._replace(residuals=residuals.residuals / deviations))
 
     clipped = []
-    for fit, spread, shape, weighed_shape in zip(
-        fits, spreads, ErrorShape.of(residuals), weighed, strict=True
+    shapes = zip(ErrorShape.of(residuals), weighed, strict=True)
+    for index, (fit, spread, (shape, weighed_shape)) in enumerate(
+        zip(fits, spreads, shapes, strict=True)
     ):
         y, settings, _ = fit.trait
         if settings.family == "binomial":
@@ -189,14 +212,16 @@ def fit_all(scanner: Scanner, traits: Sequence[Trait]) -> list[ResponseFit]:
             continue
         fit.unequal = spread.unequal and not fit.exact
         # Weights would undo a whitener, so correlated rows get none.
-        variances = spread.variances if scanner.spectrum.whitener is None else None
+        variances = spread.variances if searcher.space.spectrum.whitener is None else None
         if variances is not None:
             shape = weighed_shape
         if shape.matters(predictors, np.arange(predictors.p)):
-            clipped.append(fit)
+            clipped.append(index)
         elif fit.unequal:
             fit.errors = "unequal"
             fit.rows = WeightedModel(predictors, fit.y, variances)
     if clipped:
-        _search_clipped(scanner, clipped)
+        again = _search_clipped(searcher, [fits[index] for index in clipped])
+        for index, fit in zip(clipped, again, strict=True):
+            fits[index] = fit
     return fits

@@ -1,12 +1,15 @@
 """The spans of sets of columns, for their F tests beside the covariates only."""
 
 import numpy as np
+import scipy.sparse
 from scipy.linalg import lapack
 
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF
 from eaugjax.inference.data.streamed import Columns, sets_of
 from eaugjax.inference.statistics.spectrum import WELL_RESOLVED, Spectrum, suits_least_squares
+
+_ONE = np.ones((1, 1))
 
 
 def _mix(gram: np.ndarray, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -45,20 +48,33 @@ class Spans:
         self._columns: Columns = spectrum.columns
         self._sets = sets
         ample = suits_least_squares(spectrum.degrees, spectrum.rank)
-        narrow = [k for k, own in enumerate(sets) if ample or len(own) < spectrum.degrees]
-        self._mixes = [np.zeros((0, len(own))) for own in sets]
-        self.tested = np.zeros(len(sets), bool)
+        widths = np.array([len(own) for own in sets])
+        narrow = np.flatnonzero((widths > 1) & (ample | (widths < spectrum.degrees)))
+        # A column has unit length, or is zero and so has a score of 0.
+        self.tested = (widths == 1) & suits_least_squares(spectrum.degrees, 1)
+        self._mixes = [_ONE if tested else _ONE[:0] for tested in self.tested]
         held = _by_holder([sets[k] for k in narrow], len(self._columns))
         widest = [sets[narrow[holder]] for holder in held]
         each = zip(held.values(), widest, sets_of(self._columns, widest), strict=True)
         for members, columns, block in each:
             gram = block @ block.T
-            for index in (narrow[member] for member in members):
+            for index in narrow[members]:
                 mix = _mix(gram, block, np.searchsorted(columns, sets[index]))
                 if suits_least_squares(spectrum.degrees, len(mix)):
                     self._mixes[index] = mix
                     self.tested[index] = True
         self.ranks = np.array([len(mix) for mix in self._mixes])
+        repeated = (
+            own for own, mix in zip(sets, self._mixes, strict=True) for _ in range(len(mix))
+        )
+        self._all_mixes = scipy.sparse.csr_array(
+            (
+                np.concatenate([mix.ravel() for mix in self._mixes]),
+                np.concatenate([sets[0][:0], *repeated]),
+                np.append(0, np.cumsum(np.repeat(widths, self.ranks))),
+            ),
+            shape=(self.ranks.sum(), len(self._columns)),
+        )
 
     def basis(self, index: int) -> np.ndarray:
         """Orthonormal rows of coordinates."""
@@ -66,6 +82,13 @@ class Spans:
 
     def explained(self, Y: np.ndarray) -> np.ndarray:
         """(responses, sets), the sums of squares."""
-        scores = self._columns @ Y.T
-        each = zip(self._mixes, self._sets, strict=True)
-        return np.array([np.square(mix @ scores[own]).sum(0) for mix, own in each]).T
+        return sums_of_runs(np.square(self._all_mixes @ (self._columns @ Y.T)).T, self.ranks)
+
+
+def sums_of_runs(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Along each row. A run may be empty."""
+    sums = np.zeros((len(values), len(lengths)))
+    if lengths.any():
+        starts = (np.cumsum(lengths) - lengths)[lengths > 0]
+        sums[:, lengths > 0] = np.add.reduceat(values, starts, axis=1)
+    return sums

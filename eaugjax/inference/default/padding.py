@@ -14,18 +14,16 @@ class Workload(NamedTuple):
     """How much a design will be used, which decides whether padding or compiling costs more.
 
     Attributes:
-        alone: whether it has only one response.
         light: whether it has few.
         one_of_many: whether the call has other designs too, as a cis run has.
     """
 
-    alone: bool = False
     light: bool = True
     one_of_many: bool = False
 
     @classmethod
     def of(cls, responses: int, one_of_many: bool) -> "Workload":
-        return cls(responses == 1, responses < _MANY_RESPONSES, one_of_many)
+        return cls(responses < _MANY_RESPONSES, one_of_many)
 
     def padded(self, count: int, least: int) -> int:
         """The size of a table with room for so many entries. ``least`` is a power of 2."""
@@ -45,16 +43,17 @@ class TableSizes(NamedTuple):
 
     def padded(self, workload: Workload) -> "TableSizes":
         if workload.light and workload.one_of_many:
-            return TableSizes(*map(_widely_padded, self, _LEAST_SHARED))
+            sizes = TableSizes(*map(_widely_padded, self, _LEAST_SHARED))
+            return sizes if self.width > 1 else TableSizes(sizes.columns, sizes.columns, 1, 1)
         return TableSizes(
             columns=workload.padded(self.columns, _LEAST.columns),
             pieces=workload.padded(self.pieces, _LEAST.pieces),
-            axes=round_up(self.axes, _LEAST.axes),
-            width=Workload().padded(self.width, _LEAST.width),
+            axes=1 if self.width == 1 else max(round_up(self.axes, 2), _LEAST.axes),
+            width=1 if self.width == 1 else Workload().padded(self.width, _LEAST.width),
         )
 
 
-_LEAST = TableSizes(columns=32, pieces=32, axes=2, width=4)
+_LEAST = TableSizes(columns=128, pieces=64, axes=4, width=8)
 _LEAST_SHARED = TableSizes(columns=512, pieces=128, axes=4, width=32)
 
 

@@ -16,6 +16,7 @@ _MOST_AXES = 16
 _MOST_LOST = 0.1  # of a piece's variance that may lie beyond its axes
 _NEGLIGIBLE = 1e-3  # of its variance; an axis with less is not kept
 _WORTH_TESTING = 0.02  # of its variance; an axis with less costs a test more than it gives
+_ONE = np.ones((1, 1))
 
 
 class Piece(NamedTuple):
@@ -32,13 +33,17 @@ class Piece(NamedTuple):
 
 def pieces_of(predictors: Predictors, columns: np.ndarray) -> Iterator[Piece]:
     """The pieces that together hold these columns, but for the constant ones."""
+    if len(columns) == 1:
+        if predictors.length[columns[0]] > 0:
+            yield Piece(columns, _ONE, 1)
+        return
     columns = columns[predictors.length[columns] > 0]
     if len(columns) > _MOST_COLUMNS:
         for half in np.array_split(columns, 2):
             yield from pieces_of(predictors, half)
         return
     if len(columns) <= 1:
-        yield from [Piece(columns, np.ones((1, 1)), 1)][: len(columns)]
+        yield from pieces_of(predictors, columns) if len(columns) else ()
         return
     block = predictors.columns[columns]
     values, vectors = np.linalg.eigh(block @ block.T)

@@ -7,14 +7,17 @@ import numpy as np
 from eaugjax._base.errors import listing
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
+from eaugjax.inference.default.effects import Effect
+from eaugjax.inference.default.sets import SetTable
 from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.notes import Note
 
-_RIVAL_SHARE = 0.25  # of the set's fitted effect that a group must explain, beyond chance
+_RIVAL_SHARE = 0.25  # of the log p-value of an effect, that a set which tags it has
+_COPY_SHARE = 0.98  # likewise, from which the set may be a copy
 _MOST_NAMED = 3
+_WORTH_NAMING = 0.02  # of the odds of all rivals
 _COPY_CANDIDATES = 3  # columns most like the set's first, whose groups might span it
 _KEPT_BASES = 128
-_RIDGE = 0.02  # for each column, in fitting the set's own effect
 
 
 class Rivals:
@@ -24,8 +27,6 @@ class Rivals:
         self._predictors = predictors
         self._copies: dict[bytes, Note | None] = {}
         self._basis = functools.lru_cache(_KEPT_BASES)(self._find_basis)
-        self._grams: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-        self._overlaps: dict[tuple[bytes, int], np.ndarray] = {}
 
     def _basis_beyond(self, group: int, columns: np.ndarray) -> np.ndarray:
         """An orthonormal basis of the group's columns that are not among ``columns``."""
@@ -37,64 +38,60 @@ class Rivals:
         block = self._predictors.columns[list(columns)].T
         return column_basis(block, RANK_CUTOFF)[0] if columns else block
 
-    def copy_note(self, columns: np.ndarray) -> Note | None:
-        """The note of a set whose columns all lie within the span of one other group."""
-        if columns.tobytes() not in self._copies:
-            self._copies[columns.tobytes()] = self._find_copy(columns)
-        return self._copies[columns.tobytes()]
-
-    def _find_copy(self, columns: np.ndarray) -> Note | None:
+    def _copy_among(self, columns: np.ndarray, suspects: list[int]) -> Note | None:
+        """The note of a set whose columns all lie within the span of one of these groups."""
         predictors = self._predictors
-        own = predictors.columns[columns[predictors.length[columns] > 0]]
-        if len(own) == 0:
-            return None
-        likeness = np.abs(predictors.columns @ own[0])[:-1]
-        likeness[columns] = 0
         groups = predictors.groups
-        for group in dict.fromkeys(groups.codes[np.argsort(-likeness)[:_COPY_CANDIDATES]].tolist()):
+        own = predictors.columns[columns[predictors.length[columns] > 0]]
+        for group in suspects if len(own) else ():
             if len(groups.members[group]) < predictors.degrees:
                 basis = self._basis_beyond(group, columns)
                 if np.abs(own - own @ basis @ basis.T).max() < RANK_CUTOFF:
                     return Note(notes.COPY, str(groups.labels[group]))
         return None
 
-    def _overlap(self, columns: np.ndarray, group: int) -> np.ndarray:
-        """The products of a set's columns with the basis of another group."""
-        key = (columns.tobytes(), group)
-        if key not in self._overlaps:
-            self._overlaps[key] = self._predictors.columns[columns] @ self._basis_beyond(
-                group, columns
-            )
-        return self._overlaps[key]
+    def copy_note(self, columns: np.ndarray) -> Note | None:
+        """The note of a set that is a copy of any other group."""
+        if columns.tobytes() not in self._copies:
+            predictors = self._predictors
+            first = int(columns[np.argmax(predictors.length[columns] > 0)])
+            likeness = np.abs(predictors.columns @ predictors.columns[first])[:-1]
+            likeness[columns] = 0
+            suspects = predictors.groups.codes[np.argsort(-likeness)[:_COPY_CANDIDATES]]
+            self._copies[columns.tobytes()] = self._copy_among(columns, suspects.tolist())
+        return self._copies[columns.tobytes()]
 
-    def _ridge(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The set's Gram matrix, and the inverse that fits its effect."""
-        if columns.tobytes() not in self._grams:
-            own = self._predictors.columns[columns]
-            gram = own @ own.T
-            inverse = np.linalg.inv(gram + _RIDGE * len(own) * np.eye(len(own)))
-            self._grams[columns.tobytes()] = gram, inverse
-        return self._grams[columns.tobytes()]
+    def _in_its_place(self, effect: Effect, columns: np.ndarray) -> list[int]:
+        """The likeliest groups for an effect, outside these columns."""
+        codes = self._predictors.groups.codes
+        is_barred = np.zeros(len(codes), bool)
+        is_barred[columns] = True
+        if not is_barred[effect.columns].any():
+            return np.unique(codes[effect.columns]).tolist()
+        odds = effect.group_odds.copy()
+        odds[codes[columns]] = 0
+        shadow = effect.shadow(is_barred)
+        if shadow.leader >= 0:
+            odds[codes[shadow.leader]] += effect.relative_odds(shadow)
+        likeliest = np.argsort(-odds)[:_MOST_NAMED]
+        return likeliest[odds[likeliest] > _WORTH_NAMING * odds.sum()].tolist()
 
-    def rival_note(self, y: np.ndarray, columns: np.ndarray, others: list[int]) -> Note | None:
-        """The note of a set that is strong on its own but not beside the groups ``others``.
+    def notes(self, effects: list[Effect], sets: SetTable, rows: np.ndarray) -> dict[int, Note]:
+        """For the sets in these rows, which are strong on their own but not beside the effects.
 
-        None if no one group stands in for it, as when it only reflects many distant effects.
+        A set has none if no one group stands in for it, as when it reflects many distant effects.
         """
-        predictors = self._predictors
-        groups = predictors.groups
-        gram, inverse = self._ridge(columns)
-        effect = inverse @ (predictors.columns[columns] @ y)
-        square = effect @ gram @ effect
-        shares = {}
-        for group in others:
-            if group == len(groups.labels):  # an effect that is spread over no one group
-                continue
-            along = effect @ self._overlap(columns, group)
-            chance = len(along) / predictors.degrees
-            if chance < 1:
-                shares[group] = (along @ along / square - chance) / (1 - chance)
-        rivals = sorted((g for g in shares if shares[g] > _RIVAL_SHARE), key=lambda g: -shares[g])
-        if not rivals:
-            return None
-        return Note(notes.STRONG_ALONE, listing(groups.labels[g] for g in rivals[:_MOST_NAMED]))
+        if not effects or len(rows) == 0:
+            return {}
+        shares = np.array([sets.log_p(own.log_p)[rows] / own.log_p.min() for own in effects])
+        labels = self._predictors.groups.labels
+        found = {}
+        for row, own in zip(rows.tolist(), shares.T, strict=True):
+            columns = sets.sets[row].columns
+            tagged = [effects[k] for k in np.argsort(-own) if own[k] > _RIVAL_SHARE]
+            each = (self._in_its_place(effect, columns) for effect in tagged)
+            rivals = list(dict.fromkeys(group for some in each for group in some))[:_MOST_NAMED]
+            copy = self._copy_among(columns, rivals) if own.max() > _COPY_SHARE else None
+            if rivals:
+                found[row] = copy or Note(notes.STRONG_ALONE, listing(labels[k] for k in rivals))
+        return found

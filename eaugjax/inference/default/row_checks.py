@@ -1,123 +1,111 @@
-"""Testing a set again under the law of the rows, when that law is not plainly normal.
+"""Testing again under the law of the rows, when that law is not plainly normal.
 
-The search and the F test take the errors as normal. What they find notable is tested again here,
-by the score test of the response's own model, fitted without the set.
+The search takes the errors as normal. What it finds notable is tested again here, by the score test
+of the response's own model, along the direction in which the data point.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax._base.streams import Stream, derive
-from eaugjax.inference.default.candidates import ColumnSet
-from eaugjax.inference.default.case_draws import count_larger
-from eaugjax.inference.default.exact import FEW_COLUMNS, Subspace
-from eaugjax.inference.default.fit import ResponseFit
-from eaugjax.inference.default.scanner import BACKGROUNDS, Model
-from eaugjax.inference.statistics.logistic import LogisticModel
-from eaugjax.inference.statistics.robust import FLAT_PRIOR
-from eaugjax.inference.statistics.row_fit import RowFit, ScoreTest
+from eaugjax.inference.data.table import runs
+from eaugjax.inference.default.design import BACKGROUNDS
+from eaugjax.inference.default.mode import Metric, Mode
+from eaugjax.inference.statistics.row_fit import RowFit, RowModel
 from eaugjax.inference.statistics.tails import log_share_tail
-from eaugjax.inference.statistics.variances import WeightedModel
 
 NOTABLE = math.log(0.1)  # above this, the normal tail serves any law
-_MOST_WEIGHTED = 256  # columns that are all fitted again for each notable set
-CASES_EACH = 5  # for each column, which lets a logistic model fit them all with hardly a prior
-_WEAK_PRIOR = 1.25  # times the rows: a prior SD of about 10 in log odds for one SD of a column
-_DRAWN_RANGE = (1e-4, 0.3)  # p-values of a binary response that are worth drawing
-_NORMAL_ENOUGH = 0.97  # a tail factor above this leaves nothing for draws to correct
-_LEAST_HITS = 10  # with fewer, the saddlepoint is the better estimate
 _NOTHING_LEFT = 1e-10
+_CELLS_AT_ONCE = 2**20
 
 
-def _score_test(
-    fit: ResponseFit, null: RowFit, vectors: np.ndarray, background: int = 0
-) -> ScoreTest:
-    """Of vectors of coordinates, whose products with the response have a unit covariance."""
-    spectrum = fit.search.scanner.spectrum
-    correlated = None
-    if background or spectrum.whitener is not None:
-        correlated = 1 + BACKGROUNDS[background]
-        correlated *= 1 if spectrum.whitener is None else spectrum.whitener.variance
-    return null.test(spectrum.contrasts(vectors), correlated)
+class Overstatement(NamedTuple):
+    """How far normal errors overstate a test: as a factor on its p-value, and as a power of it."""
+
+    log_excess: float = 0.0
+    power: float = 1.0
 
 
-def marginal_log_p(fit: ResponseFit, basis: np.ndarray) -> float:
-    return _score_test(fit, fit.row_fit(fit.features(Model(0))), basis).log_p
+class Null(NamedTuple):
+    """A model without what is tested: as normal errors see it, and fitted row by row."""
+
+    metric: Metric
+    rows: RowFit
+    background: int
 
 
-def wide_prior(fit: ResponseFit) -> float:
-    """A prior SD, over the noise's, that holds an effect back only under separation."""
-    binary = isinstance(fit.rows, LogisticModel)
-    return (_WEAK_PRIOR * len(fit.y)) ** 0.5 if binary else FLAT_PRIOR
+class RowChecks:
+    def __init__(self, mode: Mode, rows: RowModel):
+        self._mode = mode
+        self._rows = rows
+        self._candidates, self._spectrum, _ = mode.space
 
+    def _fit(self, slots: list[int]) -> RowFit:
+        return self._rows.fit(self._mode.features(slots, self._candidates.predictors.columns))
 
-def _can_fit_all(fit: ResponseFit) -> bool:
-    scanner = fit.search.scanner
-    predictors = scanner.candidates.predictors
-    if isinstance(fit.rows, WeightedModel):  # under weights, own directions do not avoid the rest
-        return predictors.p <= _MOST_WEIGHTED
-    if isinstance(fit.rows, LogisticModel):
-        cases = fit.rows.cases.sum()
-        if min(cases, predictors.rows - cases) < CASES_EACH * scanner.spectrum.rank:
-            return False
-    return scanner.spectrum.rank <= FEW_COLUMNS
+    @functools.cached_property
+    def _of_no_effects(self) -> RowFit:
+        return self._fit([])
 
+    def without(self, slot: int) -> Null:
+        mode = self._mode
+        others = [other for other in mode.effects if other != slot]
+        rows = self._fit(others) if others else self._of_no_effects
+        return Null(mode.metric_without([slot]), rows, mode.background)
 
-def null_beside_all(fit: ResponseFit, found: ColumnSet) -> np.ndarray:
-    """The features that stand for all other columns.
+    def alone(self, background: int) -> Null:
+        """With no effects."""
+        mode = self._mode
+        metric = Metric.of(mode.space.weights[background], mode.features([]), mode.response)
+        return Null(metric, self._of_no_effects, background)
 
-    Few columns are all fitted. Of many, only the effects are, and a set's own directions avoid the
-    rest.
-    """
-    if _can_fit_all(fit):
-        columns = fit.search.scanner.candidates.predictors.columns[:-1]
-        return wide_prior(fit) * np.delete(columns, found.columns, axis=0)
-    own = [effect for effect in fit.model.effects if effect.candidate in found.candidates]
-    return fit.features(fit.model.less(*own))
+    def row_variance(self, background: int) -> float | None:
+        """The mean variance of correlated rows, over the noise's. None if they are independent."""
+        whitener = self._spectrum.whitener
+        if whitener is None:
+            return 1 + BACKGROUNDS[background] if background else None
+        return (1 + BACKGROUNDS[background]) * whitener.variance
 
+    def log_p(self, null: Null, blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The tests of some blocks of vectors: under normal errors, and under the rows' law."""
+        ranks = np.array([len(block) for block in blocks])
+        contrasts = null.metric.solve(np.concatenate(blocks))
+        y = self._mode.response.y
+        directions = np.empty((len(blocks), len(y)))
+        for direction, block, end in zip(directions, blocks, np.cumsum(ranks), strict=True):
+            solved = contrasts[end - len(block) : end]
+            gram = solved @ block.T + _NOTHING_LEFT * np.eye(len(block))
+            scores = solved @ y
+            mix = scores / gram[0] if len(block) == 1 else np.linalg.solve(gram, scores)
+            direction[:] = mix @ solved / math.sqrt(max(mix @ scores, _NOTHING_LEFT))
+        shares = (directions @ y) ** 2 / null.metric.square
+        normal = log_share_tail(shares, ranks, self._mode.response.degrees)
+        in_rows = self._spectrum.contrasts(directions)
+        squares = null.rows.squares(in_rows, self.row_variance(null.background))
+        return normal, log_share_tail(squares / null.rows.degrees, ranks, null.rows.degrees)
 
-def exact_log_p(
-    fit: ResponseFit, found: ColumnSet, space: Subspace, draw: bool
-) -> tuple[float, float]:
-    """In place of the F test's log p-value, with its relative error.
+    def _tested_features(self, candidate: int) -> np.ndarray:
+        features = self._candidates.vectors(candidate, self._spectrum.columns)
+        piece = candidate - self._candidates.column_count
+        return features if piece < 0 else features[: self._candidates.pieces[piece].tested]
 
-    Few cases make the saddlepoint too cautious, so the cases are then drawn again if ``draw``.
-    """
-    null = fit.row_fit(null_beside_all(fit, found))
-    test = _score_test(fit, null, space.basis)
-    settings = fit.trait.settings
-    least, most = _DRAWN_RANGE
-    worthwhile = least < math.exp(test.log_p) < most and test.tail_factor < _NORMAL_ENOUGH
-    if not (draw and worthwhile and settings.refine and fit.errors == "bernoulli"):
-        return test.log_p, 0.0
-    key = derive(settings.key, Stream.BERNOULLI_DRAWS, int(found.columns[0]), len(found.columns))
-    wanted = settings.relative_error**-2
-    hits, draws = count_larger(null, test, wanted, np.random.default_rng(key))
-    if hits < _LEAST_HITS:
-        return test.log_p, 0.0
-    return math.log((hits + 1) / (draws + 1)), math.sqrt((draws - hits) / draws / hits)
+    def of_effect(self, slot: int) -> Overstatement:
+        features = self._tested_features(self._mode.candidate(slot))
+        (normal,), (own,) = self.log_p(self.without(slot), [features])
+        if own <= normal:
+            return Overstatement()
+        return Overstatement(own - normal, max(own / normal, _NOTHING_LEFT))
 
-
-def overstatement(fit: ResponseFit, found: ColumnSet, null: Model) -> float:
-    """The log of the factor by which normal errors overstate the set's strongest candidate."""
-    search = fit.search
-    scanner = search.scanner
-    scan = search.scan(null)
-    strongest = int(scan.best[found.bins[scan.log_best[found.bins].argmax()]])
-    features = scanner.candidates.vectors(strongest, scanner.spectrum.columns)
-    if strongest >= scanner.candidates.column_count:
-        features = features[
-            : scanner.candidates.pieces[strongest - scanner.candidates.column_count].tested
-        ]
-    solved = search.solve(null, features)
-    values, vectors = np.linalg.eigh(solved @ features.T)
-    kept = values > _NOTHING_LEFT
-    if not kept.any():
-        return 0.0
-    contrasts = (vectors[:, kept] / np.sqrt(values[kept])).T @ solved
-    degrees = scanner.degrees(search.target)
-    share = np.sum((contrasts @ search.target.y) ** 2, keepdims=True) / (scan.variance * degrees)
-    normal = float(log_share_tail(share, len(contrasts), degrees)[0])
-    own_law = _score_test(fit, fit.row_fit(fit.features(null)), contrasts, null.background).log_p
-    return max(own_law - normal, 0.0)
+    def of_pieces(self, null: Null, log_p: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+        """A scan's p-values, raised as far as each piece's likeliest candidate is overstated."""
+        candidates = self._candidates
+        notable = np.flatnonzero(log_p < NOTABLE)
+        members = np.column_stack([candidates.table[notable], candidates.column_count + notable])
+        likeliest = members[np.arange(len(notable)), log_odds[members].argmax(1)]
+        checked = log_p.astype(float)
+        for some in runs(len(notable), candidates.predictors.rows, _CELLS_AT_ONCE):
+            normal, own = self.log_p(null, list(map(self._tested_features, likeliest[some])))
+            checked[notable[some]] += np.maximum(own - normal, 0)
+        return np.minimum(checked, 0)

@@ -4,17 +4,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import log_ndtr, ndtri, stdtrit
 
-from eaugjax.inference.default.candidates import ColumnSet
+from eaugjax._base.linalg import column_basis
+from eaugjax.inference.data.predictors import RANK_CUTOFF
 from eaugjax.inference.default.exact import Subspace
+from eaugjax.inference.default.exact_checks import null_beside_all, wide_prior
 from eaugjax.inference.default.fit import ResponseFit
-from eaugjax.inference.default.row_checks import null_beside_all, wide_prior
-from eaugjax.inference.default.scanner import Model
+from eaugjax.inference.default.mode import Mode
 
 _LEVEL = 0.95  # of the interval
 _RULED_OUT = ndtri(0.01) ** 2 / 2  # in log-likelihood: a one-sided test at 0.01
 _NOTHING_LEFT = 1e-10
+_GRID = 64  # points, between which an interval's end is interpolated
 
 
 class Size(NamedTuple):
@@ -32,103 +34,136 @@ class Size(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    """The set's columns once the other effects are allowed for, in the normal model."""
+    """The set's columns once the other effects are allowed for, in the normal model.
+
+    The set's part of the response lies in the ``span`` of some rows, and has the square
+    ``explained``.
+    """
 
     scores: np.ndarray
     information: np.ndarray
     variance: float
     degrees: float
     explained: float
+    span: np.ndarray
+
+    @property
+    def lead(self) -> int:
+        return int(np.argmax(self.scores**2 / self.information))
 
 
-def _beside_all(fit: ResponseFit, found: ColumnSet, own: Subspace) -> _Linear:
-    spectrum = fit.search.scanner.spectrum
-    y = fit.search.target.y
-    columns = spectrum.columns[found.columns] @ own.basis.T
+def _beside_all(mode: Mode, columns: np.ndarray, own: Subspace) -> _Linear:
+    spectrum = mode.space.spectrum
+    y = mode.response.y
+    block = spectrum.columns[columns]
+    within = block @ own.basis.T
     scores = own.basis @ y
     spare = spectrum.degrees - spectrum.rank
-    variance = 1.0 if fit.search.target.known_scale else y[-1] ** 2 / spare
-    return _Linear(columns @ scores, np.sum(columns**2, 1), variance, spare, scores @ scores)
+    variance = 1.0 if mode.known_scale else y[-1] ** 2 / spare
+    information = np.maximum(np.sum(within**2, 1), _NOTHING_LEFT)
+    return _Linear(within @ scores, information, variance, spare, scores @ scores, block)
 
 
-def _beside_effects(fit: ResponseFit, found: ColumnSet, base: Model, own: Model) -> _Linear:
-    search = fit.search
-    spectrum = search.scanner.spectrum
-    columns = spectrum.columns[found.columns]
-    solved = search.solve(base, columns)
-    scores = solved @ search.target.y
-    information = np.sum(solved * columns, axis=1)
-    explained = np.max(scores**2 / np.maximum(information, _NOTHING_LEFT))
-    if own.effects:
-        effect = search.fitted_effect(base, own)
-        explained = max(explained, effect @ effect)
-    return _Linear(
-        scores, information, search.scan(fit.model).variance, spectrum.degrees, explained
-    )
+def _beside_effects(fit: ResponseFit, columns: np.ndarray, own: list[int]) -> _Linear:
+    mode = fit.mode
+    block = mode.space.spectrum.columns[columns]
+    solved = mode.metric_without(own).solve(block)
+    scores = solved @ mode.response.y
+    information = np.maximum(np.sum(solved * block, axis=1), _NOTHING_LEFT)
+    gains = scores**2 / information
+    vectors = [fit.effects[slot].vector for slot in own]
+    explained = max(gains.max(), np.sum(np.sum(vectors, axis=0) ** 2))
+    variance = mode.variance * mode.found.slots.inflation[mode.further]
+    span = np.array([block[gains.argmax()], *vectors])
+    return _Linear(scores, information, variance, mode.space.spectrum.degrees, explained, span)
 
 
-def _reach(fit: ResponseFit, base: Model, column: int, quantile: float) -> tuple[float, float]:
+def _beyond_selection(z: float, quantile: float, columns: int) -> float:
+    """How many further standard errors the interval must reach towards 0, for a selected z-score.
+
+    The lead was reported because it passed about Bonferroni's bound for so many columns. Given
+    that, its law is a truncated normal one. The bound itself gives an interval for all columns at
+    once, so no more than that is needed (Andrews, Kitagawa and McCloskey 2024).
+    """
+    usual = -ndtri((1 - _LEVEL) / 2)
+    bound = -ndtri((1 - _LEVEL) / 2 / columns)
+    reaches = np.linspace(usual, bound, _GRID)
+    log_chances = log_ndtr(-reaches) - log_ndtr(max(z - bound, 0) - reaches)
+    return float(np.interp(-log_ndtr(-usual), -log_chances, reaches) / usual - 1) * quantile
+
+
+def _reach(mode: Mode, own: list[int], column: int, quantile: float) -> tuple[float, float]:
     """How far the interval reaches below and above the effect, in its standard errors.
 
     Effects that the fit has missed may correlate with the column, and a background stands for them.
     So this joins the intervals at all backgrounds that the data allow.
     """
-    search = fit.search
-    levels = np.arange(len(search.scanner.weights))
-    likelihoods = search.log_likelihoods(search.scanner.features(fit.model), levels)
+    likelihoods = mode.found.log_likelihoods
     allowed = set(np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT).tolist())
-    x = search.scanner.spectrum.columns[column]
-    y = search.target.y
+    x = mode.space.spectrum.columns[column]
 
-    def estimate(level: int) -> tuple[float, float]:
-        solved = search.solve(base._replace(background=level), x[None])[0]
+    def estimate(background: int) -> tuple[float, float]:
+        solved = mode.metric_without(own, background).solve(x)
         information = max(solved @ x, _NOTHING_LEFT)
-        variance = search.scan(fit.model).variance
-        if not search.target.known_scale:
-            left = search.solve(fit.model._replace(background=level), y[None])[0] @ y
-            variance = max(left, _NOTHING_LEFT) / search.scanner.spectrum.degrees
-        return solved @ y / information, math.sqrt(variance / information)
+        variance = max(mode.metric(background).square, _NOTHING_LEFT) / mode.response.degrees
+        return solved @ mode.response.y / information, math.sqrt(variance / information)
 
+    effect, error = estimate(mode.background)
     ends = [-quantile, quantile]
-    if others := allowed - {base.background}:
-        effect, error = estimate(base.background)
-        for other, its_error in map(estimate, others):
-            ends += [(other + side * quantile * its_error - effect) / error for side in (-1, 1)]
+    for other, its_error in map(estimate, allowed - {mode.background}):
+        ends += [(other + side * quantile * its_error - effect) / error for side in (-1, 1)]
     return min(ends), max(ends)
 
 
-def size_of(fit: ResponseFit, found: ColumnSet, own: Subspace) -> Size:
-    """The other columns count as in the set's test: all of them, or those with effects."""
-    target = fit.search.target
-    predictors = fit.search.scanner.candidates.predictors
-    effects = tuple(e for e in fit.model.effects if e.candidate in found.candidates)
-    base = fit.model.less(*effects)
-    exact = own.share == 1 and len(own.basis) > 0
-    linear = (
-        _beside_all(fit, found, own)
-        if exact
-        else _beside_effects(fit, found, base, Model(0, effects))
-    )
-    information = np.maximum(linear.information, _NOTHING_LEFT)
-    lead = int(np.argmax(linear.scores**2 / information))
-    column = int(found.columns[lead])
+def _size_of(fit: ResponseFit, columns: np.ndarray, linear: _Linear, exact: bool) -> Size:
+    mode = fit.mode
+    predictors = fit.predictors
+    spectrum = mode.space.spectrum
+    own = mode.inside(columns)
+    lead = linear.lead
+    column = int(columns[lead])
     sigma = fit.trait.settings.sigma
     unit = fit.scale if sigma is None else sigma
-    length = fit.search.scanner.spectrum.lengths[column]
-    effect = linear.scores[lead] / information[lead] / length
-    error = math.sqrt(linear.variance / information[lead]) / length
+    effect = linear.scores[lead] / linear.information[lead] / spectrum.lengths[column]
+    error = math.sqrt(linear.variance / linear.information[lead]) / spectrum.lengths[column]
     quantile = stdtrit(linear.degrees if sigma is None else math.inf, (1 + _LEVEL) / 2)
     if fit.rows is not None:
-        others = null_beside_all(fit, found) if exact else fit.features(base)
-        deviation = wide_prior(fit)
-        rows = fit.rows.fit(np.vstack([others, deviation * predictors.columns[column]]))
+        base = [slot for slot in mode.effects if slot not in own]
+        others = null_beside_all(fit, columns) if exact else fit.features(base)
+        rows = fit.rows.fit(np.vstack([others, wide_prior(fit) * predictors.columns[column]]))
         normal_z = abs(effect) / error
         effect, error = rows.last_effect(predictors.columns[column])
-        if fit.search.scanner.spectrum.whitener is not None:  # which the fit of the rows ignores
+        if spectrum.whitener is not None:  # which the fit of the rows ignores
             error = max(error, abs(effect) / normal_z)
         unit = 1.0 if fit.errors == "bernoulli" else unit
     unit /= predictors.length[column]
-    share = float(min(linear.explained / (target.y @ target.y), 1))
-    reach = (-quantile, quantile) if exact else _reach(fit, base, column, quantile)
+    share = float(min(linear.explained / (mode.response.y @ mode.response.y), 1))
+    below, above = (-quantile, quantile) if exact else _reach(mode, own, column, quantile)
+    extra = _beyond_selection(abs(effect) / error, quantile, predictors.p)
+    reach = (below - extra, above) if effect > 0 else (below, above + extra)
     ends = (float(unit * (effect + errors * error)) for errors in (0, *reach))
     return Size._make([column, *ends, share])
+
+
+def sizes_of(fit: ResponseFit, findings: list[np.ndarray], spaces: list[Subspace]) -> list[Size]:
+    """The other columns count as in each finding's test: all of them, or those with effects.
+
+    Findings that correlate can each explain much beside the others and little together. Their
+    shares are then lowered in proportion.
+    """
+    mode = fit.mode
+    are_exact = [own.share == 1 and len(own.basis) > 0 for own in spaces]
+    linears = [
+        _beside_all(mode, columns, own)
+        if exact
+        else _beside_effects(fit, columns, mode.inside(columns))
+        for columns, own, exact in zip(findings, spaces, are_exact, strict=True)
+    ]
+    sizes = [_size_of(fit, *each) for each in zip(findings, linears, are_exact, strict=True)]
+    if are_exact in ([], [True]):
+        return sizes
+    y = mode.response.y
+    basis = column_basis(np.concatenate([linear.span for linear in linears]).T, RANK_CUTOFF)[0]
+    together = np.sum((y @ basis) ** 2) / (y @ y)
+    factor = min(together / max(sum(size.share for size in sizes), _NOTHING_LEFT), 1)
+    return [size._replace(share=float(factor * size.share)) for size in sizes]

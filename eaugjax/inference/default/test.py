@@ -3,46 +3,44 @@
 docs/methods.md has the argument.
 """
 
-import collections
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax._base.errors import warn
 from eaugjax.inference.data.predictors import Predictors
-from eaugjax.inference.default import row_checks
-from eaugjax.inference.default.bins import Bins
+from eaugjax.inference.data.table import runs
+from eaugjax.inference.default import exact_checks, row_checks
 from eaugjax.inference.default.candidates import Candidates, ColumnSet
+from eaugjax.inference.default.claims import Claim, Cluster, adjusted, narrowest
+from eaugjax.inference.default.effects import Effect, Verdict, log_total
 from eaugjax.inference.default.exact import ExactTests, Subspace, Subspaces
-from eaugjax.inference.default.fit import ResponseFit, Summary, fit_all
-from eaugjax.inference.default.ghosts import ghost_note
-from eaugjax.inference.default.posterior import Evidence, SetTable, weigh
-from eaugjax.inference.default.rivals import Rivals
-from eaugjax.inference.default.scanner import BACKGROUNDS, Model, Scanner, scans_of
-from eaugjax.inference.default.sizes import Size, size_of
-from eaugjax.inference.statistics import notes
-from eaugjax.inference.statistics.multiplicity import step_down
-from eaugjax.inference.statistics.notes import Note, Notes
-from eaugjax.inference.statistics.protocol import Answer, Rows, Trait
-from eaugjax.inference.statistics.tails import log_p_against_rivals, normal_score
+from eaugjax.inference.default.fit import ResponseFit, fit_all
+from eaugjax.inference.default.marginal import Spans
+from eaugjax.inference.default.regions import strongest_region
+from eaugjax.inference.default.searcher import Searcher
+from eaugjax.inference.default.sets import SetTable
+from eaugjax.inference.default.settings import TUNING
+from eaugjax.inference.statistics.protocol import Trait
+from eaugjax.inference.statistics.tails import normal_score
 
-NOTABLE = math.log(0.05)  # p-values above this are no findings, so they need no caution
-_SCANNED_ENTRIES = 2**19  # responses that are fitted together, times the candidates
+_HELD_ENTRIES = 2**19  # responses that are fitted together, times the candidates
+_MAY_BE_REAL = math.log(0.5)  # an effect with a larger adjusted p-value is not worth a shadow
+_CELLS_AT_ONCE = 2**22
 
 
 def responses_at_once(predictors: Predictors) -> int:
-    return max(_SCANNED_ENTRIES // (predictors.p + len(predictors.groups.labels)), 1)
+    return max(_HELD_ENTRIES // (predictors.p + len(predictors.groups.labels)), 1)
 
 
 class Bundle:
     """Sets that are tested together, each with its subspace beyond all other columns."""
 
-    def __init__(self, sets: list[ColumnSet], spaces: list[Subspace], bins: Bins):
+    def __init__(self, sets: list[ColumnSet], spaces: list[Subspace]):
         self.sets = sets
-        self.table = SetTable(sets, bins)
+        self.table = SetTable(sets)
         self.own = Subspaces(spaces)
 
 
@@ -50,29 +48,30 @@ class SetTests(NamedTuple):
     """The tests of a bundle's sets for one response. Probabilities are logs.
 
     Attributes:
-        log_strict: a p-value that is no smaller, on which family-wise control rests.
-        log_risk: what it costs of the level to claim an effect in it, if the posterior was weighed.
-        nulls: the most probable model that does without it.
+        log_exact: the F test, or the score test that takes its place.
+        log_model: the model's test.
+        verdicts: for each set that holds effects, by its row, the verdict on each.
     """
 
     statistic: np.ndarray
     log_p: np.ndarray
     relative_error: np.ndarray
-    log_strict: np.ndarray
-    log_risk: np.ndarray
-    nulls: list[Model]
+    log_exact: np.ndarray
+    log_model: np.ndarray
+    verdicts: dict[int, dict[Effect, Verdict]]
 
 
-class Fitted(NamedTuple):
-    fit: Summary
-    log_marginal: np.ndarray
-    sizes: dict[int, Size]
+class Chosen(NamedTuple):
+    """A cluster that the data chose, with the claim on it and the model's test of it."""
+
+    groups: Cluster
+    claim: Claim
+    log_p: float
 
 
-def shared_level(log_first: np.ndarray, log_second: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Bonferroni's rule for two tests, of which the first gets this share of the level."""
-    with np.errstate(divide="ignore"):
-        return np.minimum(np.minimum(log_first - np.log(share), log_second - np.log1p(-share)), 0)
+def over_share(log_p: np.ndarray | float, share: np.ndarray | float) -> np.ndarray:
+    """Bonferroni's rule for a test that gets this share of the level."""
+    return np.where(share > 0, np.minimum(log_p - np.log(np.maximum(share, 1e-300)), 0), 0)
 
 
 class DefaultTest:
@@ -89,9 +88,8 @@ class DefaultTest:
         self.candidates = candidates
         self.predictors: Predictors = candidates.predictors
         self.exact = exact
-        self.scanner = Scanner(candidates, exact.spectrum)
+        self.searcher = Searcher(candidates, exact.spectrum)
         self.sets = [candidates.of_columns(columns) for columns in sets]
-        self._rivals = Rivals(self.predictors)
 
     def bundle(self, sets: list[ColumnSet], widest_exact: float = math.inf) -> Bundle:
         """Sets of more columns than ``widest_exact`` get no F test."""
@@ -101,177 +99,155 @@ class DefaultTest:
             else self.exact.nothing
             for found in sets
         ]
-        return Bundle(sets, spaces, self.candidates.bins)
+        return Bundle(sets, spaces)
 
     @functools.cached_property
     def asked(self) -> Bundle:
         """The sets for which the test was made."""
         return self.bundle(self.sets)
 
-    def fit(self, traits: Sequence[Trait]) -> list[ResponseFit]:
-        return fit_all(self.scanner, traits)
+    @functools.cached_property
+    def model_share(self) -> float:
+        """What the F tests of those sets leave of the family-wise level."""
+        return 1 - float(self.asked.own.shares.mean())
 
-    def test(
-        self, requests: list[tuple[ResponseFit, Bundle]], with_odds: bool = False
-    ) -> list[SetTests]:
-        """Test each bundle for its response. Sets that get F tests alone need no odds."""
-        weighed = [(f, b) for f, b in requests if with_odds or (b.own.shares < 1).any()]
-        searches = (weigh(fit.search, fit.modes, bundle.table) for fit, bundle in weighed)
-        evidence = dict(zip(weighed, self.scanner.run(searches), strict=True))
-        by_bundle = collections.defaultdict(list)
-        for fit, bundle in requests:
-            by_bundle[bundle].append(fit)
-        found = {}
-        for bundle, fits in by_bundle.items():
-            exact = self.exact.given_all([fit.search.target for fit in fits], bundle.own)
-            for fit, statistic, log_p in zip(fits, *exact, strict=True):
-                weights = evidence.get((fit, bundle))
-                found[fit, bundle] = self._join(fit, bundle, statistic, log_p, weights)
-        return [found[request] for request in requests]
+    def fit(self, traits: Sequence[Trait]) -> list[ResponseFit]:
+        return fit_all(self.searcher, traits)
+
+    def undetected(self, fit: ResponseFit) -> dict[Effect, float]:
+        """Each effect's log p-value, adjusted for all the sets that were asked for.
+
+        It is Bonferroni's bound, in which the sets that hold the effect's rivals pool their shares
+        by the harmonic mean. So copies cost no more than one set does.
+        """
+        if fit.undetected is None:
+            table = self.asked.table
+            fit.undetected = {}
+            for effect in fit.effects.values():
+                log_p = table.log_p(effect.log_p)[table.touching(effect.rival_columns)]
+                log_adjusted = math.log(TUNING.pooling * len(self.sets)) - log_total(-log_p)
+                fit.undetected[effect] = min(log_adjusted + effect.overstatement.log_excess, 0)
+        return fit.undetected
+
+    def _by_model(
+        self, fit: ResponseFit, bundle: Bundle
+    ) -> tuple[np.ndarray, dict[int, dict[Effect, Verdict]]]:
+        """A set is tested beside the mode's effects, unless it holds some of them."""
+        table = bundle.table
+        verdicts: dict[int, dict[Effect, Verdict]] = {}
+        for effect, log_undetected in self.undetected(fit).items():
+            is_own = np.zeros(self.predictors.p, bool)
+            is_own[effect.columns] = True
+            log_alone = table.log_p(effect.log_p)
+            for row in np.flatnonzero(table.touching(is_own)).tolist():
+                verdicts.setdefault(row, {})[effect] = effect.verdict(
+                    bundle.sets[row].columns, log_alone[row], log_undetected < _MAY_BE_REAL
+                )
+        log_p = table.log_p(fit.log_p)
+        for row, own in verdicts.items():
+            log_p[row] = min(min(verdict.log_p for verdict in own.values()) + math.log(len(own)), 0)
+        return log_p, verdicts
 
     def _join(
-        self,
-        fit: ResponseFit,
-        bundle: Bundle,
-        statistic: np.ndarray,
-        log_exact: np.ndarray,
-        evidence: Evidence | None,
+        self, fit: ResponseFit, bundle: Bundle, statistic: np.ndarray, log_exact: np.ndarray
     ) -> SetTests:
-        """Check both tests against the law of the rows, and give each its share of the level."""
+        """Check the F test against the law of the rows, and give each test its share."""
         shares = bundle.own.shares
-        if evidence is None:
-            evidence = Evidence.none(len(shares), fit.model)
         error = np.zeros(len(shares))
         if fit.rows is not None:
             wanted = (shares == 1) | (log_exact < row_checks.NOTABLE)
             for index in np.flatnonzero(wanted & (bundle.own.ranks > 0)):
-                space = bundle.own.spaces[index]
-                log_exact[index], error[index] = row_checks.exact_log_p(
-                    fit, bundle.sets[index], space, draw=bundle is self.asked
+                columns, space = bundle.sets[index].columns, bundle.own.spaces[index]
+                log_exact[index], error[index] = exact_checks.exact_log_p(
+                    fit, columns, space, draw=bundle is self.asked
                 )
-            excess = np.zeros(len(shares))
-            notable = (evidence.log_p < row_checks.NOTABLE) | (evidence.log_factor > 0)
-            for index in np.flatnonzero(notable):
-                null = evidence.nulls[index]
-                excess[index] = row_checks.overstatement(fit, bundle.sets[index], null)
-            evidence = evidence.overstated(excess)
-        averaged = evidence.log_p
-        log_factor = evidence.log_factor
-        by_factor = log_p_against_rivals(log_factor, self.predictors.degrees)
-        log_p = shared_level(log_exact, np.minimum(averaged, by_factor), shares)
-        log_strict = shared_level(log_exact, np.minimum(averaged, -log_factor), shares)
-        with np.errstate(divide="ignore"):
-            error[log_p < log_exact - np.log(shares)] = 0  # the drawn test did not decide
+        by_model = self.model_share > 0 or (shares < 1).any()
+        log_model, verdicts = self._by_model(fit, bundle) if by_model else (0 * shares, {})
+        by_exact = over_share(log_exact, shares)
+        log_p = np.minimum(by_exact, over_share(log_model, 1 - shares))
+        error[log_p < by_exact] = 0  # the drawn test did not decide
         statistic = np.where((shares == 1) & (fit.rows is None), statistic, normal_score(log_p))
-        return SetTests(statistic, log_p, error, log_strict, evidence.log_risk, evidence.nulls)
+        return SetTests(statistic, log_p, error, log_exact, log_model, verdicts)
 
-    def marginal_log_p(self, fits: list[ResponseFit], sets: list[ColumnSet]) -> np.ndarray:
+    def test(self, fits: list[ResponseFit], bundle: Bundle) -> list[SetTests]:
+        exact = self.exact.given_all([fit.mode for fit in fits], bundle.own)
+        return [self._join(fit, bundle, *own) for fit, *own in zip(fits, *exact, strict=True)]
+
+    def claims(self, fit: ResponseFit, tests: SetTests) -> list[Claim]:
+        """Those on the sets that were asked for, named by their rows.
+
+        A model that is full may lack the rivals of a set that it does not hold.
+        """
+        if self.model_share == 0:
+            return []
+        undetected = self.undetected(fit)
+        claims = [
+            Claim(row, undetected[effect], verdict.log_misplaced, effect.slot)
+            for row, own in tests.verdicts.items()
+            for effect, verdict in own.items()
+        ]
+        log_adjusted = tests.log_model + math.log(len(self.sets))
+        rows = np.flatnonzero((log_adjusted < 0) & ~fit.mode.found.is_full).tolist()
+        return claims + [Claim(row, log_adjusted[row]) for row in rows if row not in tests.verdicts]
+
+    def claim_on(self, fit: ResponseFit, effect: Effect, name: Hashable, groups: Cluster) -> Claim:
+        log_misplaced = effect.of_groups(groups).log_misplaced
+        return Claim(name, self.undetected(fit)[effect], log_misplaced, effect.slot)
+
+    def chosen(self, fit: ResponseFit, alpha: float) -> list[Chosen]:
+        """The clusters that the data choose. The sets that were asked for must be the groups."""
+        if self.model_share == 0:
+            return []
+        clusters = narrowest(self.undetected(fit), self.model_share * alpha)
+        found = [
+            Chosen(own, self.claim_on(fit, effect, own, own), effect.of_groups(own).log_p)
+            for effect, own in clusters.items()
+        ]
+        if not found and (region := strongest_region(fit)) is not None:
+            claim = Claim(region.groups, region.log_p + math.log(self.predictors.p))
+            found.append(Chosen(region.groups, claim, region.log_p))
+        return found
+
+    def row_of(self, chosen: Chosen, log_fwer: float) -> list[float]:
+        """The first four fields of ``Rows``."""
+        log_p = over_share(chosen.log_p, self.model_share)
+        return [float(normal_score(log_p)), float(log_p), 0.0, log_fwer]
+
+    def adjust(self, claims: list[Claim]) -> dict[Hashable, float]:
+        """The family-wise p-values of claims, at the model's share of the level."""
+        log_share = math.log(self.model_share) if claims else 0
+        return {name: min(log_p - log_share, 0) for name, log_p in adjusted(claims).items()}
+
+    def marginal_log_p(self, fits: list[ResponseFit], table: SetTable, spans: Spans) -> np.ndarray:
         """(responses, sets), given the covariates and the whitener only.
 
         It is the F test, unless the set is too wide for one. Where the background stands for a
         kinship, it is the score test given that.
         """
-        spans = self.exact.spans([found.columns for found in sets])
-        log_p = self.exact.alone([fit.search.target for fit in fits], spans).log_p
-        nulls = [Model(fit.model.background * self._as_kinship) for fit in fits]
-        by_scores = [~spans.tested | (null.background > 0) for null in nulls]
-        table = SetTable(sets, self.candidates.bins) if np.any(by_scores) else None
-        self.scanner.run(
-            scans_of(f.search.target, [null])
-            for f, null, some in zip(fits, nulls, by_scores, strict=True)
-            if some.any()
-        )
-        for fit, null, scored, row in zip(fits, nulls, by_scores, log_p, strict=True):
-            if table is not None and scored.any():
-                row[scored] = table.log_p(fit.search.scan(null).log_p)[scored]
-            for index in np.flatnonzero(row < row_checks.NOTABLE) if fit.rows is not None else ():
-                if scored[index]:
-                    row[index] = min(
-                        row[index] + row_checks.overstatement(fit, sets[index], null), 0
-                    )
-                else:
-                    row[index] = row_checks.marginal_log_p(fit, spans.basis(int(index)))
+        log_p = self.exact.alone([fit.mode for fit in fits], spans).log_p
+        for fit, row in zip(fits, log_p, strict=True):
+            background = fit.mode.background * self._as_kinship
+            by_scores = ~spans.tested | (background > 0)
+            if by_scores.any():
+                row[by_scores] = table.log_p(self._pieces_alone(fit, background))[by_scores]
+            if fit.checks is not None:
+                notable = np.flatnonzero((row < row_checks.NOTABLE) & ~by_scores)
+                cells = self.predictors.rows * spans.ranks.max()
+                for some in runs(len(notable), cells, _CELLS_AT_ONCE):
+                    blocks = list(map(spans.basis, notable[some]))
+                    row[notable[some]] = fit.checks.log_p(fit.checks.alone(0), blocks)[1]
         return log_p
 
-    def cautions(self, fit: ResponseFit, sets: list[ColumnSet], errors: np.ndarray) -> list[Notes]:
-        """The notes of sets that need no other row, given their Monte Carlo errors."""
-        for_all: Notes = ()
-        if fit.exact:
-            for_all = (Note(notes.EXACT_FIT),)
-            warn(f"{notes.EXACT_FIT.capitalize()}.")
-        if not fit.search.has_room(fit.model):
-            for_all += (Note(notes.SATURATED),)
-            warn(f"{notes.SATURATED.capitalize()}.")
-        rows = [
-            for_all if len(found.pieces) else (*for_all, Note(notes.CONSTANT)) for found in sets
-        ]
-        target = fit.trait.settings.relative_error
-        for index in np.flatnonzero(errors > target):
-            rows[index] += (Note(notes.IMPRECISE, f"{target:.0%}"),)
-        return rows
+    def _pieces_alone(self, fit: ResponseFit, background: int) -> np.ndarray:
+        seen = self.searcher.scan_alone(fit.mode.response, background)
+        if fit.checks is None:
+            return seen.log_p
+        return fit.checks.of_pieces(fit.checks.alone(background), seen.log_p, seen.log_odds)
 
     @functools.cached_property
-    def collinear(self) -> np.ndarray:
-        """Which sets the other columns nearly span, in a design where most have a good F test."""
-        return np.array([self.exact.ample and self.exact.collinear(s.columns) for s in self.sets])
+    def _spans(self) -> Spans:
+        return Spans(self.exact.spectrum, [found.columns for found in self.sets])
 
-    def rows(self, fit: ResponseFit, tests: SetTests, log_marginal: np.ndarray) -> Rows:
-        """Adjust the tests of the sets that were asked for together, and write their notes."""
-        sets = self.sets
-        row_notes = self.cautions(fit, sets, tests.relative_error)
-        strong = log_marginal + math.log(len(sets)) <= NOTABLE
-        explained_away = strong & (step_down(tests.log_strict) > NOTABLE)
-        copies = np.zeros(len(sets), bool)
-        for index in np.flatnonzero(explained_away | self.collinear):
-            note = self._rivals.copy_note(sets[index].columns)
-            copies[index] = note is not None
-            if note is None and explained_away[index]:
-                others = [self.candidates.group[e.candidate] for e in tests.nulls[index].effects]
-                note = self._rivals.rival_note(fit.y, sets[index].columns, others)
-            if note is not None:
-                row_notes[index] += (note,)
-        statistic, log_p, error, log_strict = (np.where(copies, 0.0, x) for x in tests[:4])
-        log_fwer = step_down(log_strict)
-        by_model = self.asked.own.shares < 1
-        for index in np.flatnonzero(by_model & (log_fwer <= NOTABLE)):
-            row_notes[index] += ghost_note(fit, sets[index])
-        if fit.dense:
-            for index in np.flatnonzero(by_model & (log_p <= NOTABLE) & (log_fwer > NOTABLE)):
-                row_notes[index] += (Note(notes.MANY_EFFECTS),)
-        return Rows(statistic, log_p, error, log_fwer, row_notes)
-
-    def sizes(self, fit: ResponseFit, sets: list[ColumnSet], found: np.ndarray) -> dict[int, Size]:
-        """Those of the sets that are marked as ``found``, by their positions."""
-        exact = (self.asked.own.shares == 1).any()
-        return {
-            row: size_of(
-                fit, sets[row], self.exact.own(sets[row].columns) if exact else self.exact.nothing
-            )
-            for row in np.flatnonzero(found).tolist()
-            if len(sets[row].pieces)
-        }
-
-    def summary(self, fit: ResponseFit) -> Summary:
-        columns, variances = fit.columns(fit.model)
-        return Summary(
-            errors=fit.errors,
-            sigma=fit.sigma,
-            skewness=fit.shape.skewness,
-            kurtosis=fit.shape.kurtosis,
-            columns=columns,
-            variances=variances,
-            f_tests_alone=bool((self.asked.own.shares == 1).all()),
-            unequal=fit.unequal,
-            background=float(BACKGROUNDS[fit.model.background]),
-        )
-
-    def answer(self, traits: Sequence[Trait]) -> list[Answer[Fitted]]:
-        fits = self.fit(traits)
-        tests = self.test([(fit, self.asked) for fit in fits])
-        marginals = self.marginal_log_p(fits, self.sets)
-        answers = []
-        for fit, own, marginal in zip(fits, tests, marginals, strict=True):
-            rows = self.rows(fit, own, marginal)
-            sizes = self.sizes(fit, self.sets, rows.log_fwer <= NOTABLE)
-            answers.append(Answer(rows, Fitted(self.summary(fit), marginal, sizes)))
-        return answers
+    def marginals(self, fits: list[ResponseFit]) -> np.ndarray:
+        """The ``marginal_log_p`` of the sets that were asked for."""
+        return self.marginal_log_p(fits, self.asked.table, self._spans)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eaugjax.inference.calls.findings import Findings
 from eaugjax.inference.debiased.design import Design
+from eaugjax.inference.default.findings import Findings
 from eaugjax.inference.hierarchy.trees import Tree
 from eaugjax.inference.statistics import notes
 from eaugjax.inference.statistics.multiplicity import false_discovery
@@ -50,5 +50,7 @@ def fill_in(tree: Tree, tested: np.ndarray, findings: Findings) -> tuple[Finding
         ],
     )
     sizes = {int(node_of[row]): size for row, size in findings.sizes.items()}
-    whole = Findings(filled, findings.log_marginal[source], tested, findings.fit, sizes)
+    whole = findings._replace(
+        rows=filled, log_marginal=findings.log_marginal[source], tested=tested, sizes=sizes
+    )
     return whole, np.where(tested, false_discovery(rows.log_p)[source], log_fwer)

@@ -17,6 +17,7 @@ _AT_ONCE = 1024  # columns whose correlations with all others are held
 _ALL_AT_ONCE = 2048  # up to so many need no blocks, and a symmetric product takes half the work
 _BYTES_PER_PAIR = 32
 _MOST_WORK = 5e11  # rows times the square of the columns; some seconds on one core
+_MOST_GROUPS = 4096  # whose pairs take half a GB
 _STRETCH = 1024  # columns
 _MOST_ROWS = 2500  # which give a correlation to within 0.02
 _TINY = 1e-20
@@ -91,16 +92,19 @@ def _in_pairs(nodes: list[frozenset[int]]) -> list[frozenset[int]]:
     return [*_in_pairs(nodes[:half]), *_in_pairs(nodes[half:]), frozenset().union(*nodes)]
 
 
-def clusters_of(predictors: Predictors, merge: Merge, all_pairs: bool) -> list[frozenset[int]]:
+def clusters_of(
+    predictors: Predictors, merge: Merge, all_pairs: bool, any_groups: bool
+) -> list[frozenset[int]]:
     """Merge the groups by their closest columns.
 
     Unless ``all_pairs`` is true, a large design is taken to list like groups near each other, as a
     genome does. It is cut into stretches, which are merged apart. Of it, or of any design that is
-    streamed, only some rows are compared.
+    streamed, only some rows are compared. With ``any_groups``, only the work makes a design large.
     """
     count = len(predictors.groups.labels)
     rows = slice(None, None, ceil_div(predictors.rows, _MOST_ROWS))
-    if all_pairs or predictors.p**2 * predictors.rows <= _MOST_WORK:
+    is_quick = predictors.p**2 * predictors.rows <= _MOST_WORK
+    if all_pairs or (is_quick and (any_groups or count <= _MOST_GROUPS)):
         every_row = all_pairs or isinstance(predictors.columns, np.ndarray)
         return merge(_closest_columns(predictors, range(count), slice(None) if every_row else rows))
     ends = np.cumsum(predictors.groups.sizes)

@@ -5,33 +5,33 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from eaugjax._base.cache import kept_with
 from eaugjax._base.checks import TableLike, probability
 from eaugjax._base.display import format_p
-from eaugjax._base.errors import InputError, listing
+from eaugjax._base.errors import InputError
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.batch import answer_all, answer_one, read_responses
-from eaugjax.inference.calls.findings import Findings
+from eaugjax.inference.calls.question import Answering
 from eaugjax.inference.calls.results import Columns, GroupTestResult, Results, columns_of
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.calls.within import parts_of
 from eaugjax.inference.data.response import read_response
 from eaugjax.inference.debiased.scores import Scores
+from eaugjax.inference.default.claims import smallest_of
+from eaugjax.inference.default.findings import Findings
 from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.hierarchy import all_at_once
 from eaugjax.inference.hierarchy.clustering import Merge, clusters_of, shared_variation
 from eaugjax.inference.hierarchy.descent import Descent
-from eaugjax.inference.hierarchy.narrowing import smallest_of
 from eaugjax.inference.hierarchy.trees import Tree, TreeLike, build_tree, with_clusters
 from eaugjax.inference.statistics.multiplicity import false_discovery
-from eaugjax.inference.statistics.protocol import Sets, Trait
+from eaugjax.inference.statistics.protocol import Sets
 from eaugjax.solver.groups import GroupsLike
 
-_MOST_NAMED = 8  # members of a cluster, in the printed summary
+_OF_A_TEST = ("statistic", "p_value", "log10_p", "relative_error", "p_fwer", "p_fdr")
 _FAR_STRONGER = math.log(1e-3)  # a parent whose adjusted p-value is this much less is named too
 
 
@@ -40,12 +40,12 @@ class _Hierarchy:
 
     def __init__(self, study: Study, analyses: Iterable[Analysis], given: TreeLike, alpha: float):
         self._study = study
-        self._all_pairs = any(analysis.stored.tree_of_all_pairs for analysis in analyses)
+        pinned = {name for analysis in analyses for name in analysis.stored.pinned}
+        self._pairs = "tree_of_all_pairs" in pinned, "tree_of_any_groups" in pinned
         self._given = given
         self.kind = given if isinstance(given, str) else "given"
         self.alpha = probability(alpha, "alpha")
         self._trees: dict[bool, Tree] = {}
-        self._descents: dict[jax.Device, Descent] = {}  # the last one on each
 
     def tree(self, by_bootstrap: bool) -> Tree:
         """Each test has its own sense of which groups are alike."""
@@ -54,10 +54,10 @@ class _Hierarchy:
         def cluster(merge: Merge) -> list[frozenset[int]]:
             if by_bootstrap:
                 return merge(shared_variation(study.scores.design))
-            return clusters_of(study.predictors, merge, self._all_pairs)
+            return clusters_of(study.predictors, merge, *self._pairs)
 
         def kept(merge: Merge) -> list[frozenset[int]]:
-            name = ("clusters", by_bootstrap, self.kind, self._all_pairs)
+            name = ("clusters", by_bootstrap, self.kind, self._pairs)
             return kept_with(study.prepared, name, lambda: cluster(merge))
 
         if by_bootstrap not in self._trees:
@@ -81,14 +81,10 @@ class _Hierarchy:
         return self._study.predictors.groups.members
 
     def descent_of(self, test: DefaultTest) -> Descent:
-        device = test.scanner.device
-        if device not in self._descents or self._descents[device].test is not test:
-            free = self.kind == "cluster"
-            self._descents[device] = Descent(test, self.tree(False), self.alpha, free)
-        return self._descents[device]
+        return Descent(test, self.tree(False), self.alpha, free=self.kind == "cluster")
 
-    def ask(self, test: DefaultTest, traits: Sequence[Trait]) -> list[Findings]:
-        return self.descent_of(test).run(traits)
+    def answering(self, test: DefaultTest) -> Answering:
+        return self.descent_of(test).run
 
     def result(self, analysis: Analysis) -> "HierarchyResult":
         tree = self.tree(analysis.by_bootstrap)
@@ -127,7 +123,7 @@ class HierarchyResult(GroupTestResult):
             self._log_fdr = false_discovery(nodes.rows.log_p)
         self.settings = {"tree": kind, "alpha": alpha, **self.settings}
         significant = self._findings.rows.log_fwer <= math.log(alpha)
-        self._smallest = smallest_of(tree, significant)
+        self._smallest = smallest_of(tree.nodes, significant)
 
     def _labels(self, node: int) -> tuple:
         labels = self._analysis.predictors.groups.labels
@@ -161,10 +157,23 @@ class HierarchyResult(GroupTestResult):
         of_groups = self._analysis.predictors.groups.sizes.tolist()
         sizes = [sum(map(of_groups.__getitem__, node)) for node in tree.nodes]
         columns = columns_of(tree.names, sizes, self._findings, self._log_fdr)
+        if not self._analysis.by_bootstrap:  # which shows an untested cluster's best part
+            tested = self._findings.tested
+            columns |= {name: np.where(tested, columns[name], np.nan) for name in _OF_A_TEST}
+        rows = range(len(tree.nodes))
         last = {name: columns.pop(name) for name in ("note", "p_marginal")}
         columns["groups"] = np.array([len(node) for node in tree.nodes])
         columns["smallest"] = self._smallest
-        return columns | last | {"tested": self._findings.tested} | self._size_columns()
+        return columns | last | {"tested": self._findings.tested} | self._size_columns(rows)
+
+    def _named(self, row: int) -> tuple[Hashable, list]:
+        return self._tree.names[row], list(self._labels(row))
+
+    def _is_finding(self, row: int) -> bool:
+        return bool(self._smallest[row])
+
+    def _log_marginals(self) -> np.ndarray:
+        return self._findings.log_marginal[: len(self._analysis.predictors.groups.labels)]
 
     def _ranked(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The clusters found, the clusters that hold them from the smallest up, then the rest."""
@@ -181,13 +190,7 @@ class HierarchyResult(GroupTestResult):
             return [f"Found no cluster {level}."]
         lines = [f"Found {len(found)} smallest cluster(s) {level}. Each holds an effect:"]
         for node in found:
-            name = self._tree.names[node]
-            labels = self._labels(node)
-            if len(labels) > _MOST_NAMED:
-                members = f"{name}, {len(labels):,} groups"
-            else:
-                members = listing(labels, _MOST_NAMED)
-            line = f"  {members} (adjusted p {format_p(log_fwer[node] / math.log(10))})"
+            line = self._cluster_line(node)
             parent = self._tree.parents[node]
             below_root = parent >= 0 and self._tree.parents[parent] >= 0
             if below_root and log_fwer[parent] < log_fwer[node] + _FAR_STRONGER:

@@ -7,12 +7,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from eaugjax._base.errors import InputError
+from eaugjax.inference.data.names import cluster_name
 from eaugjax.inference.hierarchy.clustering import Merge, merge_all, merge_neighbours
 
 TreeLike: TypeAlias = str | Sequence | Mapping  # a rule's name, or nested clusters of labels
 Clusters = dict[frozenset[int], Hashable | None]  # from members to the user's name, if any
-
-_NAMED_MEMBERS = 3  # in the name of a cluster that is not a run of groups
 
 
 class Tree(NamedTuple):
@@ -85,16 +84,6 @@ def _given(tree: TreeLike, labels: tuple) -> Clusters:
     return found
 
 
-def _default_name(node: frozenset[int], labels: tuple) -> str:
-    first, last = min(node), max(node)
-    if last - first + 1 == len(node):
-        return f"{labels[first]} to {labels[last]}"
-    parts = [str(labels[group]) for group in sorted(node)[:_NAMED_MEMBERS]]
-    if len(node) > _NAMED_MEMBERS:
-        parts.append(f"{len(node) - _NAMED_MEMBERS} more")
-    return " + ".join(parts)
-
-
 def holder(tree: Tree, groups: Iterable[int]) -> int:
     """The smallest node that holds all these groups."""
     members = frozenset(groups)
@@ -111,7 +100,7 @@ def with_clusters(tree: Tree, clusters: Sequence[tuple[int, ...]]) -> Tree:
     names = list(tree.names)
     labels = tuple(names[: len(tree.nodes[-1])])
     for cluster in clusters:
-        name = _default_name(frozenset(cluster), labels)
+        name = cluster_name(cluster, labels)
         names.append(f"{name} (cluster {len(names)})" if name in names else name)
     parents = tree.parents + [holder(tree, cluster) for cluster in clusters]
     return Tree(tree.nodes + [frozenset(cluster) for cluster in clusters], names, parents)
@@ -139,7 +128,7 @@ def build_tree(
     parents = [-1] * len(nodes)
     top = list(range(len(labels)))  # the largest node so far that holds each group
     for index, node in enumerate(inner, len(labels)):
-        names.append(_default_name(node, labels) if clusters[node] is None else clusters[node])
+        names.append(cluster_name(node, labels) if clusters[node] is None else clusters[node])
         for child in {top[group] for group in node}:
             if not nodes[child] <= node:
                 raise InputError(

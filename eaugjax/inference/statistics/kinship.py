@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -45,6 +46,7 @@ def read_kinship(kinship: TableLike | None, X: TableLike, rows: int) -> np.ndarr
     return (matrix + matrix.T) / 2
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class KinshipWhitener:
     """The errors have these ``variances`` along the kinship's eigenvectors."""
@@ -54,10 +56,10 @@ class KinshipWhitener:
     variance: float
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        return rows @ self.vectors.T / np.sqrt(self.variances)
+        return rows @ self.vectors.T / self.variances[None] ** 0.5
 
     def transpose(self, rows: np.ndarray) -> np.ndarray:
-        return rows / np.sqrt(self.variances) @ self.vectors
+        return rows / self.variances[None] ** 0.5 @ self.vectors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

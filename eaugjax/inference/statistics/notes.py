@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 # The kinds of note. Braces stand for what differs from row to row.
-CONSTANT = "constant, or explained by the covariates; not tested"
-COPY = "cannot be told apart from {}; not tested"
+CONSTANT = "constant, or explained by the covariates, so there is nothing to test"
+COPY = "cannot be told apart from {}, so it adds nothing"
 STRONG_ALONE = (
     "strong on its own, but hard to tell apart from {}; hierarchical_test (--tree) can place it"
 )
@@ -21,10 +21,9 @@ MANY_EFFECTS = (
     "the effects are too many to fit them all, so a small p may reflect a neighbour; go by p_fwer"
 )
 SATURATED = (
-    "the effects are more than the model can hold, so a finding may only tag one that it lacks; "
+    "the effects are more than the model can hold, so only the strongest are found; "
     "adjust for known effects as covariates, or test fewer columns at a time"
 )
-GHOST = "may only tag several weaker effects in {}, which explain the data about as well"
 NOT_NORMAL = (
     "few rows carry the test and the residuals are skewed or have heavy tails, so p may be far "
     "too small; leave errors and sigma at their defaults"

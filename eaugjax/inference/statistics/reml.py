@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,11 @@ _MOST_TRIED = 256  # columns
 
 
 class ShareEstimate(NamedTuple):
+    """``z`` is the evidence that the share is above 0: the root of twice the log-likelihood ratio."""
+
     share: float
     log_likelihood: float
+    z: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +56,8 @@ class RandomEffect:
             logs = np.log(np.maximum(pivots, np.finfo(float).tiny))
             return np.log(variances).sum() / 2 + logs[:-1].sum() + degrees * logs[-1]
 
-        best = int(np.argmin([loss(share) for share in self.shares]))
+        losses = [loss(share) for share in self.shares]
+        best = int(np.argmin(losses))
         low = self.shares[max(best - 1, 0)]
         high = self.shares[min(best + 1, len(self.shares) - 1)]
         # The search is in 1 - h, which may be tiny.
@@ -62,13 +67,14 @@ class RandomEffect:
             method="bounded",
             options={"xatol": min(_LEAST_ERROR * (1 - high), 1e-5)},
         )
-        return ShareEstimate(float(1 - found.x), -float(found.fun))
+        z = math.sqrt(2 * max(losses[0] - found.fun, 0))
+        return ShareEstimate(float(1 - found.x), -float(found.fun), z)
 
     def estimate(self, y: np.ndarray) -> ShareEstimate:
         """By REML, given the covariates."""
         return self._estimate(self.rotation.apply(y[None])[0], self.rotation.apply(self.covariates))
 
-    def share_beside_loci(self, y: np.ndarray) -> float:
+    def beside_loci(self, y: np.ndarray) -> ShareEstimate:
         """h once the clear loci are fixed effects, as in Segura et al. (2012).
 
         A strong locus would otherwise raise h, and the random effect would take its signal.
@@ -80,8 +86,8 @@ class RandomEffect:
             fixed = np.vstack(
                 [self.rotation.apply(self.covariates), self._columns[np.array(loci, int)]]
             )
-            share = self._estimate(y, fixed).share
-            weights = 1 / np.sqrt(share * self.values + 1 - share)
+            found = self._estimate(y, fixed)
+            weights = 1 / np.sqrt(found.share * self.values + 1 - found.share)
             basis = np.linalg.qr((fixed * weights).T)[0]
             residual = y * weights
             residual -= basis @ (residual @ basis)
@@ -97,5 +103,5 @@ class RandomEffect:
             degrees = len(residual) - len(fixed) - 1
             clear = gains.max() * degrees > cut * (residual @ residual - gains.max())
             if not clear or len(loci) >= min(_MOST_LOCI, degrees // 4):
-                return share
+                return found
             loci.append(int(np.arange(len(scores))[tried][gains.argmax()]))

@@ -57,11 +57,11 @@ class RowFit:
     def leverages(self) -> np.ndarray:
         return np.sum(self._smoother * self.features, axis=0) * self.weights
 
-    @property
+    @functools.cached_property
     def degrees(self) -> float:
         return KNOWN_SCALE if self.known_scale else len(self.weights) - self.leverages.sum()
 
-    @property
+    @functools.cached_property
     def variance(self) -> float:
         if self.known_scale:
             return 1.0
@@ -107,12 +107,37 @@ class RowFit:
         log_p = float(log_share_tail(share, len(scores), self.degrees)[0])
         return ScoreTest(log_p, factor, weights, scores)
 
-    def _sandwich(self, scores: np.ndarray, weights: np.ndarray) -> float:
-        """The statistic with each row's own variance, by MacKinnon and White's (1985) HC2."""
+    def squares(self, contrasts: np.ndarray, correlated: float | None = None) -> np.ndarray:
+        """As ``test``, of each contrast alone: the squared z-score that has its p-value."""
+        weighted = contrasts * self.weights
+        efficient = contrasts - (weighted @ self.features.T) @ self._smoother
+        values = np.einsum("ij,ij->i", weighted, efficient)
+        kept = values > _NOTHING_LEFT * np.einsum("ij,ij->i", weighted, contrasts)
+        scores = contrasts @ self.residuals / self.variance**0.5
+        scales = np.sign(scores) / np.sqrt(np.where(kept, values, np.inf))
+        weights = efficient * scales[:, None] * np.sqrt(self.weights)
+        z = scores * scales
+        if correlated is not None:
+            z *= np.sqrt(correlated * np.einsum("ij,ij->i", contrasts, contrasts))
+        squares = z**2
+        if self.unequal:
+            squares /= np.maximum(1 + weights**2 @ (self._row_variances - 1), 1)
+        far = np.flatnonzero(z > _NEARLY_NORMAL)
+        if self.law is not None and len(far):
+            units = weights[far] / np.linalg.norm(weights[far], axis=1, keepdims=True)
+            squares[far] = np.minimum(squares[far], self.law.normal_scores(units, z[far]) ** 2)
+        return squares
+
+    @functools.cached_property
+    def _row_variances(self) -> np.ndarray:
+        """Of Pearson's residuals, by MacKinnon and White's (1985) HC2."""
         freedom = np.maximum(1 - self.leverages, _NOTHING_LEFT)
-        variances = self.residuals**2 / (self.weights * freedom * self.variance)
+        return self.residuals**2 / (self.weights * freedom * self.variance)
+
+    def _sandwich(self, scores: np.ndarray, weights: np.ndarray) -> float:
+        """The statistic with each row's own variance."""
         from_priors = np.eye(len(scores)) - weights @ weights.T
-        covariance = (weights * variances) @ weights.T + from_priors
+        covariance = (weights * self._row_variances) @ weights.T + from_priors
         return float(scores @ np.linalg.lstsq(covariance, scores)[0])
 
     def _tail_factor(self, direction: np.ndarray, z: float) -> float:

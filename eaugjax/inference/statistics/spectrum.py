@@ -3,10 +3,12 @@
 import dataclasses
 from typing import Protocol
 
+import jax
 import numpy as np
 
 from eaugjax._base.linalg import svd
 from eaugjax._base.memory import require_memory
+from eaugjax._base.precision import array_module
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
 from eaugjax.inference.data.streamed import (
     PRODUCT_CELLS,
@@ -25,7 +27,8 @@ _EIGENVALUE_CUTOFF = 1e-11  # of the largest; a Gram matrix resolves no less
 WELL_RESOLVED = 1e-6  # likewise, from which it gives an eigenvalue to ten digits
 _MOST_SVD_WORK = 1e9  # rows times columns times the lesser of the two
 _GRAM_COPIES = 6  # that its factorisation holds at once
-_MOST_WIDE_ROWS = 2500  # a design with more rows, and yet more columns, is not factorised
+_MOST_WIDE_WORK = 1e12  # the squared rows times the columns, of a wide design that is factorised
+_MOST_WIDE_ROWS = 5000
 
 
 def _is_doubtful(values: np.ndarray) -> bool:
@@ -53,7 +56,8 @@ def row_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def can_factorise(predictors: Predictors) -> bool:
-    return not _MOST_WIDE_ROWS < predictors.degrees < predictors.p
+    rows, p = predictors.degrees, predictors.p
+    return rows >= p or (rows <= _MOST_WIDE_ROWS and rows**2 * p <= _MOST_WIDE_WORK)
 
 
 def suits_least_squares(degrees: int, rank: int) -> bool:
@@ -68,6 +72,7 @@ class Whitener(LinearMap, Protocol):
         """The mean variance of the errors before the map, over that after it."""
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Basis:
     """Orthonormal rows ``mix @ vectors``, and a last coordinate of 0. No mix is the identity."""
@@ -76,11 +81,11 @@ class _Basis:
     mix: np.ndarray | None = None
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        if isinstance(self.vectors, np.ndarray):
-            within = rows @ self.vectors.T
+        if self.mix is None:
+            within = rows @ self.vectors[:].T
         else:
-            within = (self.vectors @ rows.T).T
-        return np.pad(within if self.mix is None else within @ self.mix.T, [(0, 0), (0, 1)])
+            within = (self.vectors @ rows.T).T @ self.mix.T
+        return array_module(rows).pad(within, [(0, 0), (0, 1)])
 
     def transpose(self, rows: np.ndarray) -> np.ndarray:
         if self.mix is None:
@@ -132,7 +137,7 @@ class Spectrum:
     """Coordinates in which the errors are independent and ``X X'`` is diagonal.
 
     The last coordinate holds the length of whatever lies outside the columns of X. A design that
-    is both wide and large keeps its rows as coordinates, and so has no background.
+    is both wide and large keeps its rows as coordinates.
 
     Attributes:
         basis: from a whitened vector to its coordinates; or None.

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.linalg import column_basis
+from eaugjax._base.precision import traced
 from eaugjax.inference.data.predictors import Predictors, Rotation, check_row_order
 from eaugjax.inference.statistics.reml import ANY_SHARES, RandomEffect
 
@@ -43,54 +44,73 @@ def read_subjects(subjects: TableLike | None, X: TableLike, rows: int) -> np.nda
     return codes
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Reflections:
+    """Within each subject, one reflection moves the rows' sum to the first row."""
+
+    codes: np.ndarray
+    mirror: np.ndarray
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        terms = rows * self.mirror[None]
+        if traced(rows):
+            sums = jax.ops.segment_sum(terms.T, self.codes, len(self.codes)).T
+        else:
+            sums = np.zeros(rows.shape)
+            for total, row in zip(sums, terms, strict=True):
+                total[:] = np.bincount(self.codes, row, len(row))
+        return rows - 2 * sums[:, self.codes] * self.mirror[None]
+
+    transpose = apply
+
+
 class Subjects:
-    """Within each subject, a reflection moves the rows' sum to the first row."""
+    """From a number for each row's subject."""
 
     def __init__(self, predictors: Predictors, codes: np.ndarray):
         self._predictors = predictors
         _, first, counts = np.unique(codes, return_index=True, return_counts=True)
         self.count = len(counts)
-        rows = np.arange(len(codes))
         mirror = counts[codes] ** -0.5
         mirror[first] += 1
         mirror /= np.sqrt(np.bincount(codes, mirror**2))[codes]
-        self._mirrors = scipy.sparse.csr_array((mirror, (codes, rows)))
+        self._reflections = _Reflections(codes, mirror)
         self.values = np.zeros(len(codes))  # of the matrix that is 1 for rows of the same subject
         self.values[first] = counts
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return rows - 2 * (self._mirrors.T @ (self._mirrors @ rows.T)).T
-
-    transpose = apply
 
     @functools.cached_property
     def effect(self) -> RandomEffect:
         predictors = self._predictors
-        return RandomEffect(predictors, self, self.values, predictors.covariates.T, ANY_SHARES)
+        covariates = predictors.covariates.T
+        return RandomEffect(predictors, self._reflections, self.values, covariates, ANY_SHARES)
 
     def whitener(self, share: float) -> "SubjectWhitener":
         """For the subjects' share of the variance, which is the correlation within a subject."""
         deviations = np.sqrt(1 + share / (1 - share) * self.values)
-        covariates = self.apply(self._predictors.covariates.T) / deviations
+        covariates = self._reflections.apply(self._predictors.covariates.T) / deviations
         log_determinant = (
             2 * np.log(deviations).sum() + np.linalg.slogdet(covariates @ covariates.T)[1]
         )
         rotation = Rotation.away_from(column_basis(covariates.T)[0])
-        return SubjectWhitener(self, deviations, rotation, 1 / (1 - share), log_determinant)
+        return SubjectWhitener(
+            self._reflections, deviations, rotation, 1 / (1 - share), log_determinant
+        )
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class SubjectWhitener:
     """``log_determinant`` is that of the errors' covariance beyond the covariates."""
 
-    subjects: Subjects
+    reflections: _Reflections
     deviations: np.ndarray
     rotation: Rotation
     variance: float
     log_determinant: float
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        return self.rotation((self.subjects.apply(rows) / self.deviations).T).T
+        return self.rotation((self.reflections.apply(rows) / self.deviations[None]).T).T
 
     def transpose(self, rows: np.ndarray) -> np.ndarray:
-        return self.subjects.apply(self.rotation.undo(rows.T).T / self.deviations)
+        return self.reflections.apply(self.rotation.undo(rows.T).T / self.deviations[None])

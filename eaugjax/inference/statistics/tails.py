@@ -1,7 +1,7 @@
 """Tails in closed form, and the combination of p-values. All probabilities are logs."""
 
 import numpy as np
-from scipy.special import betaincc, betaln, log_ndtr, logsumexp, ndtri_exp, roots_laguerre
+from scipy.special import betaincc, betaln, logsumexp, ndtri_exp, roots_laguerre
 
 KNOWN_SCALE = 1e9  # the degrees of freedom of a sigma that is not estimated
 _UNDERFLOW = 1e-280
@@ -15,25 +15,17 @@ def normal_score(log_p: np.ndarray) -> np.ndarray:
     return np.abs(ndtri_exp(log_p - np.log(2)))
 
 
-def log_p_of_factor(log_factor: np.ndarray) -> np.ndarray:
-    """A mixture B of normal likelihood ratios exceeds b with at most this chance.
+def log_p_against_rivals(log_factor: float, degrees: int) -> float:
+    """The chance of so large a Bayes factor b against the truth.
 
-    It is the normal tail at ``sqrt(2 log b)`` (Gozlan, Madiman, Roberto and Samson 2019).
+    For a mixture of normal likelihood ratios it is at most the normal tail at ``sqrt(2 log b)``
+    (Gozlan, Madiman, Roberto and Samson 2019). The rivals are themselves fitted, so Student's tail
+    takes its place. Markov's bound ``1 / b`` holds in any case.
     """
-    return np.where(log_factor > 0, log_ndtr(-np.sqrt(2 * np.maximum(log_factor, 0))), 0)
-
-
-def log_p_against_rivals(log_factor: np.ndarray, degrees: int) -> np.ndarray:
-    """``log_p_of_factor`` for a null that is itself fitted, and so may lack some effects.
-
-    Student's tail takes the place of the normal one. Markov's bound ``1 / b`` holds in any case.
-    """
-    found = np.zeros(len(log_factor))
-    favoured = log_factor > 0
-    square = 2 * log_factor[favoured]
-    student = log_share_tail(square / (square + degrees), 1, degrees + 1) - np.log(2)
-    found[favoured] = np.minimum(student, -log_factor[favoured])
-    return found
+    if log_factor <= 0:
+        return 0.0
+    share = np.array([2 * log_factor / (2 * log_factor + degrees)])
+    return min(float(log_share_tail(share, 1, degrees + 1)[0] - np.log(2)), -log_factor)
 
 
 def log_share_tail(
@@ -62,20 +54,29 @@ def log_share_tail(
     return log_tail
 
 
-def log_cauchy_combination(log_p: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One p-value from those along the last axis (Liu and Xie 2020). No weight gives 1.
+def log_cauchy_combinations(log_p: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """One p-value for each run of ``counts`` p-values on the last axis (Liu and Xie 2020).
 
-    It is the Cauchy tail of the weighted mean of ``cot(pi p)``. For small p-values that is their
-    weighted harmonic mean, whose level is right, as it tends to 0, however normal scores correlate.
+    It is the Cauchy tail of the mean of ``cot(pi p)``. For small p-values that is their harmonic
+    mean, whose level is right, as it tends to 0, however normal scores correlate. A p-value of 1 is
+    that of no test, and is left out.
     """
-    total = weights.sum(-1, keepdims=True)
-    log_p = np.where(weights > 0, np.minimum(log_p, np.log(_LARGEST_P)), np.log(0.5))
-    least = log_p.min(-1, keepdims=True)
-    angles = np.pi * np.maximum(np.exp(log_p), _UNDERFLOW)
+    if (counts == 1).all():
+        return log_p
+    starts = np.cumsum(counts) - counts
+    is_test = log_p < 0
+    least = np.minimum.reduceat(log_p, starts, axis=-1)
+    bounded = np.minimum(log_p, np.log(_LARGEST_P))
+    unit = np.minimum(least, np.log(_LARGEST_P))
+    angles = np.pi * np.maximum(np.exp(bounded), _UNDERFLOW)
     # The cotangents times pi times the least p-value, which cannot overflow.
-    scaled = np.exp(least - log_p) * angles / np.tan(angles)
-    mean = np.sum(weights * scaled, axis=-1) / np.maximum(total[..., 0], _UNDERFLOW)
-    least = least[..., 0]
-    unit = np.pi * np.maximum(np.exp(least), _UNDERFLOW)
-    combined = least + np.log(np.arctan2(unit, mean) / unit)
-    return np.where(total[..., 0] > 0, combined, 0.0)
+    scaled = np.exp(np.repeat(unit, counts, axis=-1) - bounded) * angles / np.tan(angles)
+    tests = np.add.reduceat(is_test, starts, axis=-1, dtype=int)
+    mean = np.add.reduceat(scaled * is_test, starts, axis=-1) / np.maximum(tests, 1)
+    angle = np.pi * np.maximum(np.exp(unit), _UNDERFLOW)
+    return np.where(tests > 1, unit + np.log(np.arctan2(angle, mean) / angle), least)
+
+
+def log_cauchy_combination(log_p: np.ndarray) -> np.ndarray:
+    """Of all the p-values on the last axis."""
+    return log_cauchy_combinations(log_p, np.array(log_p.shape[-1:]))[..., 0]
