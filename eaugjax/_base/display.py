@@ -26,7 +26,7 @@ def format_p(log10_p: float) -> str:
 
 def _cells(frame: pd.DataFrame) -> pd.DataFrame:
     def show(value: object) -> str:
-        if value is None or value is pd.NA:
+        if pd.isna(value) is True:
             return ""
         return f"{value:.3g}" if isinstance(value, float) else str(value)
 
@@ -35,8 +35,9 @@ def _cells(frame: pd.DataFrame) -> pd.DataFrame:
         for name in frame
     }
     if "log10_p" in frame:
-        shown["p_value"] = [format_p(value) for value in frame["log10_p"]]
-        shown["log10_p"] = [f"{value:.2f}" for value in frame["log10_p"]]
+        logs = frame["log10_p"]
+        shown["p_value"] = ["" if math.isnan(value) else format_p(value) for value in logs]
+        shown["log10_p"] = ["" if math.isnan(value) else f"{value:.2f}" for value in logs]
     return pd.DataFrame(shown)
 
 

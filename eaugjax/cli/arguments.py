@@ -77,6 +77,13 @@ def _input(parser: argparse.ArgumentParser) -> None:
         help="group runs of N columns, or with PLINK data of a length such as 100kb",
     )
     add("--margin", metavar="LENGTH", help="widen each gene range on both sides, by 10kb say")
+    add(
+        "--map",
+        type=Path,
+        metavar="FILE",
+        help="a table of each column's chromosome and position, in base pairs or centimorgans",
+    )
+    add("--maf", type=float, metavar="LEVEL", help="drop variants whose rarer allele is below this")
     add("--covariates", **listed, help="columns to adjust for, neither penalised nor tested")
     add("--factors", **listed, help="columns to treat as categories even if they hold numbers")
     add("--ignore", **listed, help="columns to leave out")
@@ -186,6 +193,14 @@ def _coefficients(parser: argparse.ArgumentParser) -> None:
     add("--level", type=float, default=0.95, help="of those intervals (default: 0.95)")
 
 
+def _findings(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("findings, in the formats of --out").add_argument
+    table: Any = {"type": Path, "metavar": "FILE"}
+    add("--findings", **table, help="save a row for each finding, with all its members")
+    add("--posteriors", **table, help="save each column's posterior and Bayes factor, by finding")
+    add("--summary", **table, help="save a row for each response, with its p-value for any effect")
+
+
 def _output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add(
@@ -275,6 +290,7 @@ def build_parser() -> argparse.ArgumentParser:
     _responses(test)
     _method(test)
     _output(test)
+    _findings(test)
     _coefficients(test)
     select = command(
         "select", ("commands", "select"), "select groups, then infer about them given the selection"

@@ -1,7 +1,6 @@
 """What the commands do: read, call the library, and write."""
 
 import argparse
-import contextlib
 import dataclasses
 import functools
 import glob
@@ -15,7 +14,7 @@ from eaugjax._base.errors import InputError, warn
 from eaugjax._base.extras import require
 from eaugjax.cli.long_table import partial_name
 from eaugjax.cli.many import test_all
-from eaugjax.cli.outputs import long_table, show, show_many
+from eaugjax.cli.outputs import long_tables, show, show_many
 from eaugjax.inference import calibration
 from eaugjax.inference.calls.flat import group_test, group_tests
 from eaugjax.inference.data.settings import ActiveGroups, Settings
@@ -33,7 +32,7 @@ from eaugjax.laws.families import Gaussian, Laplace, StudentT
 from eaugjax.plot.clusters import loci_and_tree
 from eaugjax.runtime.checkpoint import pinned_options
 
-_OUTPUTS = ("out", "coefficients", "plot", "checkpoint")
+_OUTPUTS = ("out", "findings", "posteriors", "summary", "coefficients", "plot", "checkpoint")
 _LAWS = {"gaussian": Gaussian, "t": StudentT, "laplace": Laplace}
 
 
@@ -48,7 +47,7 @@ def _tree_file(arguments: argparse.Namespace) -> Path | None:
 
 
 def _fills_by_means(arguments: argparse.Namespace) -> bool:
-    """Whether a checkpoint was begun on data that were filled so. Many responses have a file each."""
+    """Whether a checkpoint was begun on data that were filled so. Each response has a file."""
     path = getattr(arguments, "checkpoint", None)
     if path is None:
         return False
@@ -61,15 +60,17 @@ def _load(arguments: argparse.Namespace) -> Dataset:
     request = Request(**_fields(Request, arguments), fills_by_means=_fills_by_means(arguments))
     if arguments.plot:
         require("matplotlib", "--plot")
-    inputs = [request.groups, request.phenotypes, *request.covariate_files, _tree_file(arguments)]
+    inputs = [request.groups, request.map, request.phenotypes, *request.covariate_files]
+    inputs.append(_tree_file(arguments))
     for path in (request.data, *request.more_data):
         inputs += [path, *plink_files(path)]
     if request.kinship_file is not None:
         inputs += kinship_files(request.kinship_file)
     outputs = {f"--{name}": getattr(arguments, name, None) for name in _OUTPUTS}
     outputs["The report of --out"] = arguments.report
-    if request.responses is not None and arguments.out:
-        outputs["The draft of --out"] = partial_name(arguments.out)
+    for name in ("out", "posteriors") if request.responses is not None else ():
+        if path := getattr(arguments, name):
+            outputs[f"The draft of --{name}"] = partial_name(path)
     check_outputs(outputs, inputs)
     return load(request)
 
@@ -98,9 +99,9 @@ def test(arguments: argparse.Namespace) -> None:
         raise InputError("--cis cannot test sets that overlap. Add --tree, or give --window.")
     if arguments.responses is not None:
         tests = group_tests if arguments.tree is None else hierarchical_tests
-        table = long_table(arguments)
-        with contextlib.nullcontext() if table is None else contextlib.closing(table):
-            show_many(arguments, data, test_all(tests, data, arguments.case, options, table), table)
+        with long_tables(arguments) as tables:
+            outcome = test_all(tests, data, arguments.case, options, tables, bool(arguments.report))
+            show_many(arguments, data, outcome, tables)
     elif arguments.tree is None:
         flat = group_test(data.X, data.y, data.groups, **options, **data.design)
         style = {"alpha": arguments.alpha, "chromosomes": data.chromosomes}

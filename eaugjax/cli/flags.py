@@ -36,6 +36,8 @@ def check_flags(arguments: argparse.Namespace) -> None:
             raise InputError(f"{flag} must lie strictly between 0 and 1, not {value:g}.")
         if name in _LEAST_COUNTS and value < _LEAST_COUNTS[name]:
             raise InputError(f"{flag} must be at least {_LEAST_COUNTS[name]}, not {value}.")
+    if not 0 <= given.get("maf", 0) <= 0.5:
+        raise InputError(f"--maf must lie between 0 and 0.5, not {arguments.maf:g}.")
     if "groups" in given and "window" in given:
         raise InputError("Give --groups or --window, not both.")
     if "plot" in given and arguments.plot.suffix.lower() not in _PICTURES:

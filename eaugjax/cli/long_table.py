@@ -1,12 +1,13 @@
-"""The table of many responses, which is written as they finish."""
+"""A table of many responses, which is written as they finish."""
 
 import contextlib
 import csv
 import io
+import itertools
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 
@@ -42,35 +43,35 @@ class LongTable:
         if self._separator is None:
             self._frames |= {str(name): own for name, own in frame.groupby("response", sort=False)}
             return
-        text = for_spreadsheets(frame).to_csv(
-            index=False, header=False, sep=self._separator, lineterminator="\n"
-        )
-        rows = csv.reader(io.StringIO(text, newline=""), delimiter=self._separator)
+        frame = for_spreadsheets(frame)
         partial = partial_name(self._path)
         with naming(partial):
             if self._file is None:
                 partial.unlink(missing_ok=True)
                 self._file = partial.open("x+", encoding="utf-8", newline="")
-            writer = csv.writer(self._file, delimiter=self._separator, lineterminator="\n")
-            if not self._header:
                 self._header = list(frame)
-                writer.writerow(self._header)
+                self._writer(self._file).writerow(self._header)
+            text = frame.to_csv(index=False, header=False, sep=self._separator, lineterminator="\n")
+            rows = csv.reader(io.StringIO(text, newline=""), delimiter=self._separator)
             for name, count in responses.items():
                 self._places[str(name)] = self._file.tell(), count
-                writer.writerows(next(rows) for _ in range(count))
+                self._writer(self._file).writerows(itertools.islice(rows, count))
             self._file.flush()
+
+    def _writer(self, file: IO[str]) -> Any:
+        return csv.writer(file, delimiter=self._separator or "", lineterminator="\n")
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
 
-    def finish(self, last_column: Mapping[str, float]) -> None:
+    def finish(self, responses: list[str], last_column: Mapping[str, float] | None = None) -> None:
         """Write the whole table under its own name, with the responses in this order."""
         if self._separator is None:
-            frames = (
-                self._frames[name].assign(**{LAST_COLUMN: p}) for name, p in last_column.items()
-            )
-            write_table(pd.concat(frames, ignore_index=True), self._path)
+            frame = pd.concat(map(self._frames.get, responses), ignore_index=True)
+            if last_column is not None:
+                frame[LAST_COLUMN] = frame["response"].map(last_column)
+            write_table(frame, self._path)
             return
         assert self._file is not None
         own = os.fstat(self._file.fileno())
@@ -78,13 +79,14 @@ class LongTable:
             draft = stack.enter_context(replacing(self._path))
             target = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
             source = stack.enter_context(self._file)
-            writer = csv.writer(target, delimiter=self._separator, lineterminator="\n")
-            writer.writerow([*self._header, LAST_COLUMN])
-            for name, p in last_column.items():
+            writer = self._writer(target)
+            writer.writerow(self._header + [LAST_COLUMN] * (last_column is not None))
+            for name in responses:
                 offset, count = self._places[name]
                 source.seek(offset)
                 rows = csv.reader(iter(source.readline, ""), delimiter=self._separator)
-                writer.writerows([*next(rows), repr(float(p))] for _ in range(count))
+                last = [] if last_column is None else [repr(float(last_column[name]))]
+                writer.writerows(row + last for row in itertools.islice(rows, count))
         with contextlib.suppress(FileNotFoundError):  # another run has taken the name, and ended
             if os.path.samestat(own, partial_name(self._path).stat()):
                 partial_name(self._path).unlink()

@@ -1,81 +1,28 @@
 """Printing a result, and saving its table, picture and report."""
 
 import argparse
-import functools
-import importlib.util
-import io
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import IO
+import contextlib
+from collections.abc import Iterator
 
 import jax
-import numpy as np
 import pandas as pd
 
 from eaugjax._base.display import Table
 from eaugjax._base.errors import listing, warn
-from eaugjax._base.extras import require
 from eaugjax._base.files import replacing
-from eaugjax.cli import many
+from eaugjax.cli import many, reports
 from eaugjax.cli.long_table import LongTable
-from eaugjax.cli.summary import are_found, layout_for, table_for
-from eaugjax.inference.calls.results import GroupTestResult
-from eaugjax.inference.data.table import CompactTable
+from eaugjax.cli.places import findings_for, table_for
+from eaugjax.cli.reports import Drawing
+from eaugjax.cli.summary import layout_for
+from eaugjax.inference.calls.results import GroupTestResult, Results
 from eaugjax.io.dataset import Dataset
 from eaugjax.io.output import write_table
 from eaugjax.io.report import Report, write_report
-from eaugjax.plot.close_up import Locus, close_up
-from eaugjax.plot.overview import findings_map
-from eaugjax.plot.style import Figure
-
-_DOTS_PER_INCH = 150
-_MOST_CLOSE_UPS = 6
-
-Drawing = Callable[[], Figure]
-
-
-def _save(draw: Drawing, file: Path | IO[bytes]) -> None:
-    require("matplotlib", "--plot").use("Agg")
-    figure = draw()
-    try:
-        figure.savefig(file, dpi=_DOTS_PER_INCH)
-    finally:
-        require("matplotlib.pyplot", "--plot").close(figure)
-
-
-def _png(draw: Drawing) -> bytes:
-    buffer = io.BytesIO()
-    _save(draw, buffer)
-    return buffer.getvalue()
-
-
-def _close_ups(result: Table, frame: pd.DataFrame, data: Dataset) -> Iterator[Drawing]:
-    """Of the strongest findings. A status in words is counted as 0 or 1."""
-    if not isinstance(result, GroupTestResult):
-        return
-    y = data.y if data.y.dtype.kind == "f" else pd.factorize(data.y)[0]
-    found = frame[are_found(frame)].dropna(subset="lead").nsmallest(_MOST_CLOSE_UPS, "log10_p")
-    X = CompactTable.of(data.X)
-    for name, lead in zip(found["group"], found["lead"], strict=True):
-        inside = np.isin(np.arange(data.X.shape[1]), result.scores.sets[name])
-        locus = Locus(f"{name} (shaded)", lead, inside, near=np.ones_like(inside))
-        if data.variants is not None:
-            at = data.variants[lead]
-            near = np.array([own.chromosome == at.chromosome for own in data.variants.values()])
-            where = f"chr{at.chromosome.removeprefix('chr')}:{at.position}"
-            locus = locus._replace(title=f"{locus.title}; {lead} is at {where}", near=near)
-            if near[inside].all():  # or else the finding spans several chromosomes
-                positions = np.array([own.position for own in data.variants.values()])
-                locus = locus._replace(positions=positions)
-        yield functools.partial(close_up, X, y, data.covariates, locus)
-
-
-def _pictures(drawings: list[Drawing]) -> list[bytes] | None:
-    return None if importlib.util.find_spec("matplotlib") is None else list(map(_png, drawings))
 
 
 def _save_coefficients(arguments: argparse.Namespace, data: Dataset, table: pd.DataFrame) -> None:
-    if data.variants is not None:
+    if data.variants is not None and data.has_alleles:
         table["allele"] = [data.variants[name].allele for name in table["column"]]
     if lost := int(table["estimate"].isna().sum()):
         warn(
@@ -85,6 +32,15 @@ def _save_coefficients(arguments: argparse.Namespace, data: Dataset, table: pd.D
         )
     if jax.process_index() == 0:
         write_table(table, arguments.coefficients)
+
+
+def _save_findings(arguments: argparse.Namespace, data: Dataset, result: GroupTestResult) -> None:
+    if arguments.findings:
+        write_table(findings_for(result, data), arguments.findings)
+    if arguments.posteriors:
+        write_table(result.posteriors(), arguments.posteriors)
+    if arguments.summary:
+        write_table(Results({arguments.response: result}).summary(), arguments.summary)
 
 
 def show(arguments: argparse.Namespace, data: Dataset, result: Table, draw: Drawing) -> None:
@@ -99,13 +55,15 @@ def show(arguments: argparse.Namespace, data: Dataset, result: Table, draw: Draw
             if arguments.report:
                 files = listing(path.name for path in (arguments.data, *arguments.more_data))
                 title = f"eaugjax: {arguments.response or 'calibration'} in {files}"
-                pictures = _pictures([draw, *_close_ups(result, frame, data)])
+                sections = reports.sections_of_one(result, layout, frame, data, draw)
                 settings = {"command": arguments.command_line} | result.settings
-                report = Report(title, layout, pictures, frame, settings, list(arguments.warnings))
+                report = Report(title, layout.summary, list(arguments.warnings), sections, settings)
                 write_report(report, arguments.report)
+        if first and isinstance(result, GroupTestResult):
+            _save_findings(arguments, data, result)
         if first and arguments.plot:
             with replacing(arguments.plot) as draft:
-                _save(draw, draft)
+                reports.save(draw, draft)
         if arguments.coefficients and hasattr(result, "coefficients"):
             _save_coefficients(arguments, data, result.coefficients(arguments.level))
     finally:  # a full disk must not cost the result
@@ -113,30 +71,42 @@ def show(arguments: argparse.Namespace, data: Dataset, result: Table, draw: Draw
             print(layout)
 
 
-def long_table(arguments: argparse.Namespace) -> LongTable | None:
+@contextlib.contextmanager
+def long_tables(arguments: argparse.Namespace) -> Iterator[many.LongTables]:
     """Where the rows of many responses go, if this process is to write them."""
-    wanted = arguments.out and jax.process_index() == 0
-    return LongTable(arguments.out) if wanted else None
+    with contextlib.ExitStack() as stack:
+        yield many.LongTables._make(
+            stack.enter_context(contextlib.closing(LongTable(path)))
+            if path and jax.process_index() == 0
+            else None
+            for path in (arguments.out, arguments.posteriors)
+        )
 
 
 def show_many(
-    arguments: argparse.Namespace, data: Dataset, outcome: many.AllFindings, table: LongTable | None
+    arguments: argparse.Namespace, data: Dataset, outcome: many.AllFindings, tables: many.LongTables
 ) -> None:
-    """A table has every row, and a report has the findings."""
+    """The long tables keep the order of the data, and the others begin with the strongest."""
     if jax.process_index() != 0:
         return
     layout = many.layout_of(outcome, data)
+    adjusted = outcome.summary.set_index("response")["p_fdr"]
+    tested = [name for name in data.responses if name in adjusted]
     try:
-        if table is not None:
-            table.finish(outcome.adjusted)
+        if arguments.summary:
+            write_table(outcome.summary, arguments.summary)
+        if arguments.findings:
+            write_table(outcome.found, arguments.findings)
+        if tables.rows is not None:
+            tables.rows.finish(tested, adjusted.to_dict())
+        if tables.posteriors is not None:
+            tables.posteriors.finish(tested)
         if arguments.report:
-            title = f"eaugjax: the findings for {len(outcome.adjusted):,} responses"
-            failures = [f"{name}: {why}" for name, why in outcome.failures.items()]
-            page = layout._replace(summary=layout.summary + failures)
-            found = outcome.found
-            pictures = _pictures([functools.partial(findings_map, found)] if len(found) else [])
+            title = f"eaugjax: the findings for {len(tested):,} responses"
+            summary = layout.summary + [f"{name}: {why}" for name, why in outcome.failures.items()]
+            sections = reports.sections_of_many(outcome, many.legend_of(outcome.found), data)
             settings = {"command": arguments.command_line} | outcome.settings
-            report = Report(title, page, pictures, found, settings, list(arguments.warnings))
+            report = Report(title, summary, list(arguments.warnings), sections, settings)
             write_report(report, arguments.report)
     finally:
         print(layout)

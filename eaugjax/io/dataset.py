@@ -40,6 +40,7 @@ from eaugjax.io.sets import (
 )
 from eaugjax.io.sources import Request, Sources, read_sources
 from eaugjax.io.tables import Sheet, as_text, tidy
+from eaugjax.io.variants import read_places, too_rare
 
 _LEAST_FOR_A_KINSHIP = 1000  # variants
 _GROUP_COLUMNS = ("group", "gene", "set")  # what a header may call the column of groups
@@ -99,6 +100,16 @@ class Dataset:
             kinship=kinship[np.ix_(rows, rows)] if isinstance(kinship, np.ndarray) else kinship,
             subjects=None if self.subjects is None else self.subjects[rows],
         )
+
+    def columns_in(self, labels: list[str]) -> np.ndarray:
+        """Marks those of some groups or sets."""
+        if self.sets is None:
+            return np.isin(self.groups, labels)
+        return np.isin(range(len(self.groups)), [k for label in labels for k in self.sets[label]])
+
+    @functools.cached_property
+    def has_alleles(self) -> bool:
+        return any(place.allele for place in (self.variants or {}).values())
 
     @functools.cached_property
     def places(self) -> dict[str, list[Place]] | None:
@@ -357,6 +368,25 @@ def _require_groups(request: Request, names: list[str], grouping: _Grouping) -> 
         )
 
 
+def _too_rare(request: Request, columns: Columns, table: CompactTable | None) -> set[str]:
+    """Factors are no variants, and stay."""
+    if not request.maf:
+        return set()
+    numeric = {name: own for name, own in columns.items() if isinstance(own, np.ndarray)}
+    if table is None and not numeric:
+        raise InputError("--maf needs counts of an allele from 0 to 2, but the columns are text.")
+    return too_rare(table or CompactTable(np.array([*numeric.values()]), [*numeric]), request.maf)
+
+
+def _with_map(request: Request, sources: Sources, names: list[str]) -> Sources:
+    if request.map is None:
+        return sources
+    if sources.places is not None:
+        raise InputError(f"{request.data} has positions of its own. Leave out --map.")
+    places = read_places(request.map, request.encoding, request.decimal, sources.predictors, names)
+    return dataclasses.replace(sources, places=places)
+
+
 def _settle_gaps(
     request: Request,
     sources: Sources,
@@ -422,13 +452,17 @@ def load(request: Request) -> Dataset:
         if sources.has_plinks_codes(sheet):
             values = without_missing_codes(sheet, column, values)
         adjusted[name] = values[rows]
+    rare = _too_rare(request, columns, table)
     gaps = gaps_in(columns) if table is None else gaps_in_calls(table)
+    gaps = {name: gap for name, gap in gaps.items() if name not in rare}
     kept = _settle_gaps(request, sources, gaps, adjusted, covariates, rows)
+    kept = kept._replace(dropped=kept.dropped | rare)
     rows = np.flatnonzero(rows)[kept.rows]
     names = [name for name in names if name not in kept.dropped]
     if not names or len(rows) == 0:
         raise InputError(f"{request.data} has no {'rows' if names else 'predictors'} left to test.")
 
+    sources = _with_map(request, sources, names)
     extra = expand(settled(adjusted, kept, by_means=True))
     X: pd.DataFrame | CompactTable
     if table is None:

@@ -117,9 +117,10 @@ def windows(window: str, names: list[str], places: dict[str, Place] | None) -> l
     """Labels for runs of so many columns, or of a length, within chromosomes if known."""
     length = base_pairs(window)
     counts = re.fullmatch(r"[1-9]\d*", window.strip()) is not None
-    if not counts and (not length or places is None):
+    in_base_pairs = places and not isinstance(next(iter(places.values())).position, float)
+    if not counts and not (length and in_base_pairs):
         raise InputError(
-            "--window must be a number of columns, or for PLINK data a "
+            "--window must be a number of columns, or with positions in base pairs a "
             f"length such as 100kb or 1Mb, not {window!r}."
         )
     size = int(window) if length is None else length

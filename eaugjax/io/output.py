@@ -1,5 +1,6 @@
 """Writing a result table, whole or not at all, with labels that stay text."""
 
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -46,6 +47,13 @@ def _as_text(value: object) -> object:
     return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
+def with_lists_joined(frame: pd.DataFrame, comma: str = ",") -> pd.DataFrame:
+    """Only Parquet has cells that hold lists."""
+    if "members" not in frame:
+        return frame
+    return frame.assign(members=[comma.join(map(str, own)) for own in frame["members"]])
+
+
 def for_spreadsheets(frame: pd.DataFrame) -> pd.DataFrame:
     """Only the columns that need it are changed."""
     changed = {}
@@ -59,9 +67,9 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     book = require(*_EXTRAS[".xlsx"]).Workbook()
     for row, values in enumerate([list(frame), *frame.itertuples(index=False)], 1):
         for column, value in enumerate(values, 1):
-            if value is pd.NA:
+            if value is pd.NA or (isinstance(value, float) and math.isnan(value)):
                 value = None
-            if isinstance(value, float) and not abs(value) < float("inf"):
+            if isinstance(value, float) and math.isinf(value):
                 value = str(value)
             cell = book.active.cell(
                 row, column, printable(value) if isinstance(value, str) else value
@@ -74,6 +82,8 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     """The file's ending chooses the format; CSV is the default."""
     endings = [ending.lower() for ending in path.suffixes]
+    if endings[-1:] != [".parquet"]:
+        frame = with_lists_joined(frame)
     with replacing(path) as draft:
         if endings[-1:] == [".xlsx"]:
             _write_workbook(frame, draft)

@@ -33,12 +33,20 @@ _FILE_SETS = ((".bed", ".bim", ".fam"), (".pgen", ".pvar", ".psam"))
 
 
 class Place(NamedTuple):
-    """Where a variant lies. Its column counts ``allele``."""
+    """Where a variant lies: in base pairs, or as a float in centimorgans.
+
+    Its column counts ``allele``.
+    """
 
     chromosome: str
-    position: int
+    position: float
     allele: str = ""
     other_allele: str = ""
+
+    @property
+    def is_known(self) -> bool:
+        """PLINK writes 0 or less for a position that is not."""
+        return self.position > 0 or isinstance(self.position, float)
 
 
 def _plain(chromosome: str) -> str:

@@ -43,7 +43,8 @@ def _mark_positions(ax: Axes, positions: np.ndarray) -> None:
     ticks = np.unique(np.linspace(0, len(positions) - 1, _MOST_POSITIONS).round().astype(int))
     axis = ax.secondary_xaxis("bottom")
     axis.set_xticks(ticks, [f"{at:,}" if at > 0 else "" for at in positions[ticks]], fontsize=8)
-    axis.set_xlabel("position in base pairs; the variants are spaced evenly", fontsize=8)
+    unit = "base pairs" if positions.dtype.kind == "i" else "centimorgans"
+    axis.set_xlabel(f"position in {unit}; the variants are spaced evenly", fontsize=8)
     ax.tick_params(bottom=False)
 
 

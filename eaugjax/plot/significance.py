@@ -44,7 +44,7 @@ def _chromosomes_of(labels: list, given: Mapping | None) -> list[str] | None:
     return [match[1] for match in matches if match] if matches and all(matches) else None
 
 
-def _number_of(chromosome: str) -> float:
+def chromosome_number(chromosome: str) -> float:
     """Those with no number, such as X, come last."""
     digits = str(chromosome).removeprefix("chr")
     return int(digits) if digits.isdecimal() else np.inf
@@ -52,7 +52,7 @@ def _number_of(chromosome: str) -> float:
 
 def _mark_chromosomes(ax: Axes, chromosomes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each group's place once the chromosomes are brought together, and whether it is shaded."""
-    names = pd.Index(sorted(dict.fromkeys(chromosomes), key=_number_of))
+    names = pd.Index(sorted(dict.fromkeys(chromosomes), key=chromosome_number))
     codes = names.get_indexer(chromosomes)
     counts = np.bincount(codes)
     middles = np.cumsum(counts) - (counts + 1) / 2

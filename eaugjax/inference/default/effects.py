@@ -96,18 +96,14 @@ class Effect:
         return near[np.argsort(-self._likeness[near], kind="stable")]
 
     def _shadow_on(self, near: np.ndarray) -> Shadow:
-        """The weak effects are expected in the proportions that best imitate the leading column.
-
-        A fitted mix of the effect's own columns would hold some of the noise.
-        """
+        """The weak effects are expected in the proportions that best imitate the effect."""
         columns = self._mode.space.spectrum.columns
         neighbours = columns[near]
         solved = self._rest.solve(neighbours)
         gram = solved @ neighbours.T
-        lead = columns[int(self.columns[self._likeness[self.columns].argmax()])]
         # As the neighbours near the rows in number, they can imitate anything by chance.
         ridge = TUNING.ridge + len(near) * self._chance**2
-        mix = np.linalg.solve(gram + ridge * np.diag(gram.diagonal()), solved @ lead)
+        mix = np.linalg.solve(gram + ridge * np.diag(gram.diagonal()), solved @ self.vector)
         mix /= max(np.linalg.norm(mix @ neighbours), _TINY)
         size = math.sqrt(self.vector @ self.vector / self._mode.variance)
         root = size * np.vstack([mix, math.sqrt(TUNING.scatter / len(near)) * np.eye(len(near))])
@@ -146,6 +142,20 @@ class Effect:
         cluster = self._candidates.of_groups(groups)
         log_alone = log_cauchy_combination(self.log_p[cluster.pieces].astype(float))
         return self.verdict(cluster.columns, float(log_alone), with_shadow=True)
+
+    def hidden_beside(self, columns: np.ndarray, least: float, count: int) -> list[int]:
+        """The rivals outside these columns at which a further effect would disturb this one most.
+
+        There are none unless the posterior odds of such an effect reach ``least``.
+        """
+        mode = self._mode
+        rivals = np.flatnonzero(self._is_rival & ~self._candidates.touching(columns))
+        log_odds = mode.found.slots.log_odds[mode.further][rivals]
+        if log_total(log_odds) < math.log(least):
+            return []
+        likeness = np.pad(self._likeness, (0, self._candidates.column_count - len(self._likeness)))
+        likeness = np.append(likeness, likeness[self._candidates.table].max(1))[rivals]
+        return rivals[np.argsort(-log_odds - 2 * np.log(likeness))[:count]].tolist()
 
     @functools.cached_property
     def group_odds(self) -> np.ndarray:

@@ -36,11 +36,8 @@ class Metric(NamedTuple):
     @classmethod
     def of(cls, weights: np.ndarray, features: np.ndarray, response: Response) -> "Metric":
         """Of a model with these features, each scaled by its prior SD over that of the noise."""
-        if len(features) == 0:
-            return cls(weights, features, features, response)
-        weighted = features * weights
-        root = np.linalg.cholesky(weighted @ features.T + np.eye(len(features)))
-        return cls(weights, np.linalg.inv(root) @ weighted, features[:0], response)
+        nothing = cls(weights, features[:0], features[:0], response)
+        return nothing.plus(features) if len(features) else nothing
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """``V^-1`` times a vector, or times each row."""
@@ -50,6 +47,12 @@ class Metric(NamedTuple):
         if len(self.restored):
             solved += vectors @ self.restored.T @ self.restored
         return solved
+
+    def plus(self, features: np.ndarray) -> "Metric":
+        """With effects on some more features."""
+        solved = self.solve(features)
+        root = np.linalg.cholesky(solved @ features.T + np.eye(len(features)))
+        return self._replace(taken=np.vstack([self.taken, np.linalg.inv(root) @ solved]))
 
     def less(self, features: np.ndarray) -> "Metric":
         """Without the effects on some features F: add ``V^-1 F' (I - F V^-1 F')^-1 F V^-1``."""

@@ -5,7 +5,6 @@ Each column is then tested beside its neighbours' share of that background, and 
 the strongest column's region is tested as a whole, beside the background of all other columns.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,9 @@ import numpy as np
 from eaugjax.inference.default.claims import Cluster
 from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.fit import ResponseFit
-from eaugjax.inference.default.settings import TUNING
 from eaugjax.inference.statistics.tails import log_share_tail
 
+_ALIKE = 0.4  # a correlation with the lead. One effect at a lower one would itself be the lead
 _MOST_COLUMNS = 2048  # in a region; a wider one places nothing
 
 
@@ -35,7 +34,7 @@ def strongest_region(fit: ResponseFit) -> Region | None:
     predictors = fit.predictors
     y = mode.response.y
     lead = spectrum.columns[int(np.abs(spectrum.columns @ y).argmax())]
-    is_alike = np.abs(spectrum.columns @ lead)[:-1] > TUNING.rival / math.sqrt(spectrum.degrees)
+    is_alike = np.abs(spectrum.columns @ lead)[:-1] > _ALIKE
     groups = np.unique(predictors.groups.codes[is_alike]).tolist()
     if not 0 < predictors.groups.sizes[groups].sum() <= _MOST_COLUMNS:
         return None

@@ -16,6 +16,7 @@ from eaugjax.inference.default.mode import Mode
 _LEVEL = 0.95  # of the interval
 _RULED_OUT = ndtri(0.01) ** 2 / 2  # in log-likelihood: a one-sided test at 0.01
 _NOTHING_LEFT = 1e-10
+_MOST_HIDDEN = 3  # further effects that an interval allows for, one at a time
 _GRID = 64  # points, between which an interval's end is interpolated
 
 
@@ -92,25 +93,37 @@ def _beyond_selection(z: float, quantile: float, columns: int) -> float:
     return float(np.interp(-log_ndtr(-usual), -log_chances, reaches) / usual - 1) * quantile
 
 
-def _reach(mode: Mode, own: list[int], column: int, quantile: float) -> tuple[float, float]:
+def _reach(
+    fit: ResponseFit, columns: np.ndarray, lead: int, quantile: float
+) -> tuple[float, float]:
     """How far the interval reaches below and above the effect, in its standard errors.
 
-    Effects that the fit has missed may correlate with the column, and a background stands for them.
-    So this joins the intervals at all backgrounds that the data allow.
+    Effects that the fit has missed may correlate with the lead. So this joins the intervals at all
+    backgrounds that the data allow, and those beside a further effect next to the finding.
     """
-    likelihoods = mode.found.log_likelihoods
-    allowed = set(np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT).tolist())
-    x = mode.space.spectrum.columns[column]
+    mode = fit.mode
+    candidates, spectrum, _ = mode.space
+    own = mode.inside(columns)
+    x = spectrum.columns[lead]
 
-    def estimate(background: int) -> tuple[float, float]:
-        solved = mode.metric_without(own, background).solve(x)
+    def estimate(background: int, further: int | None = None) -> tuple[float, float]:
+        metric = mode.metric_without(own, background)
+        if further is not None:
+            vectors = candidates.vectors(further, spectrum.columns)
+            metric = metric.plus(mode.size(own[0]) ** 0.5 * vectors)
+        solved = metric.solve(x)
         information = max(solved @ x, _NOTHING_LEFT)
         variance = max(mode.metric(background).square, _NOTHING_LEFT) / mode.response.degrees
         return solved @ mode.response.y / information, math.sqrt(variance / information)
 
+    likelihoods = mode.found.log_likelihoods
+    others = list(map(estimate, np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT)))
+    if own:
+        hidden = fit.effects[own[0]].hidden_beside(columns, (1 - _LEVEL) / 2, _MOST_HIDDEN)
+        others += [estimate(mode.background, further) for further in hidden]
     effect, error = estimate(mode.background)
     ends = [-quantile, quantile]
-    for other, its_error in map(estimate, allowed - {mode.background}):
+    for other, its_error in others:
         ends += [(other + side * quantile * its_error - effect) / error for side in (-1, 1)]
     return min(ends), max(ends)
 
@@ -138,7 +151,7 @@ def _size_of(fit: ResponseFit, columns: np.ndarray, linear: _Linear, exact: bool
         unit = 1.0 if fit.errors == "bernoulli" else unit
     unit /= predictors.length[column]
     share = float(min(linear.explained / (mode.response.y @ mode.response.y), 1))
-    below, above = (-quantile, quantile) if exact else _reach(mode, own, column, quantile)
+    below, above = (-quantile, quantile) if exact else _reach(fit, columns, column, quantile)
     extra = _beyond_selection(abs(effect) / error, quantile, predictors.p)
     reach = (below - extra, above) if effect > 0 else (below, above + extra)
     ends = (float(unit * (effect + errors * error)) for errors in (0, *reach))

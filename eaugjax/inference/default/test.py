@@ -198,7 +198,7 @@ class DefaultTest:
         """The clusters that the data choose. The sets that were asked for must be the groups."""
         if self.model_share == 0:
             return []
-        clusters = narrowest(self.undetected(fit), self.model_share * alpha)
+        clusters = narrowest(self.undetected(fit), self.model_share * alpha / TUNING.caution)
         found = [
             Chosen(own, self.claim_on(fit, effect, own, own), effect.of_groups(own).log_p)
             for effect, own in clusters.items()
@@ -215,7 +215,7 @@ class DefaultTest:
 
     def adjust(self, claims: list[Claim]) -> dict[Hashable, float]:
         """The family-wise p-values of claims, at the model's share of the level."""
-        log_share = math.log(self.model_share) if claims else 0
+        log_share = math.log(self.model_share / TUNING.caution) if claims else 0
         return {name: min(log_p - log_share, 0) for name, log_p in adjusted(claims).items()}
 
     def marginal_log_p(self, fits: list[ResponseFit], table: SetTable, spans: Spans) -> np.ndarray:

@@ -26,6 +26,7 @@ from eaugjax.inference.statistics.tails import log_cauchy_combination, log_cauch
 
 FEW_GROUPS = 64  # with no more, F tests cost so little that every node gets one
 GROUPS_SHARE = 0.75  # of a cluster's level; a tree is searched for effects in few groups
+_ROOTS_SHARE = 0.4  # of the model's level, for the test of any effect at all
 _WIDEST_EXACT = 128  # columns in a cluster with F tests of its own
 
 
@@ -74,7 +75,7 @@ class Descent:
         if test.model_share == 0:
             return {}, {}
         claims = test.claims(fit, groups)
-        claims.append(Claim(len(tree.nodes) - 1, log_anywhere - math.log(1 - GROUPS_SHARE)))
+        claims.append(Claim(len(tree.nodes) - 1, log_anywhere - math.log(_ROOTS_SHARE)))
         for effect, log_undetected in test.undetected(fit).items():
             node = holder(tree, fit.predictors.groups.codes[effect.columns].tolist())
             while log_undetected <= math.log(self.alpha) and (node := tree.parents[node]) >= 0:
