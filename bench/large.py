@@ -28,8 +28,8 @@ import collections, json, sys, time
 began = time.perf_counter()
 from eaugjax.cli import commands, main
 from eaugjax.inference.calls.study import Study
-from eaugjax.inference.default.exact import ExactTests
-from eaugjax.inference.default.scanner import Scanner
+from eaugjax.inference.default.marginal import Spans
+from eaugjax.inference.default.searcher import Searcher
 from eaugjax.inference.hierarchy import hierarchical
 spent = collections.Counter(imports=time.perf_counter() - began)
 def clock(owner, name, stage):
@@ -44,26 +44,30 @@ clock(commands, "load", "reading")
 clock(hierarchical, "build_tree", "tree")
 clock(Study, "__init__", "preparing")
 clock(Study, "default_test", "preparing")
-clock(Scanner, "run", "search")
-clock(ExactTests, "spans", "marginal tests")
+clock(Searcher, "modes", "search")
+clock(Spans, "__init__", "marginal tests")
 main(sys.argv[1:])
 print(json.dumps(spent))
 """
-# Runs it with an accelerator's plan on this CPU, and prints what the device holds and sends back.
+# Runs it with an accelerator's plan on this CPU, and prints what the largest batch needs.
 PLAN = """
 import json, sys, jax
 from eaugjax.cli import main
-from eaugjax.inference.default import scanner
-scanner.is_accelerator = lambda device: True
-scanner.memory_of = lambda device: 15e9
-seen = {"held": 0, "back": 0, "scans": 0}
-keep = scanner.Scanner._keep
-def counted(self, tasks, scans):
-    seen["held"] = max(seen["held"], sum(array.nbytes for array in jax.live_arrays()))
-    seen["back"] += sum(part.nbytes for part in scans)
-    seen["scans"] += len(tasks)
-    keep(self, tasks, scans)
-scanner.Scanner._keep = counted
+from eaugjax.inference.default import searcher
+searcher.is_accelerator = lambda device: True
+searcher.memory_of = lambda device: 15e9
+seen = {}
+run = searcher.Searcher._run
+def planned(self, room, jobs):
+    if jobs:
+        lanes = self.lanes(room, 10_000)
+        rows = min(room.rows, room.slots * self.space.candidates.axes)
+        batch = jax.tree.map(lambda x: x[None].repeat(lanes, 0) if lanes > 1 else x, jobs[0])
+        plan = searcher.program(rows, lanes).lower(self.design, *batch).compile().memory_analysis()
+        size = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+        seen[f"{room.slots} slots"] = f"{size / 1e9:.1f} GB for {lanes} response(s)"
+    return run(self, room, jobs)
+searcher.Searcher._run = planned
 main(sys.argv[1:])
 print(json.dumps(seen))
 """

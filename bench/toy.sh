@@ -24,6 +24,7 @@ if [ -n "${EAUGJAX_DATA:-}" ]; then
 batches.py
 many_tails.py --seeds 1 curves
 calibration.py --sets 1 --designs block,bardet
+expression.py raw arabidopsis
 loci.py demo simgwas
 placement.py ghosts --sets 1
 real_tails.py 1 1

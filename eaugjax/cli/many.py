@@ -114,6 +114,43 @@ def _ranked(
     return summary, found.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
 
 
+class _Collector:
+    """The long ``tables`` get their rows batch by batch, and only the findings are kept."""
+
+    def __init__(self, data: Dataset, tables: LongTables, with_loci: bool):
+        self._data = data
+        self._tables = tables
+        self._loci = _Loci(data) if with_loci else None
+        self._summaries: list[pd.DataFrame] = []
+        self._findings: list[pd.DataFrame] = []
+        self._settings: dict[str, Any] = {}
+
+    def add(self, results: Results) -> None:
+        if not results:
+            return
+        for own in results.values():
+            shared = self._settings or own.settings
+            self._settings = {k: v for k, v in shared.items() if own.settings.get(k) == v}
+        self._summaries.append(results.summary())
+        self._findings.append(_with_cases(findings_for(results, self._data), results))
+        if self._tables.rows is not None:
+            self._tables.rows.add(_with_cases(table_for(results, self._data), results))
+        if self._tables.posteriors is not None:
+            self._tables.posteriors.add(results.posteriors())
+        if self._loci is not None:
+            self._loci.add(results, self._summaries[-1])
+
+    def outcome(self, failures: dict[str, str]) -> AllFindings:
+        if not self._summaries:
+            name, why = next(iter(failures.items()))
+            raise InputError(f"No response can be tested. For {name}: {why}")
+        _warn_of_failures(failures)
+        loci = {} if self._loci is None else self._loci.strongest()
+        return AllFindings(
+            *_ranked(self._summaries, self._findings), failures, self._settings, loci
+        )
+
+
 def test_all(
     test: Callable[..., Results],
     data: Dataset,
@@ -122,32 +159,13 @@ def test_all(
     tables: LongTables,
     with_loci: bool,
 ) -> AllFindings:
-    """The long ``tables`` get their rows batch by batch, and only the findings are kept."""
     run = Run(test, data, options | {"progress": False}, dict(data.failures))
-    summaries = []
-    findings = []
-    loci = _Loci(data)
-    settings: dict[str, Any] = {}
+    collector = _Collector(data, tables, with_loci)
     with progress_bar(options["progress"], " responses", len(data.responses), "testing") as bar:
         for batch in batches(data, case):
-            if results := Results(run.results(batch)):
-                for result in results.values():
-                    settings = settings or result.settings
-                    settings = {k: v for k, v in settings.items() if result.settings.get(k) == v}
-                summaries.append(results.summary())
-                findings.append(_with_cases(findings_for(results, data), results))
-                if tables.rows is not None:
-                    tables.rows.add(_with_cases(table_for(results, data), results))
-                if tables.posteriors is not None:
-                    tables.posteriors.add(results.posteriors())
-                if with_loci:
-                    loci.add(results, summaries[-1])
+            collector.add(Results(run.results(batch)))
             bar.update(len(batch.names))
-    if not summaries:
-        name, why = next(iter(run.failures.items()))
-        raise InputError(f"No response can be tested. For {name}: {why}")
-    _warn_of_failures(run.failures)
-    return AllFindings(*_ranked(summaries, findings), run.failures, settings, loci.strongest())
+    return collector.outcome(run.failures)
 
 
 def legend_of(found: pd.DataFrame) -> list[str]:

@@ -14,6 +14,7 @@ from eaugjax.io.cells import Cells, Column
 from eaugjax.io.columns import Columns, Expanded, expand, read_columns, without_missing_calls
 from eaugjax.io.genotypes import Calls
 from eaugjax.io.grouping import read_map, read_pairs, windows
+from eaugjax.io.imputation import filled
 from eaugjax.io.kinship import read_kinship
 from eaugjax.io.missing import (
     Gaps,
@@ -467,7 +468,10 @@ def load(request: Request) -> Dataset:
     X: pd.DataFrame | CompactTable
     if table is None:
         expanded = expand(settled(columns, kept, request.fills_by_means))
-        X = pd.DataFrame(np.array(expanded.arrays).T, columns=expanded.names, copy=False)
+        values = np.array(expanded.arrays)
+        X = pd.DataFrame(values.T, columns=expanded.names, copy=False)
+        if np.isnan(values).any():
+            X = filled(CompactTable(values, expanded.names))
     else:
         expanded = Expanded([], names, names)
         X = settled_calls(table, kept, request.fills_by_means)

@@ -4,8 +4,6 @@ A mean would leave a linked variant with what is missing of a causal one, and so
 of its own. The best linear guess from the neighbours leaves them nothing to add.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from eaugjax.inference.data.table import CompactTable, aligned, are_missing, runs
@@ -14,7 +12,7 @@ _RUN = 256  # columns that are filled together,
 _MARGIN = 64  # from themselves and so many more on each side
 _RIDGE = 0.25  # times the columns over the rows, which is the variance that chance explains
 _LEAST_RIDGE = 1e-3  # so that copies can be inverted in float32
-_STEPS = 63  # between two counts of an allele, so that a guess from 0 to 2 fits in a byte
+_STEPS = 42  # between two counts of an allele, so that a guess from -3 to 3 fits in a byte
 
 
 def _guesses(stored: np.ndarray, wanted: slice) -> np.ndarray:
@@ -38,34 +36,23 @@ def _guesses(stored: np.ndarray, wanted: slice) -> np.ndarray:
     return means[wanted] + scales[wanted] * (slopes.astype(dtype) @ values)
 
 
-def _filled_runs(values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each run of (columns, rows), with no gaps. A guess stays within its column's range."""
+def filled(table: CompactTable) -> CompactTable:
+    """Counts of an allele stay at a byte each.
+
+    A guess may lie outside its column's range. Cutting it off there would bias the rows that have
+    gaps, and those may be the cases.
+    """
+    values = table.values
+    are_counts = values.dtype == np.int8
+    whole = aligned(values.shape, values.dtype)
+    gaps = np.zeros(values.shape[1], int)
     for some in runs(len(values), 1, _RUN):
         own = values[some]
-        gaps = are_missing(own)
-        if gaps.any():
+        is_missing = are_missing(own)
+        if is_missing.any():
             first = max(some.start - _MARGIN, 0)
             wanted = slice(some.start - first, some.stop - first)
-            guesses = _guesses(values[first : some.stop + _MARGIN], wanted)
-            known = np.ma.masked_array(own, gaps)
-            ends = (end(1, keepdims=True).filled(0) for end in (known.min, known.max))
-            own = np.where(gaps, np.clip(guesses, *ends), own)
-        yield some, own
-
-
-def filled(values: np.ndarray) -> np.ndarray:
-    """Of floats, shaped (columns, rows)."""
-    whole = aligned(values.shape, values.dtype)
-    for some, own in _filled_runs(values):
-        whole[some] = own
-    return whole
-
-
-def filled_calls(calls: CompactTable) -> CompactTable:
-    """Counts of an allele stay at a byte each."""
-    if calls.values.dtype != np.int8:
-        return CompactTable(filled(calls.values), calls.names)
-    whole = aligned(calls.values.shape, np.int8)
-    for some, own in _filled_runs(calls.values):
-        whole[some] = np.rint(_STEPS * own)
-    return CompactTable(whole, calls.names, unit=1 / _STEPS)
+            own = np.where(is_missing, _guesses(values[first : some.stop + _MARGIN], wanted), own)
+            gaps += is_missing.sum(0)
+        whole[some] = np.rint(_STEPS * np.clip(own, -3, 3)) if are_counts else own
+    return CompactTable(whole, table.names, unit=1 / _STEPS if are_counts else 1, gaps=gaps)

@@ -9,7 +9,7 @@ import pandas as pd
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.data.table import CompactTable, are_missing, runs
 from eaugjax.io.columns import Columns
-from eaugjax.io.imputation import filled, filled_calls
+from eaugjax.io.imputation import filled
 from eaugjax.io.tables import Sheet
 
 Gaps = dict[str, np.ndarray]  # for each column that has any, the positions of its missing cells
@@ -88,19 +88,19 @@ def apply_policy(
 
 
 def settled(columns: Columns, kept: Remaining, by_means: bool) -> Columns:
-    """What is kept of the columns, with no gaps."""
+    """What is kept of the columns. A factor has no gaps left, nor has a number if ``by_means``."""
     whole = kept.rows.all()
     columns = {
         name: own if whole else own[kept.rows]
         for name, own in columns.items()
         if name not in kept.dropped
     }
-    numeric = [name for name, own in columns.items() if own.dtype.kind == "f"]
-    if not by_means and gaps_in({name: columns[name] for name in numeric}):
-        columns |= zip(numeric, filled(np.array([columns[name] for name in numeric])), strict=True)
     for name, gap in gaps_in(columns).items():
         values = pd.Series(columns[name])
-        columns[name][gap] = values.mode()[0] if values.dtype == "category" else values.mean()
+        if values.dtype == "category":
+            columns[name][gap] = values.mode()[0]
+        elif by_means:
+            columns[name][gap] = values.mean()
     return columns
 
 
@@ -112,6 +112,6 @@ def settled_calls(calls: CompactTable, kept: Remaining, by_means: bool) -> Compa
     if not any(are_missing(calls.values[some]).any() for some in blocks):
         return dataclasses.replace(calls, fills=None)
     if not by_means:
-        return filled_calls(calls)
+        return filled(calls)
     fills = np.concatenate([np.nanmean(calls.block(some), axis=1) for some in blocks])
     return dataclasses.replace(calls, fills=fills)

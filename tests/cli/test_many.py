@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from processes import local_address, outputs, start
 
-from eaugjax.cli import main, many
+from eaugjax.cli import batches, main
 from eaugjax.cli.long_table import LongTable
 
 RESPONSES = 24
@@ -30,9 +30,9 @@ print(list(counts.values()))
 # Runs it in batches of 8, and sends itself a signal once the first is written.
 STOPPING = """
 import os, sys
-from eaugjax.cli import main, many
+from eaugjax.cli import batches, main
 from eaugjax.cli.long_table import LongTable
-many._MOST_AT_ONCE = 8
+batches._MOST_AT_ONCE = 8
 add = LongTable.add
 def stopping(self, frame):
     add(self, frame)
@@ -77,7 +77,7 @@ def test_a_stopped_run_keeps_its_rows_apart_and_resumes(stop, command, tmp_path,
     assert not (tmp_path / "out.csv").exists()
     assert pd.read_csv(tmp_path / "out.csv.partial")["response"].nunique() == 8
     saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run*")}
-    monkeypatch.setattr(many, "_MOST_AT_ONCE", 8)
+    monkeypatch.setattr(batches, "_MOST_AT_ONCE", 8)
     assert main(command) == 0
     assert len(saved) == 8 and all(path.stat().st_mtime_ns == at for path, at in saved.items())
     assert_same_table(tmp_path)
@@ -90,7 +90,7 @@ def test_a_long_table_keeps_odd_labels_and_puts_the_responses_in_order(ending, t
     table = LongTable(path)
     table.add(frame[:3])
     table.add(frame[3:])
-    table.finish({"a": 0.1, "b": 0.2, "é": 0.3})
+    table.finish(list("abé"), {"a": 0.1, "b": 0.2, "é": 0.3})
     separator = "\t" if ending == "tsv" else ","
     found = pd.read_parquet(path) if ending == "parquet" else pd.read_csv(path, sep=separator)
     assert found["group"].tolist() == frame["group"][[3, 1, 2, 0]].tolist()
@@ -109,7 +109,7 @@ def test_two_runs_with_one_output_each_write_a_whole_table(tmp_path):
         for table, frame in zip(tables, frames, strict=True):
             table.add(frame[rows])
     for table, frame in zip(tables, frames, strict=True):
-        table.finish({"a": 0.1, "b": 0.2})
+        table.finish(list("ab"), {"a": 0.1, "b": 0.2})
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out.csv").iloc[:, :2], frame)
     assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
 

@@ -162,8 +162,9 @@ class Study:
         return None
 
     def release(self) -> None:
-        """Free the factorisations, which are made again if a result needs them."""
+        """Free the columns and their factorisations, which are made again if a result needs them."""
         forget(self.prepared)
+        self.predictors.shrink(self.prepared.identity.table)
 
     def default_test(
         self, sets: list[np.ndarray], correlation: Correlation, responses: int

@@ -75,6 +75,10 @@ def _divisors(length: np.ndarray) -> np.ndarray:
     return np.where(length > 0, length, np.inf)
 
 
+def _streamed(table: CompactTable, covariates: np.ndarray, length: np.ndarray) -> StreamedColumns:
+    return StreamedColumns(table, (Projection(covariates),), np.append(1 / _divisors(length), 0))
+
+
 def check_row_order(value: TableLike, X: TableLike, name: str) -> None:
     require_same_labels(row_labels(value), row_labels(X), name)
 
@@ -124,6 +128,7 @@ class Predictors:
         columns: (p + 1, rows). The last is zero, so that position p pads tables of columns.
         length: what each column was divided by; 0 if nothing of it is left.
         covariates: (rows, count), an orthonormal basis of the intercept and the covariates.
+        gaps: the number of each row's predictors that were filled in, if any were.
     """
 
     columns: Columns
@@ -131,6 +136,7 @@ class Predictors:
     covariates: np.ndarray
     groups: Groups
     names: list | None
+    gaps: np.ndarray | None = None
 
     @classmethod
     def read(
@@ -152,14 +158,13 @@ class Predictors:
             )
         if rows * p <= streamed.MOST_HELD:
             centred = _centre(np.asarray(table)).T
-            return cls.standardise(centred, basis, partition, column_names(X))
+            held = cls.standardise(centred, basis, partition, column_names(X))
+            return dataclasses.replace(held, gaps=table.gaps)
         adjust = Projection(basis)
         blocks = (_centre(table.block(some).T).T for some in runs(p, rows))
         length = np.concatenate([_lengths(block, adjust.apply(block)) for block in blocks])
-        scales = np.append(1 / _divisors(length), 0)
-        return cls(
-            StreamedColumns(table, (adjust,), scales), length, basis, partition, column_names(X)
-        )
+        columns = _streamed(table, basis, length)
+        return cls(columns, length, basis, partition, column_names(X), table.gaps)
 
     @classmethod
     def standardise(
@@ -173,6 +178,11 @@ class Predictors:
         length = _lengths(columns, left)
         left /= _divisors(length)[:, None]
         return cls(padded, length, covariates, groups, names)
+
+    def shrink(self, table: CompactTable) -> None:
+        """Free the columns. They are then made from the ``table`` that they came from if needed."""
+        columns = _streamed(table, self.covariates, self.length)
+        object.__setattr__(self, "columns", columns)
 
     @property
     def p(self) -> int:

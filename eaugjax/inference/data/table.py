@@ -63,12 +63,14 @@ class CompactTable:
         names: those of the columns, if they have any.
         fills: what stands for each column's missing cells; None if no cell is missing.
         unit: what a stored 1 stands for.
+        gaps: the number of each row's cells that hold a guess, if any do.
     """
 
     values: np.ndarray
     names: Sequence[Hashable] | None = None
     fills: np.ndarray | None = None
     unit: float = 1.0
+    gaps: np.ndarray | None = None
 
     @classmethod
     def of(cls, X: TableLike) -> "CompactTable":
@@ -146,7 +148,8 @@ class CompactTable:
         names = range(count) if self.names is None else self.names
         fills = None if self.fills is None else self.fills[columns]
         kept_names = [names[column] for column in columns.tolist()]
-        return CompactTable(values, kept_names, fills, self.unit)
+        gaps = None if self.gaps is None else self.gaps[kept]
+        return CompactTable(values, kept_names, fills, self.unit, gaps)
 
     @functools.cached_property
     def digest(self) -> str:

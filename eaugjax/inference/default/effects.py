@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from eaugjax.inference.default.mode import Mode
-from eaugjax.inference.default.row_checks import Overstatement, RowChecks
+from eaugjax.inference.default.row_checks import Null, Overstatement, RowChecks
 from eaugjax.inference.default.settings import TUNING
 from eaugjax.inference.statistics.tails import log_cauchy_combination, log_p_against_rivals
 
 _ALWAYS_A_RIVAL = 0.5  # a correlation, which few rows cannot tell from chance
+_MOST_CHECKED = 16  # pieces
 _MOST_WIDENINGS = 100
 _AS_LIKELY = 1 - 1e-3  # copies are equally likely, and their order must not decide between them
 _TINY = 1e-300
@@ -75,10 +76,27 @@ class Effect:
         self._shadows: dict[bytes, Shadow] = {}
 
     @functools.cached_property
+    def _null(self) -> Null:
+        assert self._checks is not None
+        return self._checks.without(self.slot)
+
+    @functools.cached_property
     def overstatement(self) -> Overstatement:
         if self._checks is None:
             return Overstatement()
-        return self._checks.of_effect(self.slot)
+        return self._checks.of_candidate(self._null, self.candidate)
+
+    def checked_log_p(self) -> np.ndarray:
+        """``log_p`` under the law of the rows. The strongest pieces get checks of their own."""
+        if self.overstatement.log_excess == 0:
+            return self.log_p
+        assert self._checks is not None
+        strongest = np.argsort(self.log_p)[:_MOST_CHECKED]
+        own = np.zeros_like(self.log_p)
+        own[strongest] = self.log_p[strongest]
+        checked = np.minimum(self.log_p + self.overstatement.log_excess, 0)
+        checked[strongest] = self._checks.of_pieces(self._null, own, self.log_odds)[strongest]
+        return checked
 
     @functools.cached_property
     def log_odds(self) -> np.ndarray:

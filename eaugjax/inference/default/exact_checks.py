@@ -64,6 +64,7 @@ def exact_log_p(
     settings = fit.trait.settings
     least, most = _DRAWN_RANGE
     worthwhile = least < math.exp(test.log_p) < most and test.tail_factor < _NORMAL_ENOUGH
+    worthwhile &= not fit.unequal  # since the draws know only of the model's variances
     if not (draw and worthwhile and settings.refine and fit.errors == "bernoulli"):
         return test.log_p, 0.0
     key = derive(settings.key, Stream.BERNOULLI_DRAWS, int(columns[0]), len(columns))

@@ -128,6 +128,11 @@ class ResponseFit:
         return columns, variances[columns]
 
     @property
+    def rests_on_outliers(self) -> bool:
+        """Whether the law of the rows takes most of the evidence from an effect of the mode."""
+        return any(self.effects[slot].overstatement.power < 0.5 for slot in self.mode.effects)
+
+    @property
     def dense(self) -> bool:
         """Whether the effects are so many that the fit leaks some into their neighbours."""
         if len(self.mode.effects) >= _DENSE_EFFECTS:
@@ -172,7 +177,7 @@ def _search_clipped(searcher: Searcher, fits: list[ResponseFit]) -> list[Respons
         Y[index] = models[index].clipped_response(features)
     modes |= zip(again, searcher.modes(Y[again], [None] * len(again)), strict=True)
     return [
-        dataclasses.replace(fit, mode=mode, errors="empirical", rows=model)
+        dataclasses.replace(fit, mode=mode, errors="empirical", rows=model, _row_fits={})
         for fit, mode, model in zip(fits, modes.values(), models, strict=True)
     ]
 
@@ -205,7 +210,8 @@ def fit_all(searcher: Searcher, traits: Sequence[Trait]) -> list[ResponseFit]:
         y, settings, _ = fit.trait
         if settings.family == "binomial":
             fit.errors = "bernoulli"
-            fit.rows = LogisticModel(predictors, 1.0 * (y == y.max()), fit.sigma)
+            fit.unequal = spread.by_gaps
+            fit.rows = LogisticModel(predictors, 1.0 * (y == y.max()), fit.sigma, fit.unequal)
             continue
         fit.shape = shape
         if settings.errors != "auto" or settings.sigma is not None:
@@ -220,6 +226,8 @@ def fit_all(searcher: Searcher, traits: Sequence[Trait]) -> list[ResponseFit]:
         elif fit.unequal:
             fit.errors = "unequal"
             fit.rows = WeightedModel(predictors, fit.y, variances)
+            if fit.rests_on_outliers:
+                clipped.append(index)
     if clipped:
         again = _search_clipped(searcher, [fits[index] for index in clipped])
         for index, fit in zip(clipped, again, strict=True):

@@ -91,9 +91,8 @@ class RowChecks:
         piece = candidate - self._candidates.column_count
         return features if piece < 0 else features[: self._candidates.pieces[piece].tested]
 
-    def of_effect(self, slot: int) -> Overstatement:
-        features = self._tested_features(self._mode.candidate(slot))
-        (normal,), (own,) = self.log_p(self.without(slot), [features])
+    def of_candidate(self, null: Null, candidate: int) -> Overstatement:
+        (normal,), (own,) = self.log_p(null, [self._tested_features(candidate)])
         if own <= normal:
             return Overstatement()
         return Overstatement(own - normal, max(own / normal, _NOTHING_LEFT))

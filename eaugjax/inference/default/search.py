@@ -164,11 +164,12 @@ def _visit(design: Design, response: Response, state: _Climb) -> _Climb:
     on_trial = is_mode & has_room & is_likely
     new = jnp.where(on_trial, best, new)
     size = jnp.where(changes | on_trial, seen.size[new], model.sizes[slot])
-    covariance = lax.cond(
-        (changes | on_trial) & (new != EMPTY),
+    outcomes = [
+        lambda: covariance,
+        lambda: rest,
         lambda: rest.plus(design, response, slot, new, size),
-        lambda: choose(changes, rest, covariance),
-    )
+    ]
+    covariance = lax.switch((changes | on_trial) * (1 + (new != EMPTY)), outcomes)
 
     candidates = model.candidates.at[slot].set(new)
     log_width = log_total - jnp.where((new == EMPTY) | on_trial, 0, log_odds[new])

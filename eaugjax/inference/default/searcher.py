@@ -24,8 +24,7 @@ _DESIGN_SHARE = 0.5  # of a device's memory. A larger design is searched on the 
 _LANES_SHARE = 0.125  # likewise for the states of the responses that are searched together
 _COPIES = 6  # of a state, which the loops hold at once
 _MOST_LANES = 256
-_CPU_LANES = 8  # which share each reading of a design that is far larger than the caches
-_CACHED_BYTES = 2**26
+_CPU_LANES = 8  # which share each reading of a large design
 
 
 class Room(NamedTuple):
@@ -99,8 +98,9 @@ class Searcher:
         """How many of so many responses are searched together. It is a power of 2."""
         if is_accelerator(self._home):
             most = min(_MOST_LANES, 2 * count - 1)
-        else:
-            most = _CPU_LANES if self.design_bytes > _CACHED_BYTES and count >= _CPU_LANES else 1
+        else:  # lanes copy their states at each visit, which must cost less than a product does
+            is_worth_it = self.design_bytes > _CPU_LANES * self.lane_bytes(room)
+            most = _CPU_LANES if is_worth_it and count >= _CPU_LANES else 1
         fitting = _LANES_SHARE * memory_of(self._home) / self.lane_bytes(room)
         return 1 << max(int(min(most, fitting)).bit_length() - 1, 0)
 

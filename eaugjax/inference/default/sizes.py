@@ -14,7 +14,7 @@ from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.default.mode import Mode
 
 _LEVEL = 0.95  # of the interval
-_RULED_OUT = ndtri(0.01) ** 2 / 2  # in log-likelihood: a one-sided test at 0.01
+_RULED_OUT = ndtri(0.001) ** 2 / 2  # in log-likelihood: a one-sided test at 0.001
 _NOTHING_LEFT = 1e-10
 _MOST_HIDDEN = 3  # further effects that an interval allows for, one at a time
 _GRID = 64  # points, between which an interval's end is interpolated

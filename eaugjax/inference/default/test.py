@@ -124,9 +124,9 @@ class DefaultTest:
             table = self.asked.table
             fit.undetected = {}
             for effect in fit.effects.values():
-                log_p = table.log_p(effect.log_p)[table.touching(effect.rival_columns)]
+                log_p = table.log_p(effect.checked_log_p())[table.touching(effect.rival_columns)]
                 log_adjusted = math.log(TUNING.pooling * len(self.sets)) - log_total(-log_p)
-                fit.undetected[effect] = min(log_adjusted + effect.overstatement.log_excess, 0)
+                fit.undetected[effect] = min(log_adjusted, 0)
         return fit.undetected
 
     def _by_model(

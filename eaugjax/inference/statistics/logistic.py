@@ -55,8 +55,11 @@ class LogisticModel:
     here.
     """
 
-    def __init__(self, predictors: Predictors, cases: np.ndarray, linear_sigma: float):
+    def __init__(
+        self, predictors: Predictors, cases: np.ndarray, linear_sigma: float, unequal: bool = False
+    ):
         self.cases = cases
+        self._unequal = unequal
         self._predictors = predictors
         self.sigma = max(linear_sigma, predictors.rows**-0.5)  # as one misplaced case would give
 
@@ -72,4 +75,5 @@ class LogisticModel:
         chances = np.clip(expit(log_odds), _LEAST_CHANCE, 1 - _LEAST_CHANCE)
         weights = chances * (1 - chances)
         law = RowLaw.bernoulli(chances)
-        return RowFit(features, log_odds, self.cases - chances, weights, law, known_scale=True)
+        residuals = self.cases - chances
+        return RowFit(features, log_odds, residuals, weights, law, True, self._unequal)

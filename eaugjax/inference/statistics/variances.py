@@ -25,9 +25,14 @@ _TINY = 1e-12
 
 
 class Spread(NamedTuple):
-    """Whether the variances differ, and what the covariates and the fit say of each row's."""
+    """Whether the variances differ, and what the covariates and the fit say of each row's.
+
+    ``by_gaps`` is whether they differ with the number of a row's predictors that were filled in.
+    The errors of those guesses then lie in rows of one kind, such as the cases.
+    """
 
     unequal: bool
+    by_gaps: bool = False
     variances: np.ndarray | None = None
 
 
@@ -79,6 +84,10 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
     sizes -= sizes.mean(1, keepdims=True)
     sizes /= np.maximum(sizes.std(1, keepdims=True), _TINY)
     by_column = _largest_scores(predictors, sizes) > -ndtri(_LEVEL / predictors.p)
+    by_gaps = np.zeros(len(Y), bool)
+    if predictors.gaps is not None and np.ptp(predictors.gaps) > 0:
+        gaps = predictors.gaps - predictors.gaps.mean()
+        by_gaps = sizes @ gaps / np.linalg.norm(gaps) > -ndtri(_LEVEL)
     spreads = []
     for row, (size, means) in enumerate(zip(sizes, Y - fit.residuals, strict=True)):
         basis = predictors.covariates
@@ -86,11 +95,11 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
             means = means - means.mean()
             basis = column_basis(np.column_stack([basis, means, means**2]), _TINY**0.5)[0]
         count = basis.shape[1] - 1
-        spread = Spread(bool(by_column[row]))
+        spread = Spread(bool(by_column[row] or by_gaps[row]), bool(by_gaps[row]))
         if count and chdtrc(count, np.sum((size @ basis) ** 2)) < _LEVEL:
             variances = _log_linear(squares[row], basis)
             if spread.unequal or _matters(predictors, variances):
-                spread = Spread(True, variances)
+                spread = Spread(True, spread.by_gaps, variances)
         spreads.append(spread)
     return spreads
 

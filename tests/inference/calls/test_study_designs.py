@@ -7,6 +7,9 @@ from cases import assert_p_values, design, f_test, tall, wide
 from scipy import linalg, optimize, special, stats
 
 import eaugjax as ea
+from eaugjax.inference.calls.repeats import repeats_in
+from eaugjax.inference.data.table import CompactTable
+from eaugjax.solver.groups import Groups
 
 LABELS = np.repeat(np.arange(40), np.resize([1, 2, 6], 40))
 SAME = 1.0 * (LABELS[:, None] == LABELS)
@@ -37,12 +40,22 @@ def test_subjects_against_dense_matrices():
     np.testing.assert_allclose(result.coefficients()["estimate"], estimates, atol=1e-3)
 
 
-def test_subjects_restore_the_level_and_undeclared_ones_are_warned_of():
+def test_subjects_restore_the_level_whether_or_not_they_are_declared():
     Y = np.column_stack([repeated(seed) for seed in range(40)])
-    with pytest.warns(ea.EaugjaxWarning, match=r"repeats of 40 subjects.*in (39|40) of 40"):
-        naive = false_findings(ea.group_tests(X, Y, GROUPS))
-    modelled = false_findings(ea.group_tests(X, Y, GROUPS, subjects=LABELS))
-    assert modelled <= stats.binom.isf(1e-3, 40, 0.05) < naive
+    with pytest.warns(ea.EaugjaxWarning, match="taken as independent"):
+        naive = false_findings(ea.group_tests(X, Y, GROUPS, subjects=range(len(X))))
+    declared, undeclared = (ea.group_tests(X, Y, GROUPS, subjects=s) for s in (LABELS, None))
+    assert false_findings(declared) <= stats.binom.isf(1e-3, 40, 0.05) < naive
+    pd.testing.assert_frame_equal(undeclared.to_frame(), declared.to_frame())
+    with pytest.raises(ea.InputError, match=r"repeats of 40 subjects.*family='gaussian'"):
+        ea.group_test(X, repeated(0, 0.9) > 0, GROUPS)
+
+
+def test_related_mice_are_not_taken_for_repeats(data):
+    table = pd.read_csv(data / "mice.csv.gz", usecols=range(403))
+    for width in (30, 100, 400):
+        columns = CompactTable.of(table.iloc[:, 3 : 3 + width])
+        assert repeats_in(None, columns, Groups.parse(np.arange(width) // 5, width)) is None
 
 
 @pytest.mark.parametrize("correlation", [1 - 1e-4, 1 - 1e-8])
@@ -76,14 +89,14 @@ def test_subjects_and_a_kinship_are_both_fitted():
     np.testing.assert_allclose(found, best, atol=np.log(2) / 4)  # half a step of the grid
 
 
-def test_repeated_ids_are_warned_of_but_not_the_equal_rows_of_factors():
+def test_repeated_ids_are_subjects_but_not_the_equal_rows_of_factors():
     table = pd.DataFrame(design(len(X)), index=LABELS)
-    with pytest.warns(ea.EaugjaxWarning, match="repeats of 40"):
-        ea.group_test(table, repeated(0), GROUPS)
+    assert ea.group_test(table, repeated(0), GROUPS).settings["subjects"] == 40
     rng = np.random.default_rng(0)
     factors = rng.integers(2, size=(200, 3)).astype(float)
     interaction = 3 * (factors[:, 0] != factors[:, 1])
-    assert ea.group_test(factors, interaction + rng.standard_normal(200), range(3)).sigma > 1
+    result = ea.group_test(factors, interaction + rng.standard_normal(200), range(3))
+    assert result.sigma > 1 and "subjects" not in result.settings
 
 
 def test_a_noisy_batch_holds_the_level_and_is_named():

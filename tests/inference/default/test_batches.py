@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import f_test, wide
+from scipy import stats
 from sklearn.datasets import load_diabetes
 
 import eaugjax as ea
@@ -67,20 +68,18 @@ def test_a_far_tail_is_the_oracles():
     assert oracle - 1 < found["log10_p"][0] < 0.9 * oracle
 
 
-def test_a_column_that_tags_weak_effects_gets_a_note_that_names_them():
+def test_a_column_that_tags_weak_effects_is_found_only_with_one_of_them():
     rng = np.random.default_rng(0)
     X = rng.binomial(2, 0.3, (300, 400)).astype(float)
     X[:, 0] = np.arange(300) < 72
     for k in range(5):
         X[:, 50 * (k + 1)] = np.arange(300) // 12 == k
-    Y = X[:, 50:300:50].sum(1, keepdims=True) + rng.standard_normal((300, 20))
-    results = ea.group_tests(X, Y, np.arange(400) // 5).values()
-    ghosts = [result for result in results if result.to_frame()["p_fwer"][0] <= 0.05]
-    noted = [result for result in ghosts if "may only tag" in result.to_frame()["note"][0]]
-    assert len(ghosts) >= 10 and len(ghosts) - len(noted) <= 3
-    assert "Caution: 0 may only tag" in str(noted[0])
-    named = noted[0].to_frame()["note"][0].split(" in ")[1].split(", ")
-    assert len({"10", "20", "30", "40", "50"} & set(named)) >= 4
+    Y = X[:, 50:300:50].sum(1, keepdims=True) + rng.standard_normal((300, 40))
+    for test in (ea.group_tests, ea.hierarchical_tests):
+        found = test(X, Y, np.arange(400) // 5).findings()
+        is_true = np.array([bool({10, 20, 30, 40, 50} & set(own)) for own in found["members"]])
+        assert found["response"][~is_true].nunique() <= stats.binom.isf(1e-3, 40, 0.05)
+        assert found["response"][is_true].nunique() >= 30
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
-"""The kernels and the posterior, against dense matrices and a sum over all small models."""
+"""The search and its posterior, against dense matrices and a sum over all small models."""
 
 import itertools
-import warnings
 
 import jax
 import numpy as np
@@ -11,35 +10,38 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import eaugjax as ea
 from eaugjax._base.precision import precision
 from eaugjax.inference.data.predictors import Predictors
-from eaugjax.inference.default import kernels
+from eaugjax.inference.default import quick_tails, searcher
 from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates
+from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.padding import Workload
-from eaugjax.inference.default.posterior import SetTable, weigh
-from eaugjax.inference.default.scanner import BACKGROUNDS, Effect, Model, Scanned, Scanner, scans_of
-from eaugjax.inference.default.search import Search, log_further
+from eaugjax.inference.default.search import EMPTY, Model, search
+from eaugjax.inference.statistics import spectrum
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import log_share_tail
 
-pytestmark = pytest.mark.unoptimised
 
-
-def search_of(X, y, groups):
+def searcher_of(X, groups):
     predictors = Predictors.read(X, groups, None)
-    spectrum = Spectrum.of(predictors)
-    y = predictors.response(y)[0]
-    scanner = Scanner(Candidates(predictors, (), Workload()), spectrum)
-    return Search(scanner, Scanned(spectrum.coordinates(y[None])[0])), y
+    return searcher.Searcher(Candidates(predictors, (), Workload()), Spectrum.of(predictors))
 
 
-def dense_log_likelihood(scanner, y, model):
-    Z = scanner.candidates.predictors.columns[:-1]
+def mode_of(X, y, groups):
+    own = searcher_of(X, groups)
+    y = own.space.candidates.predictors.response(y)[0]
+    return own.modes(y[None], [None])[0], y
+
+
+def dense_log_likelihood(candidates, y, background, effects):
+    """``effects`` are pairs of a candidate and a variance."""
+    Z = candidates.predictors.columns[:-1]
     n, p = len(y), len(Z)
-    V = np.eye(n) + BACKGROUNDS[model.background] * (n - 1) / p * Z.T @ Z
-    for candidate, size in model.effects:
-        own = Z[scanner.candidates.columns_of(candidate)]
-        V += scanner.candidates.sizes[size] / len(own) * own.T @ own
+    V = np.eye(n) + BACKGROUNDS[background] * (n - 1) / p * Z.T @ Z
+    for candidate, size in effects:
+        own = Z[candidates.columns_of(candidate)]
+        V += size / len(own) * own.T @ own
     return -(np.linalg.slogdet(V)[1] + (n - 1) * np.log(y @ np.linalg.solve(V, y) / (n - 1))) / 2
 
 
@@ -47,83 +49,39 @@ def test_it_tells_an_effect_in_one_column_from_a_spread_one():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((150, 200))
     y = X[:, 7] + 0.4 * X[:, 50:55].sum(1) + rng.standard_normal(150)
-    search, _ = search_of(X, y, np.arange(200) // 5)
-    ((mode, *_),) = search.scanner.run([search.modes()])
-    found = [effect.candidate for effect in mode.model.effects]
-    assert found == [7, search.scanner.candidates.column_count + 10]
+    mode, _ = mode_of(X, y, np.arange(200) // 5)
+    found = sorted(map(mode.candidate, mode.effects))
+    assert found == [7, mode.space.candidates.column_count + 10]
 
 
 @given(
     seed=st.integers(0, 1000),
-    background=st.integers(0, 7),
-    column=st.integers(0, 59),
-    pieces=st.sets(st.integers(0, 18), max_size=4),
-    size=st.integers(0, 3),
+    columns=st.sets(st.integers(0, 59), max_size=3),
+    small=st.sampled_from([0, 0.5]),
 )
-def test_a_scan_against_dense_matrices(seed, background, column, pieces, size):
-    search, y = search_of(*wide(seed))
-    scanner = search.scanner
-    candidates = scanner.candidates
-    chosen = [column, *sorted(candidates.column_count + piece for piece in pieces)]
-    model = Model(background, tuple(Effect(candidate, size) for candidate in chosen))
-    ((scan,),) = scanner.run([scans_of(search.target, [model])])
-    here = dense_log_likelihood(scanner, y, model)
-    assert scan.log_likelihood == pytest.approx(here, abs=1e-7)
-
-    def log_odds(added):
-        there = [dense_log_likelihood(scanner, y, model.plus(Effect(added, k))) for k in range(4)]
-        return special.logsumexp(there, b=SIZE_CHANCES) - here + candidates.log_prior[added]
-
-    # The other columns of the group that has an effect, the next group's, and a piece with none.
-    neighbours = [k for k in np.flatnonzero(candidates.group[:60] == column // 3) if k != column]
-    next_group = np.flatnonzero(candidates.group[:60] == (column // 3 + 1) % 20)
-    for members in (neighbours, next_group, [candidates.column_count + 19]):
-        expected = np.array([log_odds(added) for added in members])
-        (own,) = candidates.bins.holding(members)
-        assert scan.best[own] == members[expected.argmax()]
-        total = scan.log_best[own] + scan.log_breadth[own]
-        assert total == pytest.approx(special.logsumexp(expected), abs=1e-4)
-        each = [search.addition_at(model, added).log_odds for added in members]
-        np.testing.assert_allclose(each, expected + log_further(len(chosen)), atol=1e-4)
-
-
-@given(sets=st.lists(st.sets(st.integers(0, 59), min_size=1, max_size=12), max_size=6))
-def test_the_bins_of_a_set_hold_its_candidates_and_no_others(sets):
-    X, _, groups = wide()
-    X[:, 4] = 1
-    sets = [np.array(sorted(own)) for own in sets]
-    with warnings.catch_warnings(action="ignore"):
-        candidates = Candidates(Predictors.read(X, groups, None), sets, Workload())
-    usable = np.flatnonzero(np.isfinite(candidates.log_prior))
-    for found in [*map(candidates.of_columns, sets), candidates.of_groups([1, 7])]:
-        in_bins = usable[np.isin(candidates.bins.of_candidate[usable], found.bins)]
-        np.testing.assert_array_equal(in_bins, np.intersect1d(usable, found.candidates))
-
-
-def test_what_a_scan_sends_back_does_not_grow_with_the_columns_of_a_group():
-    rng = np.random.default_rng(0)
-    sent = []
-    for width in (2, 12):
-        X = rng.standard_normal((50, 20 * width))
-        search, _ = search_of(X, rng.standard_normal(50), np.arange(20 * width) // width)
-        ((scan,),) = search.scanner.run([scans_of(search.target, [Model(0)])])
-        sent.append(sum(np.asarray(part).nbytes for part in scan))
-    assert sent[0] == sent[1]
-
-
-def test_models_of_every_width_share_one_compiled_scan(monkeypatch):
-    shapes = set()
-    scan = kernels.scan
-
-    def recorded(*arguments):
-        shapes.add(tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments)))
-        return scan(*arguments)
-
-    monkeypatch.setattr(kernels, "scan", recorded)
-    search, _ = search_of(*wide())
-    models = [Model(0, tuple(Effect(k, 0) for k in range(count))) for count in (1, 12)]
-    search.scanner.run([scans_of(search.target, models)])
-    assert len(shapes) == 1
+def test_each_slot_against_dense_matrices(seed, columns, small):
+    X, y, groups = wide(seed)
+    y = y + X[:, sorted(columns)].sum(1) + small * X @ np.random.default_rng(seed).normal(size=60)
+    mode, y = mode_of(X, y, groups)
+    candidates = mode.space.candidates
+    effects = {slot: (mode.candidate(slot), mode.size(slot)) for slot in mode.effects}
+    expected = [dense_log_likelihood(candidates, y, k, effects.values()) for k in range(10)]
+    np.testing.assert_allclose(mode.found.log_likelihoods, expected, atol=1e-7)
+    for slot in [*mode.effects, mode.further]:
+        others = [own for other, own in effects.items() if other != slot]
+        here = dense_log_likelihood(candidates, y, mode.background, others)
+        tried = {seed % 60, 7, candidates.column_count + 2, candidates.column_count + 19}
+        for added in tried - {candidate for candidate, _ in others}:
+            there = [
+                dense_log_likelihood(candidates, y, mode.background, [*others, (added, size)])
+                for size in candidates.sizes
+            ]
+            log_odds = special.logsumexp(there, b=SIZE_CHANCES) - here + mode.log_prior(slot)[added]
+            assert mode.log_odds(slot, 1)[added] == pytest.approx(log_odds, abs=1e-4)
+        metric = mode.metric_without([slot])
+        V = np.diag(1 / metric.weights)
+        V += (features := mode.features([k for k in effects if k != slot])).T @ features
+        np.testing.assert_allclose(metric.solve(V), np.eye(len(V)), atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -131,26 +89,56 @@ def test_the_odds_of_groups_against_a_sum_over_all_small_models(seed):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((30, 8))
     X[:, 2] = X[:, 0] + 0.35 * rng.standard_normal(30)
-    search, y = search_of(X, X[:, 0] + rng.standard_normal(30), np.arange(8) // 2)
-    scanner = search.scanner
-    candidates = scanner.candidates
+    mode, y = mode_of(X, X[:, 0] + rng.standard_normal(30), np.arange(8) // 2)
+    candidates = mode.space.candidates
     usable = np.flatnonzero(np.isfinite(candidates.log_prior))
     masses = np.zeros((2, 4))
     for count in range(3):
         for chosen in itertools.combinations(usable, count):
             for sizes in itertools.product(range(4), repeat=count):
-                model = Model(0, tuple(map(Effect, chosen, sizes)))
+                effects = zip(chosen, candidates.sizes[list(sizes)], strict=True)
                 prior = special.factorial(count) / 2**count * SIZE_CHANCES[list(sizes)].prod()
-                logs = candidates.log_prior[list(chosen)].sum() + dense_log_likelihood(
-                    scanner, y, model
-                )
+                logs = candidates.log_prior[list(chosen)].sum()
+                logs += dense_log_likelihood(candidates, y, 0, effects)
                 holds = np.isin(range(4), candidates.group[list(chosen)])
                 masses[holds * 1, range(4)] += prior * np.exp(logs)
-    (modes,) = scanner.run([search.modes()])
-    table = SetTable([candidates.of_groups([group]) for group in range(4)], candidates.bins)
-    (evidence,) = scanner.run([weigh(search, modes, table)])
-    # The sum leaves out third effects, and the search takes each effect's place as independent.
-    np.testing.assert_allclose(evidence.log_odds, np.log(masses[1] / masses[0]), atol=np.log(2))
+    empty = np.ones(4)
+    for slot in [*mode.effects, mode.further]:
+        odds = np.bincount(candidates.group, np.exp(mode.log_odds(slot, 1)))[:4]
+        empty *= 1 - odds / (1 + odds.sum())
+    # The sum leaves out third effects, and the slots take each effect's place as independent.
+    np.testing.assert_allclose(
+        special.logit(1 - empty), np.log(masses[1] / masses[0]), atol=np.log(2)
+    )
+
+
+def test_more_effects_than_the_first_room_holds_are_all_found():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((120, 125))
+    y = X[:, :14].sum(1) + 0.5 * rng.standard_normal(120)
+    assert sorted(ea.group_test(X, y, range(125)).findings()["name"]) == list(range(14))
+
+
+def test_a_full_model_finds_fewer_and_says_so(monkeypatch):
+    monkeypatch.setattr(searcher, "ROOMS", searcher.ROOMS[:1])
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((120, 125))
+    y = X[:, :14] @ 1.5 ** np.arange(14) + 0.1 * rng.standard_normal(120)
+    with pytest.warns(ea.EaugjaxWarning, match="more than the model can hold"):
+        found = ea.group_test(X, y, range(125)).findings()
+    assert 8 <= len(found) <= 12 and set(found["name"]) <= set(range(14))
+
+
+@pytest.mark.parametrize("factorised", [True, False])
+def test_many_small_effects_in_families_hold_the_level(factorised, monkeypatch):
+    if not factorised:
+        monkeypatch.setattr(spectrum, "_MOST_WIDE_ROWS", 10)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 400)) + 1.5 * rng.standard_normal((20, 400)).repeat(10, axis=0)
+    Y = X[:, :200] @ rng.standard_normal((200, 40)) / 20 + rng.standard_normal((200, 40))
+    found = ea.group_tests(X, Y, range(400), errors="gaussian").findings()
+    false = found[[min(own) >= 200 for own in found["members"]]]
+    assert false["response"].nunique() <= stats.binom.isf(1e-3, 40, 0.05)
 
 
 @given(rank=st.integers(2, 16), spare=st.integers(30, 10**6), log10_p=st.floats(-300, -0.02))
@@ -159,32 +147,20 @@ def test_the_kernels_tails_against_the_exact_ones(rank, spare, log10_p):
     degrees = np.float64(rank + spare)
     share = np.array([min(-np.expm1(-stats.chi2.isf(10**log10_p, rank) / degrees), 1 - 1e-9)])
     with precision(np.float64):
-        f_tail = np.asarray(jax.jit(kernels.log_f_tail)(share, np.float64(rank), degrees))
-        t_tail = np.asarray(jax.jit(kernels.log_t_tail)(share, degrees))
+        f_tail = np.asarray(jax.jit(quick_tails.log_f_tail)(share, np.float64(rank), degrees))
+        t_tail = np.asarray(jax.jit(quick_tails.log_t_tail)(share, degrees))
     assert f_tail == pytest.approx(log_share_tail(share, rank, degrees), abs=0.17)
     assert t_tail == pytest.approx(log_share_tail(share, 1, degrees), abs=0.01, rel=0.01)
 
 
-def test_every_kernel_lowers_for_cuda_with_no_callback_and_full_precision(monkeypatch):
-    texts = {}
-
-    def lowering(name, kernel):
-        def call(*arguments):
-            if name not in texts:
-                texts[name] = jax.export.export(jax.jit(kernel.__wrapped__), platforms=["cuda"])(
-                    *arguments
-                ).mlir_module()
-            return kernel(*arguments)
-
-        return call
-
-    for name in ("store_products", "condition", "scan"):
-        monkeypatch.setattr(kernels, name, lowering(name, getattr(kernels, name)))
-    search, _ = search_of(*wide())
-    search.scanner.run([search.modes()])
-    assert len(texts) == 3
-    assert all("stablehlo.dot_general" in texts[name] for name in ("store_products", "condition"))
-    for text in texts.values():
-        assert "custom_call" not in text  # so no call back to the host
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert [line for line in products if "HIGHEST" not in line] == []
+def test_the_mapped_search_lowers_for_cuda_with_no_callback_and_full_precision():
+    X, y, groups = wide()
+    own = searcher_of(X, groups)
+    start = Model(np.asarray(0), np.full(5, EMPTY), np.zeros(5, int))
+    batch = jax.tree.map(lambda x: np.stack([x, x]), (own._padded(own._response(y, None)), start))
+    mapped = jax.jit(jax.vmap(lambda *given: search(*given, rows=16), (None, 0, 0)))
+    with precision(np.float64):
+        text = jax.export.export(mapped, platforms=["cuda"])(own.design, *batch).mlir_module()
+    assert "custom_call" not in text  # so no call back to the host
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and [line for line in products if "HIGHEST" not in line] == []

@@ -11,7 +11,7 @@ import eaugjax as ea
 from eaugjax.inference.data import streamed, table
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.data.table import MISSING_CALL, CompactTable
-from eaugjax.inference.default import products, scanner
+from eaugjax.inference.default import searcher
 from eaugjax.inference.hierarchy import clustering
 from eaugjax.inference.statistics import spectrum
 from eaugjax.runtime.checkpoint import digest
@@ -59,16 +59,29 @@ def test_streamed_columns_give_the_same_table(count, factorised, options, monkey
     pd.testing.assert_frame_equal(found.to_frame(), held.to_frame(), rtol=2e-3, atol=1e-4)
 
 
-def test_what_does_not_fit_on_the_device_waits_on_the_host(monkeypatch):
-    monkeypatch.setattr(streamed, "MOST_HELD", 0)
-    X = genotypes(ROWS, 300)
-    columns = Predictors.read(X, range(300), None).columns
-    vectors = np.random.default_rng(0).standard_normal((4, ROWS))
-    with scanner.precision(np.float64):
-        multiply = products.StreamedProducts(columns, 320, room=130 * ROWS, accelerator=True)
-        found = np.asarray(multiply(vectors))
-    assert [isinstance(slab.values, np.ndarray) for slab in multiply.slabs] == [0, 0, 1, 1, 1]
-    np.testing.assert_allclose(found[:, :301], vectors @ columns[:].T, atol=1e-12)
+def test_responses_in_lanes_get_what_they_get_one_by_one(monkeypatch):
+    X = genotypes(ROWS, 40)
+    Y = np.asarray(X)[:, :5] * np.arange(5) + np.random.default_rng(0).standard_normal((ROWS, 5))
+    expected = ea.group_tests(X, Y, np.arange(40) // 5).to_frame()
+    monkeypatch.setattr(searcher, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(searcher, "_MOST_LANES", 4)
+    found = ea.group_tests(X, Y, np.arange(40) // 5).to_frame()
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
+
+
+def test_many_groups_are_never_all_compared(monkeypatch):
+    rng = np.random.default_rng(0)
+    sizes = []
+    closest = clustering._closest_columns
+
+    def counted(predictors, groups, rows):
+        sizes.append(len(groups))
+        return closest(predictors, groups, rows)
+
+    monkeypatch.setattr(clustering, "_closest_columns", counted)
+    predictors = Predictors.read(rng.standard_normal((10, 5000)), range(5000), None)
+    clusters = clustering.clusters_of(predictors, clustering.merge_all, False, False)
+    assert max(sizes) < 1100 and len(set(clusters)) == 2 * 5000 - 1
 
 
 @given(st.sampled_from([1, 0.5, 0.1, 1000, -0.0]), st.integers(0, 199), st.sampled_from("adc"))

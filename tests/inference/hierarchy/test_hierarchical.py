@@ -13,7 +13,8 @@ def test_interchangeable_groups_are_found_as_a_pair(tree, statistic):
     frame = result.to_frame().set_index("group")
     assert result.clusters == [(2, 3)] and len(frame) == 39
     for name, parent in result.parents.items():
-        assert parent is None or frame["p_fwer"][parent] <= frame["p_fwer"][name]
+        if parent is not None and (statistic == "wald" or frame["tested"][name]):
+            assert frame["p_fwer"][parent] <= frame["p_fwer"][name]
 
 
 def test_a_cluster_too_large_to_test_shows_the_error_of_its_best_part():
@@ -53,7 +54,8 @@ def test_the_descent_is_never_worse_than_meinshausens_rule_at_a_quarter_of_the_l
     assert result.clusters == [(2,)] and frame["tested"].sum() < 20
     for name, parent in result.parents.items():
         above = 0 if parent is None else frame["p_fwer"][parent]
-        assert frame["tested"][name] == (above <= 0.05) and frame["p_fwer"][name] >= above
+        assert frame["tested"][name] == (above <= 0.05) == (frame["p_fwer"][name] >= above)
+    assert frame.loc[~frame["tested"], ["p_value", "p_fwer", "p_fdr"]].isna().all(axis=None)
     flat = ea.group_test(*wide()).to_frame()
     assert frame["p_value"][2] == flat["p_value"][2]
     assert flat["p_value"][2] <= frame["p_fwer"][2] <= flat["p_fwer"][2] * 4 / 0.75 * (1 + 1e-9)

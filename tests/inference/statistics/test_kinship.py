@@ -54,13 +54,17 @@ def test_the_kinship_restores_the_level(binary):
     assert false(kinship=KINSHIP) <= stats.binom.isf(1e-3, 40, 0.05) < false()
 
 
-def test_a_locus_keeps_its_signal():
+def test_an_estimated_kinship_claims_relatedness_but_not_a_locus():
     rng = np.random.default_rng(0)
-    genotypes = np.repeat(rng.standard_normal((120, 8)), 5, 1) + 0.3 * rng.standard_normal(
-        (120, 40)
-    )
+    genotypes = np.repeat(rng.standard_normal((120, 8)), 5, 1)
+    genotypes += 0.3 * rng.standard_normal((120, 40))
     y, groups = genotypes[:, 2] + rng.standard_normal(120), np.arange(40) // 5
     plain, related = (ea.group_test(genotypes, y, groups, kinship=k) for k in (None, "estimate"))
-    assert related.kinship_share > 0.3  # all of which is the locus
-    alone = [np.log(result.to_frame()["p_marginal"][0]) for result in (plain, related)]
-    assert alone[1] < 0.9 * alone[0]
+    assert related.kinship_share == 0
+    np.testing.assert_allclose(related.to_frame()["p_value"], plain.to_frame()["p_value"])
+    markers = ROOT @ rng.standard_normal((120, 120))
+    shares = [
+        ea.group_test(markers, response(seed), range(120), kinship="estimate").kinship_share
+        for seed in range(3)
+    ]
+    assert min(shares) > 0.3  # of a true share of 0.69

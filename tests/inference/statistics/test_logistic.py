@@ -53,7 +53,8 @@ def test_any_two_values_will_do_and_the_case_is_named(values, case):
 def test_separation_is_survived(columns):
     X = np.random.default_rng(0).standard_normal((100, columns))
     result = ea.hierarchical_test(X, X[:, 0] > 0, np.arange(columns) // 3)
-    assert result.clusters == [(0,)] and np.isfinite(result.to_frame()["log10_p"]).all()
+    assert result.clusters == [(0,)]
+    assert np.isfinite(result.to_frame().query("tested")["log10_p"]).all()
     if columns == 6:
         assert 0 < result.coefficients()["estimate"][0] < np.inf
 

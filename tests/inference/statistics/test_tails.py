@@ -7,8 +7,8 @@ from scipy import stats
 from eaugjax.inference.statistics.tails import (
     KNOWN_SCALE,
     log_cauchy_combination,
+    log_cauchy_combinations,
     log_p_against_rivals,
-    log_p_of_factor,
     log_share_tail,
 )
 
@@ -26,29 +26,33 @@ def test_no_mixture_of_likelihood_ratios_passes_its_bound(seed, count, distance)
     rng = np.random.default_rng(seed)
     means = distance * rng.standard_normal((count, 3)) / 3**0.5
     ratios = np.exp(rng.standard_normal((20_000, 3)) @ means.T - np.sum(means**2, 1) / 2)
-    p = np.exp(log_p_of_factor(np.log(ratios.mean(1))))
     for level in (0.05, 0.01):
-        assert np.sum(p <= level) <= stats.binom.isf(1e-5, len(p), level)
+        bound = stats.norm.isf(level) ** 2 / 2
+        assert log_p_against_rivals(bound, KNOWN_SCALE) == pytest.approx(np.log(level))
+        assert np.sum(np.log(ratios.mean(1)) >= bound) <= stats.binom.isf(1e-5, 20_000, level)
 
 
 def test_one_likelihood_ratio_attains_the_bound():
     # At a distance of 3, the ratio exceeds exp(4.5) just when the normal exceeds 3.
-    assert log_p_of_factor(np.array(4.5)) == pytest.approx(stats.norm.logsf(3))
+    assert log_p_against_rivals(4.5, KNOWN_SCALE) == pytest.approx(stats.norm.logsf(3))
 
 
 @given(st.lists(st.floats(1e-9, 0.99), min_size=1, max_size=6))
 def test_the_combination_against_its_definition(p):
-    weights = np.arange(1.0, len(p) + 1)
-    expected = stats.cauchy.sf(np.average(stats.cauchy.isf(p), weights=weights))
-    assert np.exp(log_cauchy_combination(np.log(p), weights)) == pytest.approx(expected, rel=1e-5)
+    runs = [p, [0.3], p[::2]]
+    expected = [stats.cauchy.sf(np.mean(stats.cauchy.isf(own))) for own in runs]
+    found = log_cauchy_combinations(np.log(np.concatenate(runs)), np.array(list(map(len, runs))))
+    np.testing.assert_allclose(np.exp(found), expected, rtol=1e-5)
 
 
 def test_the_combination_of_tiny_p_values_is_their_harmonic_mean():
-    found = log_cauchy_combination(np.array([-2000.0, -1.0, -9000.0]), np.array([1.0, 3.0, 0.0]))
+    found = log_cauchy_combination(
+        np.array([-2000.0, -1.0, -1.0, -1.0, 0.0])
+    )  # the last is no test
     assert found == pytest.approx(-2000 + np.log(4))
 
 
 def test_a_bayes_factor_gets_students_tail_or_markovs_bound():
     log_factors = np.array([-1.0, 3.0, 8.0, 100.0])
     expected = [0, *stats.t.logsf([6**0.5, 4], 70), -100]
-    np.testing.assert_allclose(log_p_against_rivals(log_factors, 70), expected)
+    np.testing.assert_allclose([log_p_against_rivals(own, 70) for own in log_factors], expected)
