@@ -133,6 +133,13 @@ def of_size(people, snps):
     return f"{people:,} x {snps:,}, tree, placed and false {found}", seconds, peak
 
 
+def of_single_snps(snps):
+    words = genome(500, snps)
+    at = words.index("--window")
+    _, seconds, peak = run(words[:at] + words[at + 2 :])
+    return f"500 x {snps:,}, tree of single SNPs", seconds, peak
+
+
 def of_responses(count):
     """On 500 x 1,000, flat. One in ten has an effect."""
     bed = genome(500, 1000)[0]
@@ -199,12 +206,7 @@ def cis(genes):
 
 def plan(people, snps):
     seen = json.loads(on_genome(people, snps, program=("-c", PLAN))[0])
-    return {
-        "genome": f"{people:,} x {snps:,}",
-        "GB held on the device": f"{seen['held'] / 1e9:.1f}",
-        "scans": seen["scans"],
-        "MB sent back": f"{seen['back'] / 1e6:,.0f}",
-    }
+    return {"genome": f"{people:,} x {snps:,}", **seen}
 
 
 def main():

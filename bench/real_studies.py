@@ -52,7 +52,7 @@ def arabidopsis():
 
 
 def permutation_p(X, y, draws, seed, adjust=lambda Y: Y):
-    """That of the largest correlation. As in tensorQTL, each permuted response is adjusted again."""
+    """That of the largest correlation. Each permuted response is adjusted again."""
 
     def unit(columns):
         centred = np.asarray(columns - columns.mean(0), np.float32)

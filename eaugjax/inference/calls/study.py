@@ -162,7 +162,7 @@ class Study:
         return None
 
     def release(self) -> None:
-        """Free the columns and their factorisations, which are made again if a result needs them."""
+        """Free the columns and factorisations, which are made again if a result needs them."""
         forget(self.prepared)
         self.predictors.shrink(self.prepared.identity.table)
 

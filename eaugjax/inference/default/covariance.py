@@ -130,13 +130,18 @@ class Covariance(NamedTuple):
         weighted = features * design.weights[self.background][None]
         marks = self._rows_of(FREE, loadings.any(1))
         rows = jnp.where(marks.any(1), marks.argmax(1), len(self.owner))
+        products = lax.cond(  # one feature is much quicker than all the axes are
+            loadings[1:].any(),
+            lambda: design.times(weighted),
+            lambda: jnp.pad(design.times(weighted[:1]), [(0, len(weighted) - 1), (0, 0)]),
+        )
         overlap = dot(weighted, self.features.T)
         solved = dot(overlap, self.inverse)
         left = jnp.eye(len(features)) + dot(weighted, features.T) - dot(solved, overlap.T)
         grown = self._replace(
             owner=self.owner.at[rows].set(slot, mode="drop"),
             features=self.features.at[rows].set(features, mode="drop"),
-            products=self.products.at[rows].set(design.times(weighted), mode="drop"),
+            products=self.products.at[rows].set(products, mode="drop"),
             with_y=self.with_y.at[rows].set(dot(weighted, response.y), mode="drop"),
         )
         return grown.changed(dot(whitener(left, marks.sum())[0], marks - solved), 1)

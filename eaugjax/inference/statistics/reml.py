@@ -21,7 +21,7 @@ _MOST_TRIED = 256  # columns
 
 
 class ShareEstimate(NamedTuple):
-    """``z`` is the evidence that the share is above 0: the root of twice the log-likelihood ratio."""
+    """``z`` is the root of twice the log-likelihood ratio against a share of 0."""
 
     share: float
     log_likelihood: float

@@ -46,9 +46,7 @@ def test_the_combination_against_its_definition(p):
 
 
 def test_the_combination_of_tiny_p_values_is_their_harmonic_mean():
-    found = log_cauchy_combination(
-        np.array([-2000.0, -1.0, -1.0, -1.0, 0.0])
-    )  # the last is no test
+    found = log_cauchy_combination(np.array([-2000.0, -1.0, -1.0, -1.0, 0.0]))
     assert found == pytest.approx(-2000 + np.log(4))
 
 
