@@ -213,7 +213,7 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--against", default="5c307a7")
     parser.add_argument("--genes", type=int, default=2000)
-    parser.add_argument("parts", nargs="*", default=["genomes", "growth", "cis", "plan"])
+    parser.add_argument("parts", nargs="*", default=["genomes", "growth", "single", "cis", "plan"])
     arguments = parser.parse_args()
     journal = Journal("large")
     largest = sized((10_000, 200_000), (100, 400))
@@ -227,6 +227,9 @@ def main():
         jobs = [journal.get(f"size {shape}", of_size, *shape) for shape in shapes]
         jobs += [journal.get(f"responses {k}", of_responses, k) for k in sized([1000, 10_000], [3])]
         show([{"job": job, "seconds": f"{s:.0f}", "peak MB": f"{mb:,.0f}"} for job, s, mb in jobs])
+    if "single" in arguments.parts:
+        job, seconds, peak = journal.get("single", of_single_snps, sized(100_000, 400))
+        show([{"job": job, "seconds": f"{seconds:.0f}", "peak MB": f"{peak:,.0f}"}])
     if "cis" in arguments.parts:
         show([journal.get(f"cis {arguments.genes}", cis, arguments.genes)])
     if "plan" in arguments.parts:

@@ -53,6 +53,20 @@ def main():
     )
     genes = [f"gene{k // 3 + 1}" for k in range(len(kept))]
     pd.DataFrame({"column": columns, "group": genes}).to_csv(HERE / "groups.csv", index=False)
+    write_expression(genotypes, ids, rng)
+
+
+def write_expression(genotypes, ids, rng):
+    """Six genes, each at a SNP. The first has two effects nearby, and the fourth has one."""
+    at = np.array([30, 90, 150, 210, 270, 330])
+    values = rng.standard_normal((len(at), PEOPLE))
+    values[0] += 0.9 * genotypes[:, 15] - 0.7 * genotypes[:, 45]
+    values[3] += 0.6 * genotypes[:, 205]
+    ends = at % SNPS_EACH * SPACING
+    table = pd.DataFrame({"#chr": at // SNPS_EACH + 1, "start": ends - 1, "end": ends})
+    table["gene"] = [f"GENE{k + 1}" for k in range(len(at))]
+    table = table.join(pd.DataFrame(values.round(2), columns=ids))
+    table.to_csv(HERE / "expression.bed", sep="\t", index=False)
 
 
 if __name__ == "__main__":

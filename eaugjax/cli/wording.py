@@ -15,7 +15,6 @@ _PHRASES = {
     r"\bleave errors at its default\b": "leave out --errors",
     r"\bPass a tree of your own\b": "Give a tree of your own, as --tree FILE",
     r"\bUse group_test or hierarchical_test\b": "Use eaugjax test",
-    r"\bhierarchical_test \(--tree\)": "--tree",
     r"\bto_frame\(\) and --out have them all": "A table from --out has them all",
 }
 

@@ -5,6 +5,7 @@ of its own. The best linear guess from the neighbours leaves them nothing to add
 """
 
 import numpy as np
+import scipy.sparse
 
 from eaugjax.inference.data.table import CompactTable, aligned, are_missing, runs
 
@@ -45,7 +46,7 @@ def filled(table: CompactTable) -> CompactTable:
     values = table.values
     are_counts = values.dtype == np.int8
     whole = aligned(values.shape, values.dtype)
-    gaps = np.zeros(values.shape[1], int)
+    gaps = []
     for some in runs(len(values), 1, _RUN):
         own = values[some]
         is_missing = are_missing(own)
@@ -53,6 +54,7 @@ def filled(table: CompactTable) -> CompactTable:
             first = max(some.start - _MARGIN, 0)
             wanted = slice(some.start - first, some.stop - first)
             own = np.where(is_missing, _guesses(values[first : some.stop + _MARGIN], wanted), own)
-            gaps += is_missing.sum(0)
+        gaps.append(scipy.sparse.csr_array(is_missing))
         whole[some] = np.rint(_STEPS * np.clip(own, -3, 3)) if are_counts else own
-    return CompactTable(whole, table.names, unit=1 / _STEPS if are_counts else 1, gaps=gaps)
+    unit = 1 / _STEPS if are_counts else 1
+    return CompactTable(whole, table.names, unit=unit, gaps=scipy.sparse.vstack(gaps, "csr"))

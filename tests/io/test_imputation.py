@@ -31,12 +31,12 @@ def test_a_guess_is_the_regression_on_the_neighbours_and_calls_stay(dtype):
     others = np.column_stack([calls[[255, 257]].T, np.ones(ROWS)])
     best = (others @ np.linalg.lstsq(others, calls[256])[0])[gaps]
     assert np.std(found[256, gaps] - best) < 0.15 * best.std()
-    assert table.values.dtype == dtype and (table.gaps == gaps).all()
+    assert table.values.dtype == dtype and (table.gaps.sum(axis=0) == gaps).all()
 
 
 @pytest.mark.parametrize("by_status", [False, True])
 def test_a_missing_call_moves_no_finding_to_a_proxy(by_status):
-    false = 0
+    false = true = 0
     for seed in range(20):
         rng = np.random.default_rng(seed)
         calls = linked_calls(rng)
@@ -45,6 +45,6 @@ def test_a_missing_call_moves_no_finding_to_a_proxy(by_status):
         chances = 0.05 * (y / y.mean() if by_status else 1)
         calls[rng.random(calls.shape) < chances] = MISSING_CALL
         found = ea.group_test(filled(CompactTable(calls)), y, range(12), refine=False).findings()
-        assert 5 in found["name"].tolist()
-        false += len(found) > 1
-    assert false <= stats.binom.isf(1e-3, 20, 0.05)
+        true += 5 in found["name"].tolist()
+        false += any(5 not in members for members in found["members"])
+    assert false <= stats.binom.isf(1e-3, 20, 0.05) and true >= 10

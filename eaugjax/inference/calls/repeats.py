@@ -36,7 +36,7 @@ def _may_be_relatives(table: CompactTable, codes: np.ndarray) -> bool:
     They also leave some rows with no equal. Rows of a few kinds are the levels of a factor.
     """
     counts = np.bincount(codes)
-    if len(counts) ** 2 < len(codes):
+    if _share_of_pairs(codes) ** -2 < len(codes):
         return True
     halves = np.array_split(np.arange(table.shape[1]), 2)
     in_part = max(_share_of_pairs(_equal_rows(table, half)) for half in halves)

@@ -109,9 +109,16 @@ class GroupTestResult(Table):
     def _columns(self) -> Columns:
         sets = self.scores.sets
         sizes = [len(columns) for columns in sets.values()]
-        log_fdr = false_discovery(self._findings.rows.log_p[: len(sets)])
-        columns = columns_of(list(sets), sizes, self._findings, log_fdr)
+        columns = columns_of(list(sets), sizes, self._findings, self._log_fdr_of(len(sets)))
         return columns | self._size_columns(range(len(sets)))
+
+    def _log_fdr_of(self, count: int) -> np.ndarray:
+        """Of the first rows. What the default test claims family-wise, it claims at that rate."""
+        rows = self._findings.rows
+        log_fdr = false_discovery(rows.log_p[:count])
+        return (
+            log_fdr if self._analysis.by_bootstrap else np.minimum(log_fdr, rows.log_fwer[:count])
+        )
 
     def _size_columns(self, rows: Sequence[int]) -> Columns:
         """How large the findings among these rows are. The others are empty."""

@@ -76,8 +76,8 @@ class Study:
         self.subjects_are_declared = self._subject_codes is not None
         if subjects is None and (kinship is None or isinstance(kinship, str)):
             table = self.prepared.identity.table
-            groups = self.predictors.groups
-            self._subject_codes = find_repeats() if find_repeats else repeats_in(X, table, groups)
+            parts = self.predictors.groups
+            self._subject_codes = find_repeats() if find_repeats else repeats_in(X, table, parts)
         self.subjects = None
         if self._subject_codes is not None:
             self.subjects = Subjects(self.predictors, self._subject_codes)

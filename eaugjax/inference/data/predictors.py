@@ -7,6 +7,7 @@ from collections.abc import Hashable
 import equinox as eqx
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from eaugjax._base.checks import TableLike, as_array
 from eaugjax._base.errors import InputError
@@ -128,7 +129,7 @@ class Predictors:
         columns: (p + 1, rows). The last is zero, so that position p pads tables of columns.
         length: what each column was divided by; 0 if nothing of it is left.
         covariates: (rows, count), an orthonormal basis of the intercept and the covariates.
-        gaps: the number of each row's predictors that were filled in, if any were.
+        gaps: (p, rows), marks on the cells that hold a guess, if any do.
     """
 
     columns: Columns
@@ -136,7 +137,7 @@ class Predictors:
     covariates: np.ndarray
     groups: Groups
     names: list | None
-    gaps: np.ndarray | None = None
+    gaps: scipy.sparse.csr_array | None = None
 
     @classmethod
     def read(

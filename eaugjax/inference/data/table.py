@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from numpy.typing import DTypeLike
 
 from eaugjax._base.checks import SPARSE, TableLike, as_array
@@ -63,14 +64,14 @@ class CompactTable:
         names: those of the columns, if they have any.
         fills: what stands for each column's missing cells; None if no cell is missing.
         unit: what a stored 1 stands for.
-        gaps: the number of each row's cells that hold a guess, if any do.
+        gaps: marks the cells that hold a guess, if any do.
     """
 
     values: np.ndarray
     names: Sequence[Hashable] | None = None
     fills: np.ndarray | None = None
     unit: float = 1.0
-    gaps: np.ndarray | None = None
+    gaps: scipy.sparse.csr_array | None = None
 
     @classmethod
     def of(cls, X: TableLike) -> "CompactTable":
@@ -148,7 +149,7 @@ class CompactTable:
         names = range(count) if self.names is None else self.names
         fills = None if self.fills is None else self.fills[columns]
         kept_names = [names[column] for column in columns.tolist()]
-        gaps = None if self.gaps is None else self.gaps[kept]
+        gaps = None if self.gaps is None else self.gaps[columns][:, kept]
         return CompactTable(values, kept_names, fills, self.unit, gaps)
 
     @functools.cached_property

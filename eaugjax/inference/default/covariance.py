@@ -103,7 +103,7 @@ class Covariance(NamedTuple):
             given=Conditional(
                 scores=given.scores - sign * dot(fitted, taken),
                 squares=given.squares - sign * jnp.sum(taken[:, :columns] ** 2, axis=0),
-                blocks=given.blocks - sign * jnp.sum(axes[:, :, None] * axes[:, None], axis=0),
+                blocks=given.blocks - sign * sum(own[:, None] * own[None] for own in axes),
                 square=given.square - sign * dot(fitted, fitted),
             ),
         )

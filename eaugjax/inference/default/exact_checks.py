@@ -44,10 +44,14 @@ def null_beside_all(fit: ResponseFit, columns: np.ndarray) -> np.ndarray:
     Few columns are all fitted. Of many, only the effects are, and a set's own directions avoid the
     rest.
     """
-    if _can_fit_all(fit):
-        return wide_prior(fit) * np.delete(fit.predictors.columns[:-1], columns, axis=0)
+    assert fit.checks is not None
     own = fit.mode.inside(columns)
-    return fit.features([slot for slot in fit.mode.effects if slot not in own])
+    others = [slot for slot in fit.mode.effects if slot not in own]
+    if _can_fit_all(fit):
+        features = wide_prior(fit) * np.delete(fit.predictors.columns[:-1], columns, axis=0)
+    else:
+        features = fit.features(others)
+    return np.vstack([features, fit.checks.guesses(others)])
 
 
 def exact_log_p(

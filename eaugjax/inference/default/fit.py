@@ -67,6 +67,7 @@ class ResponseFit:
     shape: ErrorShape = dataclasses.field(default_factory=ErrorShape)
     errors: str = "gaussian"
     unequal: bool = False
+    by_gaps: bool = False
     rows: RowModel | None = None
     undetected: dict[Effect, float] | None = None  # see ``DefaultTest.undetected``
     _row_fits: dict[int, RowFit] = dataclasses.field(default_factory=dict)
@@ -77,7 +78,7 @@ class ResponseFit:
 
     @functools.cached_property
     def checks(self) -> RowChecks | None:
-        return None if self.rows is None else RowChecks(self.mode, self.rows)
+        return None if self.rows is None else RowChecks(self.mode, self.rows, self.by_gaps)
 
     @functools.cached_property
     def effects(self) -> dict[int, Effect]:
@@ -208,6 +209,7 @@ def fit_all(searcher: Searcher, traits: Sequence[Trait]) -> list[ResponseFit]:
         zip(fits, spreads, shapes, strict=True)
     ):
         y, settings, _ = fit.trait
+        fit.by_gaps = spread.by_gaps
         if settings.family == "binomial":
             fit.errors = "bernoulli"
             fit.unequal = spread.by_gaps

@@ -17,6 +17,7 @@ from eaugjax.inference.statistics.row_fit import RowFit, RowModel
 from eaugjax.inference.statistics.tails import log_share_tail
 
 NOTABLE = math.log(0.1)  # above this, the normal tail serves any law
+_INTERCEPT_PRIOR = 3.0  # a prior SD, over that of the noise
 _NOTHING_LEFT = 1e-10
 _CELLS_AT_ONCE = 2**20
 
@@ -37,13 +38,28 @@ class Null(NamedTuple):
 
 
 class RowChecks:
-    def __init__(self, mode: Mode, rows: RowModel):
+    """``by_gaps`` is whether the rows with filled predictors are unlike the others."""
+
+    def __init__(self, mode: Mode, rows: RowModel, by_gaps: bool):
+        self._by_gaps = by_gaps
         self._mode = mode
         self._rows = rows
         self._candidates, self._spectrum, _ = mode.space
 
+    def guesses(self, slots: list[int]) -> np.ndarray:
+        """Features that give an intercept to the rows in which these effects' columns are guessed.
+
+        If the gaps follow the response, those guesses are biased, and neighbours would mend them.
+        """
+        predictors = self._candidates.predictors
+        if not (self._by_gaps and slots and predictors.gaps is not None):
+            return np.zeros((0, predictors.rows))
+        columns = [self._candidates.columns_of(self._mode.candidate(slot)) for slot in slots]
+        return _INTERCEPT_PRIOR * predictors.gaps[np.concatenate(columns)].toarray()
+
     def _fit(self, slots: list[int]) -> RowFit:
-        return self._rows.fit(self._mode.features(slots, self._candidates.predictors.columns))
+        features = self._mode.features(slots, self._candidates.predictors.columns)
+        return self._rows.fit(np.vstack([features, self.guesses(slots)]))
 
     @functools.cached_property
     def _of_no_effects(self) -> RowFit:

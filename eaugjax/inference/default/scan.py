@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from eaugjax._base.precision import AnyArray
 from eaugjax.inference.default.candidates import SIZE_CHANCES
 from eaugjax.inference.default.covariance import Conditional
 from eaugjax.inference.default.design import Design
@@ -26,9 +27,9 @@ class Scan(NamedTuple):
     inflation: the factor by which the scores vary more than the noise explains.
     """
 
-    log_odds: Float[Array, " candidates"]
+    log_odds: Float[AnyArray, " candidates"]
     size: Int[Array, " candidates"]
-    log_p: Float[Array, " pieces"]
+    log_p: Float[AnyArray, " pieces"]
     inflation: Float[Array, ""]
 
 

@@ -191,7 +191,7 @@ def _visit(design: Design, response: Response, state: _Climb) -> _Climb:
 def _no_slots(design: Design, count: int) -> Slots:
     lengths = len(design.log_prior), len(design.table), design.squares.shape[1]
     tables = [jnp.zeros((count, length), jnp.float32) for length in lengths]
-    return Slots(*tables, log_width=jnp.zeros(count), inflation=jnp.ones(count))
+    return Slots._make([*tables, jnp.zeros(count), jnp.ones(count)])
 
 
 def _climb(design: Design, response: Response, start: Model, rows: int) -> Found:

@@ -1,6 +1,7 @@
 """Running the search for many responses on one device, with as much room as each one needs."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -114,8 +115,8 @@ class Searcher:
         for first in range(0, len(jobs), lanes):
             some = jobs[first : first + lanes]
             batch = jax.tree.map(lambda *x: np.stack(x), *some, *some[:1] * (lanes - len(some)))
-            leaves, structure = jax.tree.flatten(to_host(run(self.design, *batch)))
-            found += [structure.unflatten([x[lane] for x in leaves]) for lane in range(len(some))]
+            together = to_host(run(self.design, *batch))
+            found += [jax.tree.map(operator.itemgetter(k), together) for k in range(len(some))]
         return found
 
     def _padded(self, response: Response) -> Response:

@@ -12,7 +12,7 @@ class Tuning(NamedTuple):
     log_worth_restarting: the mass of a background alone, over the best mode's, from which the
         search starts again from that background.
     pooling: the factor on a harmonic mean of p-values, which is exact only in the far tail.
-    caution: the factor on a claim's chance of error, for priors that do not fit the study.
+    most_share: of the family-wise level, for the model's claims. Its prior may not fit the study.
     rival: the correlation with an effect, in standard errors, from which a column is its rival.
     neighbour: likewise, from which a column may be part of its shadow.
     neighbours: the most columns in a shadow.
@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     worth_allowing_for: float = 0.02
     log_worth_restarting: float = -10.0
     pooling: float = 1.5
-    caution: float = 1.5
+    most_share: float = 2 / 3
     rival: float = 3.0
     neighbour: float = 2.0
     neighbours: int = 64

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr, ndtri, stdtrit
 
 from eaugjax._base.linalg import column_basis
 from eaugjax.inference.data.predictors import RANK_CUTOFF
+from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.exact import Subspace
 from eaugjax.inference.default.exact_checks import null_beside_all, wide_prior
 from eaugjax.inference.default.fit import ResponseFit
@@ -99,25 +100,29 @@ def _reach(
     """How far the interval reaches below and above the effect, in its standard errors.
 
     Effects that the fit has missed may correlate with the lead. So this joins the intervals at all
-    backgrounds that the data allow, and those beside a further effect next to the finding.
+    backgrounds that the data allow, and those beside a weak further effect next to the finding.
     """
     mode = fit.mode
     candidates, spectrum, _ = mode.space
     own = mode.inside(columns)
     x = spectrum.columns[lead]
+    # The more a model holds besides, the larger is an effect that it can miss.
+    hidden_size = candidates.sizes[0] * max(len(mode.effects) - len(own), 1)
+    hidden_size *= 1 + BACKGROUNDS[mode.background]
 
     def estimate(background: int, further: int | None = None) -> tuple[float, float]:
         metric = mode.metric_without(own, background)
         if further is not None:
             vectors = candidates.vectors(further, spectrum.columns)
-            metric = metric.plus(mode.size(own[0]) ** 0.5 * vectors)
+            metric = metric.plus(hidden_size**0.5 * vectors)
         solved = metric.solve(x)
         information = max(solved @ x, _NOTHING_LEFT)
         variance = max(mode.metric(background).square, _NOTHING_LEFT) / mode.response.degrees
         return solved @ mode.response.y / information, math.sqrt(variance / information)
 
     likelihoods = mode.found.log_likelihoods
-    others = list(map(estimate, np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT)))
+    allowed = np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT).tolist()
+    others = [estimate(background) for background in allowed]
     if own:
         hidden = fit.effects[own[0]].hidden_beside(columns, (1 - _LEVEL) / 2, _MOST_HIDDEN)
         others += [estimate(mode.background, further) for further in hidden]

@@ -129,7 +129,7 @@ class FlatTable:
             is_copy[row] = note.kind == notes.COPY
         if fit.dense:
             is_doubtful = (asked.own.shares < 1) & (rows.log_p <= NOTABLE) & is_open & ~is_copy
-            for row in np.flatnonzero(is_doubtful):
+            for row in np.flatnonzero(is_doubtful).tolist():
                 row_notes[row] += (Note(notes.MANY_EFFECTS),)
         return Rows._make([*(np.where(is_copy, 0.0, x) for x in rows[:4]), row_notes])
 
@@ -152,8 +152,8 @@ class FlatTable:
                 taken.update(cluster)
                 clusters.append(cluster)
                 found[len(log_marginal)] = test.candidates.of_groups(cluster)
-                row = test.row_of(own, by_model[cluster])
-                rows = Rows._make([*map(np.append, rows, row), [*rows.notes, ()]])
+                values = test.row_of(own, by_model[cluster])
+                rows = Rows._make([*map(np.append, rows, values), [*rows.notes, ()]])
                 log_alone = log_cauchy_combination(log_marginal[list(cluster)])
                 log_marginal = np.append(log_marginal, log_alone)
         return completed(test, fit, rows, log_marginal, found)._replace(clusters=tuple(clusters))

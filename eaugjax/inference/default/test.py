@@ -111,6 +111,10 @@ class DefaultTest:
         """What the F tests of those sets leave of the family-wise level."""
         return 1 - float(self.asked.own.shares.mean())
 
+    @property
+    def _claims_share(self) -> float:
+        return min(self.model_share, TUNING.most_share)
+
     def fit(self, traits: Sequence[Trait]) -> list[ResponseFit]:
         return fit_all(self.searcher, traits)
 
@@ -198,7 +202,7 @@ class DefaultTest:
         """The clusters that the data choose. The sets that were asked for must be the groups."""
         if self.model_share == 0:
             return []
-        clusters = narrowest(self.undetected(fit), self.model_share * alpha / TUNING.caution)
+        clusters = narrowest(self.undetected(fit), self._claims_share * alpha)
         found = [
             Chosen(own, self.claim_on(fit, effect, own, own), effect.of_groups(own).log_p)
             for effect, own in clusters.items()
@@ -215,7 +219,7 @@ class DefaultTest:
 
     def adjust(self, claims: list[Claim]) -> dict[Hashable, float]:
         """The family-wise p-values of claims, at the model's share of the level."""
-        log_share = math.log(self.model_share / TUNING.caution) if claims else 0
+        log_share = math.log(self._claims_share) if claims else 0
         return {name: min(log_p - log_share, 0) for name, log_p in adjusted(claims).items()}
 
     def marginal_log_p(self, fits: list[ResponseFit], table: SetTable, spans: Spans) -> np.ndarray:

@@ -27,7 +27,6 @@ from eaugjax.inference.hierarchy import all_at_once
 from eaugjax.inference.hierarchy.clustering import Merge, clusters_of, shared_variation
 from eaugjax.inference.hierarchy.descent import Descent
 from eaugjax.inference.hierarchy.trees import Tree, TreeLike, build_tree, with_clusters
-from eaugjax.inference.statistics.multiplicity import false_discovery
 from eaugjax.inference.statistics.protocol import Sets
 from eaugjax.solver.groups import GroupsLike
 
@@ -120,7 +119,7 @@ class HierarchyResult(GroupTestResult):
             tested = all_at_once.testable(analysis.scores.design, tree)
             self._findings, self._log_fdr = all_at_once.fill_in(tree, tested, nodes)
         else:
-            self._log_fdr = false_discovery(nodes.rows.log_p)
+            self._log_fdr = self._log_fdr_of(len(tree.nodes))
         self.settings = {"tree": kind, "alpha": alpha, **self.settings}
         significant = self._findings.rows.log_fwer <= math.log(alpha)
         self._smallest = smallest_of(tree.nodes, significant)

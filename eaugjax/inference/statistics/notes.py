@@ -6,9 +6,7 @@ from typing import NamedTuple
 # The kinds of note. Braces stand for what differs from row to row.
 CONSTANT = "constant, or explained by the covariates, so there is nothing to test"
 COPY = "cannot be told apart from {}, so it adds nothing"
-STRONG_ALONE = (
-    "strong on its own, but hard to tell apart from {}; hierarchical_test (--tree) can place it"
-)
+STRONG_ALONE = "strong on its own, but hard to tell apart from {}"
 LITTLE_POWER = "hard to tell apart from {}, so the test has little power"
 PARTLY_A_COPY = "partly a copy of {}; only the rest is tested"
 TOO_WIDE = "too wide to fit whole, so its effect is taken to lie in few of its columns"

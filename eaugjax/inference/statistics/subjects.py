@@ -10,7 +10,7 @@ import pandas as pd
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.linalg import column_basis
-from eaugjax._base.precision import traced
+from eaugjax._base.precision import AnyArray, traced
 from eaugjax.inference.data.predictors import Predictors, Rotation, check_row_order
 from eaugjax.inference.statistics.reml import ANY_SHARES, RandomEffect
 
@@ -54,6 +54,7 @@ class _Reflections:
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         terms = rows * self.mirror[None]
+        sums: AnyArray
         if traced(rows):
             sums = jax.ops.segment_sum(terms.T, self.codes, len(self.codes)).T
         else:

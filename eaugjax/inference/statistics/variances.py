@@ -27,7 +27,7 @@ _TINY = 1e-12
 class Spread(NamedTuple):
     """Whether the variances differ, and what the covariates and the fit say of each row's.
 
-    ``by_gaps`` is whether they differ with the number of a row's predictors that were filled in.
+    ``by_gaps`` is whether they, or the response, follow the number of a row's filled predictors.
     The errors of those guesses then lie in rows of one kind, such as the cases.
     """
 
@@ -85,9 +85,11 @@ def spreads_of(predictors: Predictors, Y: np.ndarray, fit: Residuals) -> list[Sp
     sizes /= np.maximum(sizes.std(1, keepdims=True), _TINY)
     by_column = _largest_scores(predictors, sizes) > -ndtri(_LEVEL / predictors.p)
     by_gaps = np.zeros(len(Y), bool)
-    if predictors.gaps is not None and np.ptp(predictors.gaps) > 0:
-        gaps = predictors.gaps - predictors.gaps.mean()
-        by_gaps = sizes @ gaps / np.linalg.norm(gaps) > -ndtri(_LEVEL)
+    if predictors.gaps is not None:
+        counts = predictors.gaps.sum(axis=0)
+        counts = counts - counts.mean()
+        scores = np.abs([sizes @ counts, Y @ counts / Y.std(1)]).max(0)
+        by_gaps = scores > -ndtri(_LEVEL / 4) * np.linalg.norm(counts)
     spreads = []
     for row, (size, means) in enumerate(zip(sizes, Y - fit.residuals, strict=True)):
         basis = predictors.covariates

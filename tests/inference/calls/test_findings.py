@@ -68,7 +68,7 @@ def test_the_p_value_for_no_effect_is_near_uniform_among_near_copies():
 def test_shares_add_up_to_no_more_than_the_findings_explain_together(columns):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, columns))
-    X[:, 1] = 0.9 * X[:, 0] + 0.44 * X[:, 1]
+    X[:, 1] = 0.7 * X[:, 0] + 0.7 * X[:, 1]
     y = 4 * (X[:, 0] - X[:, 1]) + rng.standard_normal(100)
     found = ea.group_test(X, y, range(columns), errors="gaussian").findings()
     left = np.linalg.lstsq(np.column_stack([X[:, :2], np.ones(100)]), y)[1][0]

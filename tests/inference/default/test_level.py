@@ -54,7 +54,8 @@ def test_only_a_group_that_is_strong_on_its_own_gets_a_note():
     frame = result.to_frame()
     assert list(frame["group"][frame["note"] != ""]) == [2, 3]
     assert "strong on its own" in frame["note"][2] and "apart from 3" in frame["note"][2]
-    assert "--tree" in frame["note"][2] and frame["p_marginal"][2] < 1e-5 < frame["p_value"][2]
+    assert result.findings()["members"].tolist() == [[2, 3]]
+    assert frame["p_marginal"][2] < 1e-5 < frame["p_value"][2]
     assert str(result).startswith("Found none") and str(result).count("strong on its own") == 1
 
 

@@ -123,7 +123,7 @@ def test_a_full_model_finds_fewer_and_says_so(monkeypatch):
     monkeypatch.setattr(searcher, "ROOMS", searcher.ROOMS[:1])
     rng = np.random.default_rng(0)
     X = rng.standard_normal((120, 125))
-    y = X[:, :14] @ 1.5 ** np.arange(14) + 0.1 * rng.standard_normal(120)
+    y = X[:, :14] @ np.linspace(1, 3, 14) + 0.1 * rng.standard_normal(120)
     with pytest.warns(ea.EaugjaxWarning, match="more than the model can hold"):
         found = ea.group_test(X, y, range(125)).findings()
     assert 8 <= len(found) <= 12 and set(found["name"]) <= set(range(14))
@@ -137,7 +137,7 @@ def test_many_small_effects_in_families_hold_the_level(factorised, monkeypatch):
     X = rng.standard_normal((200, 400)) + 1.5 * rng.standard_normal((20, 400)).repeat(10, axis=0)
     Y = X[:, :200] @ rng.standard_normal((200, 40)) / 20 + rng.standard_normal((200, 40))
     found = ea.group_tests(X, Y, range(400), errors="gaussian").findings()
-    false = found[[min(own) >= 200 for own in found["members"]]]
+    false = found[found["members"].map(min) >= 200]
     assert false["response"].nunique() <= stats.binom.isf(1e-3, 40, 0.05)
 
 

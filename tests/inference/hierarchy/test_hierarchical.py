@@ -90,7 +90,9 @@ def test_more_rows_place_an_effect_no_worse(rows):
         X[:, column] = 0.98 * X[:, column - 1] + 0.2 * X[:, column]
     Y = (80 / rows) ** 0.5 * X[:, 105:106] + rng.standard_normal((rows, 20))
     results = ea.hierarchical_tests(X, Y, np.arange(200) // 10).values()
-    assert sum(any(10 in c and len(c) <= 2 for c in r.clusters) for r in results) >= 18
+    # Effects on both sides would imitate it, so the cluster may have to take in both neighbours.
+    sizes = [len(c) for r in results for c in r.clusters if 10 in c]
+    assert sum(size <= 3 for size in sizes) >= 18 and np.median(sizes) <= 2
 
 
 def test_a_nodes_p_value_is_that_of_its_set_whatever_alpha_is():
