@@ -158,6 +158,8 @@ class DefaultTest:
         """Check the F test against the law of the rows, and give each test its share."""
         shares = bundle.own.shares
         error = np.zeros(len(shares))
+        if fit.by_gaps:  # what a linked column adds to all others is then the bias of its guesses
+            log_exact[shares < 0.5] = 0
         if fit.rows is not None:
             wanted = (shares == 1) | (log_exact < row_checks.NOTABLE)
             for index in np.flatnonzero(wanted & (bundle.own.ranks > 0)):
