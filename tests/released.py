@@ -58,7 +58,11 @@ def _far_tail(statistic, threshold, law, **options):
 
 def _table(result):
     columns = ["group", "statistic", "log10_p", "relative_error", "p_fwer"]
-    return result.to_frame()[columns].to_dict("list")
+    frame = result.to_frame()
+    # A cluster that was not tested has no values. These are what the releases wrote for it.
+    if "tested" in frame:
+        frame.loc[~frame["tested"] & frame["log10_p"].isna(), columns[1:]] = [0.0, 0.0, 0.0, 1.0]
+    return frame[columns].to_dict("list")
 
 
 def _tall():

@@ -3,11 +3,15 @@
 import shlex
 from pathlib import Path
 
+import bed_reader
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from eaugjax.cli import main
+from eaugjax.inference.data.table import CompactTable
+from eaugjax.io.imputation import filled
 
 # The root of 3 F for each of the four genes, from NumPy's least squares.
 WITH_AGE = [1.192, 3.879, 2.461, 1.490]
@@ -33,7 +37,6 @@ EXPECTED = {
 
 # The p-values that the same data give from plain files, and words of the warning likewise.
 FROM_PLAIN_FILES = {
-    "bed_missing_calls": ([0.695, 3.59e-08, 0.127, 0.32], "22 missing call(s)"),
     "bed_names_merged": ([0.597, 1.95e-05, 0.0118, 0.444], None),
     "covariate_file_twice": ([0.657, 4.96e-06, 0.73, 0.0462], None),
     "covariate_file_unused": ([0.657, 2.27e-10, 0.72, 0.339], None),
@@ -78,6 +81,22 @@ def test_against_plain_files(case, run, capsys):
     np.testing.assert_allclose(run(case)["p_value"], p_values, rtol=0.01)
     errors = capsys.readouterr().err
     assert not errors if warning is None else warning in errors
+
+
+def test_missing_calls_give_the_f_tests_of_the_filled_calls(run, capsys):
+    found = run("bed_missing_calls")["p_value"]
+    assert "22 missing call(s)" in capsys.readouterr().err
+    calls = bed_reader.open_bed("g.bed").read(dtype="int8")
+    X = np.asarray(filled(CompactTable(calls.T)), float)
+    people = pd.read_csv("pheno.txt", sep="\t")
+
+    def squares(columns):
+        design = np.column_stack([np.ones(120), people["age"], columns])
+        return np.linalg.lstsq(design, people["y"])[1][0]
+
+    without = np.array([squares(X[:, np.arange(12) // 3 != gene]) for gene in range(4)])
+    expected = stats.f.sf((without / squares(X) - 1) * 106 / 3, 3, 106)
+    np.testing.assert_allclose(found, expected, rtol=0.01)
 
 
 @pytest.mark.parametrize(

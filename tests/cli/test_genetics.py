@@ -201,7 +201,7 @@ def test_the_report_of_many_responses_says_which_allele_does_what():
     run("--responses", "down,status", "--window", "3", "--out", "report.html")
     page = Path("report.html").read_text()
     assert "each copy of allele in place of other_allele" in page and "in log odds" in page
-    assert page.count("<img") == 1
+    assert page.count("<img") == 3  # the overview, and each response's locus
 
 
 def test_the_command_names_its_own_options(capsys):
@@ -265,8 +265,9 @@ def test_many_responses_each_with_its_own_rows(capsys):
     assert frame.columns[0] == "response" and list(frame["response"][::4]) == list(Y)
     expected = f_tests(Y["up"]) + f_tests(Y["down"][10:], X[10:]) + f_tests(Y["none"])
     np.testing.assert_allclose(frame["p_value"], expected, rtol=1e-6)
-    least = frame.groupby("response", sort=False)["p_fwer"].min()
-    np.testing.assert_allclose(frame["p_response_fdr"][::4], stats.false_discovery_control(least))
+    quantiles = stats.cauchy.isf(frame["p_marginal"]).reshape(3, 4)
+    combined = stats.false_discovery_control(stats.cauchy.sf(quantiles.mean(1)))
+    np.testing.assert_allclose(frame["p_response_fdr"][::4], combined, rtol=1e-6)
     printed = capsys.readouterr()
     assert "constant is not tested" in printed.err and "Tested 3 response(s): 2 with" in printed.out
 

@@ -76,7 +76,10 @@ def test_missing_cells(read):
         with pytest.warns(ea.EaugjaxWarning, match="missing cell"):
             data = read(frame, missing=policy)
         assert data.X.shape == shape
-    assert data.X["b"][3] == pytest.approx(frame["b"].mean())
+    column = np.asarray(data.X)[:, list(data.X.columns).index("b")]
+    np.testing.assert_allclose(np.delete(column, 3), frame["b"].dropna(), rtol=1e-6)
+    # No other column tells of this one, so its guess stays near its mean.
+    assert abs(column[3] - frame["b"].mean()) < frame["b"].std()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

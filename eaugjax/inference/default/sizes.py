@@ -61,7 +61,7 @@ def _beside_all(mode: Mode, columns: np.ndarray, own: Subspace) -> _Linear:
     within = block @ own.basis.T
     scores = own.basis @ y
     spare = spectrum.degrees - spectrum.rank
-    variance = 1.0 if mode.known_scale else y[-1] ** 2 / spare
+    variance = 1.0 if mode.known_scale else max(y[-1] ** 2 / spare, np.finfo(float).eps ** 2)
     information = np.maximum(np.sum(within**2, 1), _NOTHING_LEFT)
     return _Linear(within @ scores, information, variance, spare, scores @ scores, block)
 

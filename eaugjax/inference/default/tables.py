@@ -153,7 +153,8 @@ class FlatTable:
                 clusters.append(cluster)
                 found[len(log_marginal)] = test.candidates.of_groups(cluster)
                 values = test.row_of(own, by_model[cluster])
-                rows = Rows._make([*map(np.append, rows, values), [*rows.notes, ()]])
+                longer = [np.append(*pair) for pair in zip(rows[:-1], values, strict=True)]
+                rows = Rows._make([*longer, [*rows.notes, ()]])
                 log_alone = log_cauchy_combination(log_marginal[list(cluster)])
                 log_marginal = np.append(log_marginal, log_alone)
         return completed(test, fit, rows, log_marginal, found)._replace(clusters=tuple(clusters))
