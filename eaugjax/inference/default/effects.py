@@ -65,7 +65,7 @@ class Effect:
         self.log_p = mode.found.slots.log_p[slot]
         features = mode.features([slot])
         solved = self._rest.solve(features)
-        mean, self._log_factor = self._rest.effects(solved @ features.T, solved @ mode.response.y)
+        mean, self._own_factor = self._rest.effects(solved @ features.T, solved @ mode.response.y)
         self.vector = mean @ features
         pull = mode.found.slots.pull[slot][: self._candidates.predictors.p]
         self._likeness = np.abs(pull) / math.sqrt(max(mean @ solved @ self.vector, _TINY))
@@ -112,6 +112,18 @@ class Effect:
         """The columns that correlate with it beyond chance, the most alike first."""
         near = np.flatnonzero(self._likeness > TUNING.neighbour * self._chance)
         return near[np.argsort(-self._likeness[near], kind="stable")]
+
+    @functools.cached_property
+    def _log_factor(self) -> float:
+        """The effect's log Bayes factor, as it is set against a shadow's.
+
+        A shadow imitates the fitted shape of a piece's effect, for which the piece itself has paid
+        in its factor. Both must pay for it, or no piece would ever be placed.
+        """
+        feature = self.vector[None] / math.sqrt(self._mode.variance)
+        solved = self._rest.solve(feature)
+        given_shape = self._rest.effects(solved @ feature.T, solved @ self._mode.response.y)[1]
+        return self._own_factor + TUNING.shape_cost * (given_shape - self._own_factor)
 
     def _shadow_on(self, near: np.ndarray) -> Shadow:
         """The weak effects are expected in the proportions that best imitate the effect."""

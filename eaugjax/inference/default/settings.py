@@ -18,6 +18,7 @@ class Tuning(NamedTuple):
     neighbours: the most columns in a shadow.
     ridge: in imitating an effect, which spreads the imitation over many neighbours.
     scatter: the variance of a shadow's effects about that imitation, over the imitation's own.
+    shape_cost: the share of what a piece pays for the shape of its effect that a shadow pays too.
     """
 
     further_effect: float = 0.5
@@ -31,7 +32,8 @@ class Tuning(NamedTuple):
     neighbour: float = 2.0
     neighbours: int = 64
     ridge: float = 0.1
-    scatter: float = 0.3
+    scatter: float = 0.1
+    shape_cost: float = 0.5
 
 
 TUNING = Tuning()
