@@ -122,34 +122,27 @@ def errors(journal, sets, only):
     show(rows)
 
 
-def warned(correlation, wide, sets):
-    """Whether each data set with three undeclared rows a subject gets the warning."""
+def undeclared(correlation, wide, sets):
+    """Three rows a subject, which only the predictors show."""
     rng = np.random.default_rng([wide, 24])
     X, labels = subjects_of(rng, 800 if wide else 50, unequal=False)
     groups = np.arange(X.shape[1]) // 5
-    found = []
-    scores = "ridge"
+    draws = []
     for _ in range(sets):
-        y = (
-            X @ effects(X, groups, rng, 2, 0.4)
-            + correlation**0.5 * rng.standard_normal(150)[labels]
-        )
-        y += (1 - correlation) ** 0.5 * rng.standard_normal(len(X))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            scores = ea.group_test(X, y, groups, scores=scores).scores
-        found.append(any("repeats" in str(warning.message) for warning in caught))
-    return found
+        beta = effects(X, groups, rng, 2, 0.4)
+        noise = correlation**0.5 * rng.standard_normal(150)[labels]
+        noise += (1 - correlation) ** 0.5 * rng.standard_normal(len(X))
+        draws.append((X @ beta + noise, beta))
+    return simulated(X, groups, draws)
 
 
 def repeats(journal, sets, _):
     rows = []
     for correlation in (0.5, 0.0):
-        row = {"correlation within subjects": correlation}
         for wide in (False, True):
-            found = journal.get(f"{correlation} {wide} {sets}", warned, correlation, wide, sets)
-            row["p > n" if wide else "p < n"] = share(np.array(found))
-        rows.append(row)
+            runs = journal.get(f"{correlation} {wide} {sets}", undeclared, correlation, wide, sets)
+            row = {"correlation within subjects": correlation}
+            rows.append(row | {"columns": "p > n" if wide else "p < n"} | summary(runs))
     show(rows)
 
 
