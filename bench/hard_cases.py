@@ -87,7 +87,7 @@ def with_small_effects(rows, sets):
     few = responses(X, 2, 0.1, sets, rng)[0]
     whole = [timed(ea.group_test, X, own[:, 0], windows) for own in (few, Y)]
     options = {"scores": whole[1][1].scores, "progress": False}
-    each = [timed(ea.group_tests, X, own[:, :10], windows, **options)[0] for own in (few, Y)]
+    each = [timed(ea.group_tests, X, own[:, :2], windows, **options)[0] for own in (few, Y)]
     return runs, whole[1][0] / whole[0][0], each[1] / each[0]
 
 
@@ -101,7 +101,7 @@ def small(journal, arguments):
         row = {f"{test} FWER": share(any_false(runs, test)) for test in ("flat", "tree")}
         row["findings each"] = f"{np.mean([len(run['tree']) for run in runs]):.1f}"
         row["time over two effects: one call"] = f"{alone:.1f}"
-        rows.append({"rows": count, **row, "ten on a prepared design": f"{in_batch:.1f}"})
+        rows.append({"rows": count, **row, "on a prepared design": f"{in_batch:.1f}"})
     show(rows)
 
 

@@ -35,7 +35,8 @@ class Room(NamedTuple):
     rows: int
 
 
-ROOMS = (Room(12, 64), Room(48, 256), Room(384, 768))  # which a response gets in turn
+# A response gets these in turn. A visit takes time in proportion to the rows, used or not.
+ROOMS = (Room(12, 64), Room(48, 160), Room(128, 320), Room(384, 768))
 
 
 @functools.cache
