@@ -119,7 +119,7 @@ def loci(count):
     data = geuvadis()
     for gene in np.linspace(10, len(data.ranges) - 1, count).astype(int):
         X = data.X.iloc[:, slice(*data.ranges[gene])].to_numpy(float)
-        X -= X.mean(0)
+        X = X - X.mean(0)
         yield X / np.linalg.norm(X, axis=0), np.random.default_rng([gene, 31])
 
 
