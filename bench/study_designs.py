@@ -13,8 +13,6 @@ from designs import autoregressive, effects, share, summary
 from scipy.special import expit
 from study import simulated
 
-import eaugjax as ea
-
 EACH = 50  # data sets on one design
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from eaugjax._base.options import spelled
 from eaugjax._base.text import printable
 
 MOST_ROWS = 20  # that are printed
@@ -137,7 +138,7 @@ class Table(abc.ABC):
             remarks.insert(
                 0,
                 f"The {self._first_rows} {len(shown):,} of {len(frame):,} rows. "
-                "to_frame() and --out have them all.",
+                f"{spelled('to_frame()', 'A table from --out')} has them all.",
             )
         settings = [f"{name}={value}" for name, value in self.settings.items() if value is not None]
         return Printout(self._summary(), shown, remarks, ", ".join(settings))

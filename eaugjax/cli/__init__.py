@@ -13,31 +13,32 @@ from collections.abc import Sequence
 
 from eaugjax._base.errors import EaugjaxWarning, InputError
 from eaugjax._base.extras import MissingExtra
+from eaugjax._base.options import as_flags
 from eaugjax._base.text import printable
 from eaugjax.cli.arguments import parse
 from eaugjax.cli.cluster import join_cluster
 from eaugjax.cli.flags import check_flags
 from eaugjax.cli.process import (
+    SIGNALLED,
     Terminated,
     discard_if_damaged,
+    end_soon_after_a_signal,
     importing,
     keep_compilations,
     stopping_on_sigterm,
 )
-from eaugjax.cli.wording import for_the_command
 
 _BAD_INPUT = 2
-_SIGNALLED = 128  # plus the signal's number, as shells have it
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"eaugjax: {kind}: {printable(for_the_command(str(message)))}", file=sys.stderr)
+    print(f"eaugjax: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def _show_warning(shown: Counter[str], message: Warning | str, *_: object, **__: object) -> None:
     """Each is ``shown`` once, and counted. A report repeats them."""
     if not discard_if_damaged(str(message)):
-        text = for_the_command(str(message))
+        text = str(message)
         shown[text] += 1
         if shown[text] == 1:
             _say("warning", message)
@@ -49,9 +50,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.command_line = shlex.join(["eaugjax", *(sys.argv[1:] if argv is None else argv)])
     if argv is None:  # the process is ours, and not a program's that calls us
         keep_compilations()
+        end_soon_after_a_signal()
     if hasattr(sys.stdout, "reconfigure"):  # a label must not fail on a narrow code page
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), as_flags():
         warnings.simplefilter("always", EaugjaxWarning)
         arguments.warnings = Counter()
         warnings.showwarning = functools.partial(_show_warning, arguments.warnings)
@@ -77,5 +79,5 @@ def main(argv: Sequence[str] | None = None) -> int:
                 _say("interrupted", "run the same command to resume.")
             else:
                 _say("interrupted", "with --checkpoint FILE, a run can be resumed.")
-            return _SIGNALLED + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
+            return SIGNALLED + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
     return 0

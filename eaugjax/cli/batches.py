@@ -1,7 +1,7 @@
 """The responses of one command, in batches that have the same rows."""
 
+import collections
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +11,12 @@ import pandas as pd
 
 from eaugjax._base.errors import InputError
 from eaugjax.inference.calls.results import GroupTestResult, Results
+from eaugjax.inference.data.table import CompactTable
 from eaugjax.inference.debiased.scores import Scores
 from eaugjax.io.dataset import Dataset
 from eaugjax.io.responses import as_value
-from eaugjax.runtime.checkpoint import CheckpointError
+from eaugjax.runtime.checkpoint import digest, shelf_at
+from eaugjax.runtime.shelf import CheckpointError, Shelf
 
 _MOST_AT_ONCE = 500  # responses whose results are held together,
 _MOST_CELLS = 2**22  # or fewer, so that they are tested on no more columns or rows in all
@@ -30,16 +32,33 @@ class _SameRows(NamedTuple):
     names: list[str]
 
 
-def batches(data: Dataset, case: str | None) -> Iterator[_SameRows]:
-    sharing: dict[tuple[bytes, str | float | None], list[str]] = {}
+def _kinds(data: Dataset, case: str | None) -> dict[str, tuple[bytes, str | float | None]]:
+    """Each response's rows, and the value of its cases if it has the one asked for."""
+    kinds = {}
+    patterns: dict[bytes, bytes] = {}
     for name, column in data.responses.items():
         y = np.asarray(column)
         rows = pd.notna(y)
         value = as_value(case, y)
         applies = value is not None and len(set(y[rows])) == 2 and value in set(y[rows])
-        sharing.setdefault((rows.tobytes(), value if applies else None), []).append(name)
-    if case is not None and all(value is None for _, value in sharing):
+        pattern = patterns.setdefault(rows.tobytes(), rows.tobytes())
+        kinds[name] = pattern, value if applies else None
+    if case is not None and all(value is None for _, value in kinds.values()):
         raise InputError(f"--case {case} is not one of the two values of any response.")
+    return kinds
+
+
+def shelf_for(path: Path, data: Dataset, case: str | None) -> Shelf:
+    """The checkpoint of all the batches."""
+    Y = [digest(pd.util.hash_array(np.asarray(own))) for own in data.responses.values()]
+    kinds: dict[Any, Any] = _kinds(data, case)
+    return shelf_at(path, CompactTable.of(data.X).digest, Y, kinds)
+
+
+def batches(data: Dataset, case: str | None) -> Iterator[_SameRows]:
+    sharing = collections.defaultdict(list)
+    for name, kind in _kinds(data, case).items():
+        sharing[kind].append(name)
     size = min(max(_MOST_CELLS // max(data.X.shape), _LEAST_AT_ONCE), _MOST_AT_ONCE)
     size = size if data.within is None else _MOST_DESIGNS
     for (pattern, value), names in sharing.items():
@@ -65,10 +84,6 @@ class Run:
     failures: dict[str, str]
     _last: _LastRows | None = None
 
-    @functools.cached_property
-    def _places(self) -> dict[str, int]:
-        return {name: place for place, name in enumerate(self.data.responses)}
-
     def _together(self, batch: _SameRows) -> Results:
         rows, case, names = batch
         if self._last is None or self._last.rows != rows.tobytes():
@@ -77,9 +92,6 @@ class Run:
             self._last = _LastRows(rows.tobytes(), data, self.options["scores"])
         data = self._last.data
         options = self.options | data.design | {"case": case, "scores": self._last.scores}
-        if options["checkpoint"] is not None:
-            first, last = self._places[names[0]], self._places[names[-1]]
-            options["checkpoint"] = Path(f"{options['checkpoint']}.{first}-{last}")
         Y = pd.DataFrame(
             {name: np.asarray(self.data.responses[name][rows]) for name in names},
             getattr(data.X, "index", None),

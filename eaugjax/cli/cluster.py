@@ -10,6 +10,7 @@ from typing import NamedTuple
 from eaugjax._base.errors import InputError
 
 _PORTS = range(61440, 65536)  # above those that the kernel hands out
+_LOST_AFTER = 15  # seconds without a sign of life from a process, which then ends them all
 
 
 class Membership(NamedTuple):
@@ -143,4 +144,8 @@ def join_cluster(arguments: argparse.Namespace) -> None:
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         import jax
 
-        jax.distributed.initialize(**member._asdict(), cluster_detection_method="deactivate")
+        jax.distributed.initialize(
+            **member._asdict(),
+            cluster_detection_method="deactivate",
+            heartbeat_timeout_seconds=_LOST_AFTER,
+        )

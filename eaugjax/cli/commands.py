@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import functools
-import glob
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from eaugjax import plot
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.extras import require
+from eaugjax.cli.batches import shelf_for
 from eaugjax.cli.long_table import partial_name
 from eaugjax.cli.many import test_all
 from eaugjax.cli.outputs import long_tables, show, show_many
@@ -29,6 +29,7 @@ from eaugjax.io.plink import plink_files
 from eaugjax.io.responses import as_value
 from eaugjax.io.sources import Request
 from eaugjax.laws.families import Gaussian, Laplace, StudentT
+from eaugjax.migration.many_files import any_file
 from eaugjax.plot.clusters import loci_and_tree
 from eaugjax.runtime.checkpoint import pinned_options
 
@@ -47,12 +48,11 @@ def _tree_file(arguments: argparse.Namespace) -> Path | None:
 
 
 def _fills_by_means(arguments: argparse.Namespace) -> bool:
-    """Whether a checkpoint was begun on data that were filled so. Each response has a file."""
+    """Whether a checkpoint was begun on data that were filled so."""
     path = getattr(arguments, "checkpoint", None)
-    if path is None:
-        return False
-    files = path.parent.glob(f"{glob.escape(path.name)}.*-*.0") if arguments.responses else [path]
-    return any(pinned_options(file).get("fills_by_means") for file in files)
+    if path is not None and arguments.responses:
+        path = any_file(path)
+    return pinned_options(path).get("fills_by_means", False)
 
 
 def _load(arguments: argparse.Namespace) -> Dataset:
@@ -99,6 +99,8 @@ def test(arguments: argparse.Namespace) -> None:
         raise InputError("--cis cannot test sets that overlap. Add --tree, or give --window.")
     if arguments.responses is not None:
         tests = group_tests if arguments.tree is None else hierarchical_tests
+        if arguments.checkpoint is not None:
+            options["checkpoint"] = shelf_for(arguments.checkpoint, data, arguments.case)
         with long_tables(arguments) as tables:
             outcome = test_all(tests, data, arguments.case, options, tables, bool(arguments.report))
             show_many(arguments, data, outcome, tables)

@@ -7,13 +7,17 @@ import os
 import platform
 import re
 import signal
+import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+SIGNALLED = 128  # plus the signal's number is the exit status, as shells have it
 _WORTH_KEEPING = "0.2"  # seconds of compilation
+_GRACE = 7.0  # seconds in which a process that is told to stop may save its work
 _SOON = 0.05  # seconds
 _MOST_CACHED = 2**30  # bytes
 _OTHERS_WRITE = 0o022  # the permission bits
@@ -48,6 +52,24 @@ def stopping_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
 
 
+def end_soon_after_a_signal() -> None:
+    """Python acts on a signal only when compiled code returns, which can take minutes.
+
+    This ends the process even so. Work is saved every few seconds, and files are replaced whole.
+    """
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.detach())
+
+    def watch() -> None:
+        while (number := heard.recv(1)[0]) not in (signal.SIGTERM, signal.SIGINT):
+            pass
+        time.sleep(_GRACE)
+        os._exit(SIGNALLED + number)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 @contextlib.contextmanager
 def importing(own_process: bool) -> Iterator[None]:
     """Modules live as long as the process, so the collector of garbage need never search them."""
@@ -62,31 +84,18 @@ def importing(own_process: bool) -> Iterator[None]:
         gc.enable()
 
 
-def _processor() -> str:
+def _folder_name() -> str:
     """A tag for this kind of CPU. The nodes of a cluster share a home, but not compiled code."""
     facts = platform.machine() + platform.processor()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         facts += next((line for line in file if line.startswith(("flags", "Features"))), "")
-    return hashlib.sha256(facts.encode()).hexdigest()[:12]
+    return "kernels-" + hashlib.sha256(facts.encode()).hexdigest()[:12]
 
 
 def _is_private(folder: Path) -> bool:
     """Whoever can write to the folder can have their code run."""
     facts = folder.stat()
     return os.name != "posix" or (facts.st_uid == os.getuid() and not facts.st_mode & _OTHERS_WRITE)
-
-
-def _prune(folder: Path) -> None:
-    """Delete empty entries, which a full disk leaves, and the oldest that pass the size limit."""
-    with contextlib.suppress(OSError):  # another process is pruning too
-        total = 0
-        for path in sorted(
-            filter(Path.is_file, folder.iterdir()), key=lambda path: -path.stat().st_mtime
-        ):
-            size = path.stat().st_size
-            total += size
-            if size == 0 or total > _MOST_CACHED:
-                path.unlink()
 
 
 def discard_if_damaged(message: str) -> bool:
@@ -96,7 +105,7 @@ def discard_if_damaged(message: str) -> bool:
     """
     cut = re.match(r"Error reading persistent compilation cache entry for '([\w-]+)'", message)
     folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR", ""))
-    if cut is None or folder.parts[-2:] != ("eaugjax", _processor()):
+    if cut is None or folder.parts[-2:] != ("eaugjax", _folder_name()):
         return False
     with contextlib.suppress(OSError):  # another process is deleting them too
         for path in folder.glob(f"{cut[1]}*"):
@@ -110,11 +119,11 @@ def keep_compilations() -> None:
         return
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "eaugjax" / _processor()
+        folder = home / "eaugjax" / _folder_name()
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except (OSError, RuntimeError):  # with no home to write to, kernels are compiled each time
         return
     if os.access(folder, os.W_OK) and _is_private(folder):
-        _prune(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", _WORTH_KEEPING)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_CACHED))

@@ -7,7 +7,6 @@ import numpy as np
 from eaugjax._base.display import Printout, Table
 from eaugjax._base.errors import listing
 from eaugjax.cli.places import span_of
-from eaugjax.cli.wording import for_the_command
 from eaugjax.inference.calls.results import MOST_NAMED, GroupTestResult
 from eaugjax.io.dataset import Dataset
 
@@ -54,4 +53,4 @@ def layout_for(result: Table, data: Dataset) -> Printout:
     lines += margin_of_genes(data)
     if isinstance(result, GroupTestResult):
         lines += _cases(result, data) + untested(data)
-    return layout._replace(summary=lines, remarks=list(map(for_the_command, layout.remarks)))
+    return layout._replace(summary=lines)

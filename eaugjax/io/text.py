@@ -1,55 +1,39 @@
 """From the bytes of a delimited file to its rows, however it was saved."""
 
-import codecs
 import collections
 import csv
 import itertools
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from eaugjax._base.errors import InputError, warn
+from eaugjax._base.errors import InputError
 
 Rows = Iterator[tuple[int, list[str]]]  # the cells of each row that is not empty, after its line
 
 _SAMPLE_LINES = 40  # from which the delimiter is chosen
-_SAMPLE_BYTES = 200  # from which unmarked UTF-16 is recognised
-_NOT_CP1252 = (0, 0x81, 0x8D, 0x8F, 0x90, 0x9D)
+_SAMPLE_LENGTH = 10_000  # characters, among which a header is looked for
 _PLINK_HEADER = re.compile(r"^\s*#?FID +IID\b", re.IGNORECASE | re.MULTILINE)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def decode(data: bytes, path: Path, encoding: str | None) -> str:
-    """Text with plain line ends. A code page that the file does not mark is guessed aloud."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    start = data[:_SAMPLE_BYTES]
-    if marked is None and start.count(0) > len(start) // 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    marked = "utf-8" if data.startswith(codecs.BOM_UTF8) else marked
+    """Text with plain line ends. A file that marks its own kind of Unicode needs no encoding."""
+    marked = json.detect_encoding(data)
+    encoding = encoding if encoding and marked == "utf-8" else marked
     try:
-        text = data.decode(marked or encoding or "utf-8")
+        text = data.decode(encoding)
     except LookupError:
         raise InputError(
             f"--encoding {encoding} is not a known encoding. Try cp1252 or utf-8."
         ) from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        if marked or encoding or any(code in data for code in _NOT_CP1252):
-            raise InputError(
-                f"{path} is not {marked or encoding or 'utf-8'} text (line "
-                f"{line}). Give its --encoding."
-            ) from None
-        warn(
-            f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. "
-            "If names look wrong, give --encoding."
-        )
-        text = data.decode("cp1252")
+        raise InputError(
+            f"{path} is not {encoding} text (line {line}). Give its encoding, such as "
+            "--encoding cp1252 for a file from a Western version of Excel or Windows."
+        ) from None
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
         raise InputError(f"{path} is not a text table. Give CSV, TSV, Excel or Parquet.")
@@ -94,7 +78,7 @@ def _mixes_blanks(text: str, tabs: _Split, blanks: _Split) -> bool:
     """Whether spaces and tabs both part the cells, as PLINK allows."""
     if blanks.share < 1 or len(blanks.rows) < 3:
         return blanks.agreeing > tabs.agreeing + 1
-    if _PLINK_HEADER.search(text[: 50 * _SAMPLE_BYTES]):
+    if _PLINK_HEADER.search(text[:_SAMPLE_LENGTH]):
         return True
     # A title may have as many words as the table has columns. The header then comes second.
     _, second, third = map(_has_digits_only, blanks.rows[:3])

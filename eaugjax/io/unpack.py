@@ -1,56 +1,22 @@
 """Reading the bytes of a file that may be compressed, within limits."""
 
-import bz2
-import gzip
 import io
-import lzma
-import re
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
 import numpy as np
+from xopen import xopen
 
 from eaugjax._base.errors import InputError
-from eaugjax._base.extras import require
 from eaugjax.io import limits
 
 BINARY_TABLES = (b"PAR1", b"PK\x03\x04")  # which state their own sizes
 _PIECE = 2**22
 _KEPT_UNCHECKED = 2**28  # bytes; a longer stream is counted first, and then read again
 _SAMPLE = 2**16  # bytes from which the delimiter is guessed
-_LONGEST_MAGIC = 8
-
-
-class _Zstandard(io.RawIOBase):
-    """PLINK 2's compression. It can only be read from its start, or started again."""
-
-    def __init__(self, file: IO[bytes]):
-        self._library = require("zstandard", "Reading .zst files")
-        self._file = file
-        self.seek(0)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._file.seek(0)
-        unpacker = self._library.ZstdDecompressor()
-        self._stream = unpacker.stream_reader(self._file, read_across_frames=True, closefd=False)
-        return 0
-
-    def read(self, size: int | None = -1) -> bytes:
-        try:
-            return self._stream.read(size)
-        except self._library.ZstdError as error:
-            raise OSError(str(error)) from None
-
-
-_OPENERS: dict[bytes, Callable] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh.(1AY|\x17rE)": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-    rb"\x28\xb5\x2f\xfd": _Zstandard,
-}
+_ZIP = BINARY_TABLES[1]
 
 
 def _count_cells(piece: bytes, delimiter: bytes) -> tuple[int, int]:
@@ -140,41 +106,33 @@ def _unpack(file: IO[bytes], path: Path) -> bytes:
             "Split it, or use PLINK files."
         )
     file.seek(0)
-    start = file.read(_LONGEST_MAGIC)
-    file.seek(0)
-    stream = file
-    for magic, opener in _OPENERS.items():
-        if re.match(magic, start, re.DOTALL):
-            stream = opener(file)
-    if start.startswith(b"PK\x03\x04"):
-        archive = zipfile.ZipFile(file)
-        name = _only_member(archive, path, packed)
-        stream = file if name is None else archive.open(name)
+    start = file.read(len(_ZIP))
+
+    def unpacked() -> IO[bytes]:
         file.seek(0)
-    if stream is file and start.startswith(BINARY_TABLES):
+        return xopen(file, "rb", threads=0) if member is None else archive.open(member)
+
+    member = None
+    if start == _ZIP:
+        archive = zipfile.ZipFile(file)
+        member = _only_member(archive, path, packed)
+    if member is None and start in BINARY_TABLES:
+        file.seek(0)
         return file.read()
-    data = _within_limits(stream, path, file.tell, packed)
-    if data is None:
-        stream.seek(0)
-        data = stream.read()
-    return data
+    data = _within_limits(unpacked(), path, file.tell, packed)
+    return unpacked().read() if data is None else data
 
 
 def read_bytes(path: Path) -> bytes:
     """The contents of a file, decompressed. An Excel workbook is returned as it is."""
     try:
-        with path.open("rb") as file:
-            source = (
-                file if path.is_file() else io.BytesIO(file.read(limits.MOST_BYTES + 1))
-            )  # a pipe
-            return _unpack(source, path)
-    except (
-        OSError,
-        EOFError,
-        lzma.LZMAError,
-        zlib.error,
-        zipfile.BadZipFile,
-        RuntimeError,
-    ) as error:
-        reason = getattr(error, "strerror", None)
-        raise InputError(f"Cannot read {path}: {error if reason is None else reason}.") from None
+        # Without its name, which may be wrong, a file is known by its first bytes.
+        with path.open("rb") as named, open(named.fileno(), "rb", closefd=False) as file:
+            is_pipe = not path.is_file()
+            return _unpack(io.BytesIO(file.read(limits.MOST_BYTES + 1)) if is_pipe else file, path)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each kind of compression has errors of its own
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None

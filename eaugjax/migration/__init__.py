@@ -16,6 +16,7 @@ from typing import Any
 
 from eaugjax._base.errors import warn
 from eaugjax.migration import first_format, tails, tests
+from eaugjax.migration.many_files import files_of as files_of
 from eaugjax.runtime.checkpoint import Contents
 
 

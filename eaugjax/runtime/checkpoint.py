@@ -7,11 +7,12 @@ under way on one. Nothing is pickled. An older format is turned into this one as
 
 import hashlib
 import importlib
+import io
 import json
 import os
 import time
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
@@ -19,9 +20,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from eaugjax._base.errors import InputError, listing
 from eaugjax._base.files import check_writable, replacing
 from eaugjax.runtime.devices import require_agreement
+from eaugjax.runtime.shelf import CheckpointError, Entry, Shelf, of_another_run
 
 FORMAT = "eaugjax checkpoint"
 VERSION = 4
@@ -31,11 +32,8 @@ _PROBE_TOLERANCE = 1e-4  # another processor gives a function's values other las
 
 Record = TypeVar("Record", bound=tuple)  # a NamedTuple of arrays, numbers and lists of arrays
 Fields = dict[str, np.ndarray]
+Place = str | os.PathLike | Entry
 Describe = Callable[[], Mapping[str, object]]  # gives the job's inputs by name
-
-
-class CheckpointError(InputError):
-    """The file is damaged or belongs to another run, which is no fault of one response."""
 
 
 class FunctionValues(NamedTuple):
@@ -103,10 +101,29 @@ def _migration() -> ModuleType:
     return importlib.import_module("eaugjax.migration")
 
 
-def _read(path: Path, with_stages: bool) -> Contents:
+def shelf_at(
+    path: str | os.PathLike, X: str, Y: object, kinds: Mapping[Hashable, Hashable]
+) -> Shelf:
+    """For a design with the fingerprint X, and the responses Y.
+
+    ``kinds`` has their names in order. Those that can share a batch have the same value.
+    """
+    run = {"X": X, "responses": digest((np.array(list(map(repr, kinds))), Y))}
+    return Shelf(path, run, _migration().files_of(Path(path), kinds))
+
+
+def _read(path: Path | Entry, with_stages: bool) -> Contents | None:
+    """None if nothing has been saved there."""
+    source: Path | io.BytesIO
+    if isinstance(path, Entry):
+        if (stored := path.shelf.read(path.response)) is None:
+            return None
+        source = io.BytesIO(stored)
+    elif not (source := path).is_file():
+        return None
     stages: dict[str, Fields] = {}
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        with np.lib.npyio.NpzFile(source) as archive:  # type: ignore[arg-type]
             header = json.loads(str(archive["header"]))
             for name in archive if with_stages else ():
                 if name != "header":
@@ -118,7 +135,7 @@ def _read(path: Path, with_stages: bool) -> Contents:
         kind = None
     if kind != FORMAT:
         raise CheckpointError(
-            f"{path} is damaged or is not an eaugjax checkpoint. Choose another name."
+            f"{path} is damaged or is not an eaugjax checkpoint of one job. Choose another name."
         )
     if found.version not in range(1, VERSION + 1):
         raise CheckpointError(
@@ -129,11 +146,14 @@ def _read(path: Path, with_stages: bool) -> Contents:
     return found
 
 
-def pinned_options(path: str | os.PathLike | None) -> dict[str, Any]:
+def _located(place: Place) -> Path | Entry:
+    return place if isinstance(place, Entry) else Path(place)
+
+
+def pinned_options(place: Place | None) -> dict[str, Any]:
     """What some options meant when the checkpoint was begun, where they now mean something else."""
-    if path is None or not Path(path).is_file():
-        return {}
-    return _read(Path(path), with_stages=False).pinned
+    found = None if place is None else _read(_located(place), with_stages=False)
+    return {} if found is None else found.pinned
 
 
 def _same(stored: str | list[float] | None, given: str | list[float] | None) -> bool:
@@ -152,29 +172,30 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: str | os.PathLike | None = None,
+        path: Place | None = None,
         describe: Describe | None = None,
         caller: object = None,
     ):
-        self.path = None if path is None else Path(path)
+        self.path = None if path is None else _located(path)
         self._stages: dict[str, Fields] = {}
         self._pinned: dict[str, Any] = {}
         self._dirty = False
         self._due = time.monotonic() + SECONDS_BETWEEN_WRITES
         if self.path is None or describe is None:
             return
-        check_writable(self.path)
+        if isinstance(self.path, Path):
+            check_writable(self.path)
         facts = describe()
         self._job = {
             name: value.values if isinstance(value, FunctionValues) else digest(value)
             for name, value in facts.items()
         }
-        if self.path.exists():
-            self._load(self.path, str(facts["function"]), caller)
+        if (found := _read(self.path, with_stages=True)) is not None:
+            self._load(found, str(facts["function"]), caller)
         require_agreement(digest(sorted(self._stages)), f"the checkpoint {path}")
 
-    def _load(self, path: Path, function: str, caller: object) -> None:
-        found = _read(path, with_stages=True)
+    def _load(self, found: Contents, function: str, caller: object) -> None:
+        path = self.path
         if found.job.get("function") != self._job["function"]:
             raise CheckpointError(f"{path} was written by another function. Choose another name.")
         is_old = found.version < VERSION
@@ -183,10 +204,7 @@ class Checkpoint:
             name for name in job | self._job if not _same(job.get(name), self._job.get(name))
         ]
         if changed:
-            raise CheckpointError(
-                f"The checkpoint {path} belongs to a run with different {listing(changed, 20)}. "
-                "Restore that, or choose another name to start afresh."
-            )
+            raise of_another_run(path, changed)
         self._pinned = found.pinned
         self._stages = found.stages
         if is_old:
@@ -234,8 +252,12 @@ class Checkpoint:
         arrays["header"] = json.dumps(
             {"format": FORMAT, "version": VERSION, "job": self._job, "pinned": self._pinned}
         )
-        with replacing(self.path) as draft, draft.open("wb") as file:
-            np.savez(file, **arrays)
+        if isinstance(self.path, Entry):
+            np.savez(archive := io.BytesIO(), **arrays)
+            self.path.shelf.write(self.path.response, archive.getvalue())
+        else:
+            with replacing(self.path) as draft, draft.open("wb") as file:
+                np.savez(file, **arrays)
         now = time.monotonic()
         self._dirty = False
         self._due = now + SECONDS_BETWEEN_WRITES * max(1, _PATIENCE * (now - began))

@@ -20,6 +20,7 @@ from eaugjax._base.precision import to_host
 _ROWS = PartitionSpec("draws")
 _WHOLE = PartitionSpec()
 _MOST_CPU_THREADS = 16  # more would only queue for Python's lock
+_ROUNDING = 1e-5
 _ACCELERATOR_THREADS = 2  # the second hides the host's share of the work
 
 
@@ -55,6 +56,17 @@ def require_agreement(fingerprint: str, what: str) -> None:
         )
         if (every != every[:1]).any():
             raise InputError(f"The processes disagree about {what}. All must see the same one.")
+
+
+def require_same_design(X: np.ndarray) -> None:
+    """It may have been computed, so its last digits may differ between machines."""
+    if jax.process_count() > 1:
+        own = np.cos(np.arange(len(X))) @ np.asarray(X, float)
+        for other in map(np.frombuffer, exchange(own.tobytes())):
+            if len(other) != len(own) or np.abs(other - own).max() > _ROUNDING * np.abs(own).max():
+                raise InputError(
+                    "The processes disagree about the design. All must see the same one."
+                )
 
 
 def exchange(message: bytes) -> list[bytes]:

@@ -15,7 +15,7 @@ from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast, has_float64, precision, staging, traced
 from eaugjax.runtime.checkpoint import Checkpoint, Record, digest
-from eaugjax.runtime.devices import Devices, require_agreement
+from eaugjax.runtime.devices import Devices, require_agreement, require_same_design
 from eaugjax.runtime.jobs import Context, Job, Padding, Solved
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.model import BlockLasso, exact_problem, kernel_inputs, require_model
@@ -139,7 +139,8 @@ class Runner:
         self._batch = self.problem.plan.batch
         self.size = self._batch * self.devices.count
         if jax.process_count() > 1:
-            require_agreement(digest((model.X, model.partition.codes)), "the design")
+            require_agreement(digest(model.partition.codes), "the groups")
+            require_same_design(np.asarray(model.X))
         self._dtype = np.float64 if has_float64() else model.dtype
         self._context = self.place(Context(self.problem, self.penalty, after=None))
         self._compiled: set[Hashable] = set()

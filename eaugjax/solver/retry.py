@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from eaugjax._base.errors import warn
+from eaugjax._base.options import spelled
 from eaugjax._base.precision import cast, precision, to_host
 from eaugjax.solver.problem import Problem, Solution
 from eaugjax.solver.rounds import solve_batch
@@ -44,6 +45,6 @@ def warn_unconverged(count: int, total: int) -> None:
     if count:
         warn(
             f"{count:,} of {total:,} solves did not converge, even in float64 with ten times the "
-            "steps. They are kept as they stand. Raise max_steps, tol or lam, or rescale the "
-            "columns within each group."
+            "steps. They are kept as they stand. Rescale the columns within each group, or raise "
+            f"{spelled('max_steps, tol or lam', '--lam')}."
         )

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 from processes import local_address, outputs, start
 
-from eaugjax.cli import batches, main
+from eaugjax.cli import main
 from eaugjax.cli.long_table import LongTable
+from eaugjax.inference.default.test import DefaultTest
 
 RESPONSES = 24
 # Runs the command, and prints how many responses each of this process's devices tested.
@@ -40,6 +41,21 @@ def stopping(self, frame):
 LongTable.add = stopping
 sys.exit(main(sys.argv[2:]))
 """
+# Runs it until the second fit, which stays in compiled code that heeds no signal.
+STUCK = """
+import hashlib, sys
+from eaugjax.cli import main
+from eaugjax.inference.default.test import DefaultTest
+fit = DefaultTest.fit
+def stuck(*_):
+    print("stuck", flush=True)
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+def once(self, traits):
+    DefaultTest.fit = stuck
+    return fit(self, traits)
+DefaultTest.fit = once
+sys.exit(main())
+"""
 
 
 @pytest.fixture
@@ -62,6 +78,49 @@ def assert_same_table(folder):
     assert not (folder / "out.csv.partial").exists()
 
 
+def counting_fits(monkeypatch):
+    fitted = []
+    fit = DefaultTest.fit
+
+    def counted(default, traits):
+        fitted.append(len(traits))
+        return fit(default, traits)
+
+    monkeypatch.setattr(DefaultTest, "fit", counted)
+    return fitted
+
+
+def test_a_signal_in_the_middle_of_a_long_batch(command, tmp_path, monkeypatch):
+    command = [*command, "--checkpoint", str(tmp_path / "run")]
+    process = start("-c", STUCK, *command)
+    try:
+        assert process.stdout.readline() == "stuck\n"
+        process.terminate()
+        process.communicate(timeout=60)
+    finally:
+        process.kill()
+    assert process.returncode == 143 and not (tmp_path / "out.csv").exists()
+    fitted = counting_fits(monkeypatch)
+    assert main(command) == 0 and sum(fitted) == RESPONSES - 8
+    assert_same_table(tmp_path)
+
+
+def test_a_lost_peer_ends_the_run(command, tmp_path):
+    joining = ["--coordinator", local_address(), "--num-processes", 2, "--process-id"]
+    both = [
+        start("-c", STUCK, *command, "--checkpoint", tmp_path / "run", *joining, k) for k in (0, 1)
+    ]
+    try:
+        assert "stuck\n" in both[1].stdout
+        both[1].kill()
+        both[0].communicate(timeout=60)  # JAX's own patience is 100 seconds
+    finally:
+        for process in both:
+            process.kill()
+            process.communicate()
+    assert both[0].returncode != 0 and not (tmp_path / "out.csv").exists()
+
+
 def test_two_processes_with_two_devices_each_share_the_responses(command, tmp_path):
     joining = ["--coordinator", local_address(), "--num-processes", 2, "--process-id"]
     both = [start("-c", COUNTING, *command, *joining, k, JAX_NUM_CPU_DEVICES="2") for k in (0, 1)]
@@ -76,10 +135,9 @@ def test_a_stopped_run_keeps_its_rows_apart_and_resumes(stop, command, tmp_path,
     assert done.returncode == (143 if stop == signal.SIGTERM else -9)
     assert not (tmp_path / "out.csv").exists()
     assert pd.read_csv(tmp_path / "out.csv.partial")["response"].nunique() == 8
-    saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run*")}
-    monkeypatch.setattr(batches, "_MOST_AT_ONCE", 8)
+    fitted = counting_fits(monkeypatch)
     assert main(command) == 0
-    assert len(saved) == 8 and all(path.stat().st_mtime_ns == at for path, at in saved.items())
+    assert sum(fitted) == RESPONSES - 8 and len(list(tmp_path.glob("run*"))) == 1
     assert_same_table(tmp_path)
 
 
@@ -114,12 +172,18 @@ def test_two_runs_with_one_output_each_write_a_whole_table(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
 
 
-def test_a_checkpoint_of_other_data_ends_the_run(command, tmp_path, capsys):
-    command = [*command, "--checkpoint", str(tmp_path / "run")]
-    assert main(command) == 0
+@pytest.mark.parametrize(("name", "column"), [("y", "y23"), ("x", "x59")])
+def test_a_checkpoint_of_other_data_is_refused_before_any_work(
+    name, column, command, tmp_path, capsys, monkeypatch
+):
+    assert main([*command, "--checkpoint", str(tmp_path / "run")]) == 0
     (tmp_path / "out.csv").unlink()
-    traits = pd.read_csv(tmp_path / "y.csv")
-    traits.assign(y3=traits["y3"] + traits["y4"]).to_csv(tmp_path / "y.csv", index=False)
-    assert main(command) == 2
+    table = pd.read_csv(tmp_path / f"{name}.csv", dtype=str)
+    table.loc[0, column] = "0"
+    table.to_csv(tmp_path / f"{name}.csv", index=False)
+    fitted = counting_fits(monkeypatch)
+    assert main([*command, "--checkpoint", str(tmp_path / "run")]) == 2
     assert "belongs to a run with different" in capsys.readouterr().err
-    assert not (tmp_path / "out.csv").exists()
+    assert main([*command, "--checkpoint", str(tmp_path / "one.csv")]) == 2
+    assert "one.csv as the checkpoint" in capsys.readouterr().err
+    assert not fitted and not list(tmp_path.glob("out.csv*"))

@@ -22,27 +22,26 @@ def test_the_command_keeps_kernels_in_the_users_cache_unless_told_where(tmp_path
     assert os.environ["JAX_COMPILATION_CACHE_DIR"] == "mine"
 
 
-def test_empty_kernels_are_deleted_and_a_folder_open_to_others_is_not_used(tmp_path, monkeypatch):
+def test_the_cache_is_limited_and_a_folder_open_to_others_is_not_used(tmp_path, monkeypatch):
     def cache():
         monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path)})
         keep_compilations()
         return os.environ.get("JAX_COMPILATION_CACHE_DIR")
 
     folder = Path(cache())
-    (folder / "cut").touch()
-    (folder / "whole").write_bytes(b"kernel")
-    assert cache() and [path.name for path in folder.iterdir()] == ["whole"]
+    assert os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] == str(2**30)
     folder.chmod(0o777)
     assert cache() is None
 
 
-def test_a_cut_kernel_is_compiled_and_saved_again(tmp_path):
+@pytest.mark.parametrize("length", [0, 100])
+def test_a_cut_kernel_is_compiled_and_saved_again(length, tmp_path):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     env = inherited | {"XDG_CACHE_HOME": str(tmp_path)}
     command = [sys.executable, "-m", "eaugjax", "demo"]
     first = subprocess.run(command, env=env, capture_output=True, check=True)
     kernel = max(tmp_path.glob("eaugjax/*/*"), key=lambda path: path.stat().st_size)
-    kernel.write_bytes(kernel.read_bytes()[:100])
+    kernel.write_bytes(kernel.read_bytes()[:length])
     second = subprocess.run(command, env=env, capture_output=True, check=True)
     assert (second.stdout, second.stderr) == (first.stdout, b"")
     assert kernel.stat().st_size > 100

@@ -48,3 +48,16 @@ def test_a_missing_call_moves_no_finding_to_a_proxy(by_status):
         true += 5 in found["name"].tolist()
         false += any(5 not in members for members in found["members"])
     assert false <= stats.binom.isf(1e-3, 20, 0.05) and true >= 10
+
+
+def test_a_fingerprint_is_of_the_calls_and_not_of_the_guesses():
+    values = np.random.default_rng(0).standard_normal((6, 30))
+    values[2, 4] = np.nan
+
+    def digest_after_moving(cell):
+        table = filled(CompactTable(values))
+        table.values[cell] += 1e-9
+        return table.digest
+
+    assert digest_after_moving((2, 4)) == filled(CompactTable(values)).digest
+    assert digest_after_moving((2, 5)) != filled(CompactTable(values)).digest

@@ -10,6 +10,7 @@ import pytest
 from cases import table
 from hypothesis import given
 from hypothesis import strategies as st
+from xopen import xopen
 
 import eaugjax as ea
 from eaugjax.io import limits, unpack
@@ -60,11 +61,21 @@ def test_excel_parquet_and_zip(tmp_path):
         assert_clean(path)
 
 
-def test_a_code_page_is_guessed_aloud(tmp_path):
+def test_a_code_page_must_be_named_and_a_mark_of_unicode_outranks_it(tmp_path):
     (path := tmp_path / "a.csv").write_bytes(CLEAN.encode("cp1252"))
-    with pytest.warns(ea.EaugjaxWarning, match="Windows-1252"):
+    with pytest.raises(ea.InputError, match=r"line 1.*--encoding cp1252"):
         assert_clean(path)
-    assert_clean(path, encoding="cp1252")
+    for encoding in ("cp1252", "utf-8-sig", "utf-16"):
+        path.write_bytes(CLEAN.encode(encoding))
+        assert_clean(path, encoding="cp1252")
+
+
+@pytest.mark.parametrize("ending", ["gz", "bz2", "xz", "zst", "csv"])
+@pytest.mark.parametrize("name", ["a.gz", "a.csv"])
+def test_compression_is_known_by_the_contents(ending, name, tmp_path):
+    with xopen(tmp_path / f"packed.{ending}", "wt", threads=0) as file:
+        file.write(CLEAN)
+    assert_clean((tmp_path / f"packed.{ending}").rename(tmp_path / name))
 
 
 @given(

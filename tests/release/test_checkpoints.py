@@ -5,11 +5,14 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import released
-from released import DEFAULT_TESTS, FIRST, JOBS, SECOND, STORED
+from released import DEFAULT_TESTS, FIRST, JOBS, SECOND, STORED, THIRD
 
 import eaugjax as ea
+from eaugjax.cli import main
+from eaugjax.inference.default.test import DefaultTest
 
 BEGUN_BY_AN_OLD_DEFAULT = [STORED / SECOND / f"{name}.early.npz" for name in DEFAULT_TESTS]
 FILES = sorted(set(STORED.glob("*/*.npz")) - set(BEGUN_BY_AN_OLD_DEFAULT))
@@ -87,3 +90,21 @@ def test_format_1_opens_where_a_mean_is_rounded_otherwise(name, tmp_path, monkey
     assert with_beta(1 + 1e-14) == with_beta(1)
     with pytest.raises(ea.InputError, match=r"law|proposal"):
         with_beta(1.1)
+
+
+@pytest.mark.parametrize("caller", ["command", "program"])
+def test_a_file_for_each_response(caller, tmp_path, monkeypatch):
+    """The second response lacks some rows, so the command gave it a batch of its own."""
+    monkeypatch.chdir(shutil.copytree(STORED / THIRD / "many", tmp_path / "many"))
+    monkeypatch.setattr(DefaultTest, "fit", lambda *_: pytest.fail("Nothing is left to fit."))
+    if caller == "command":
+        words = "test x.csv --phenotypes y.csv --responses all --window 3 --checkpoint command"
+        assert main([*words.split(), "--out", "out.csv"]) == 0
+        found = pd.read_csv("out.csv")
+    else:
+        X, Y = (pd.read_csv(f"{name}.csv", index_col=0) for name in "xy")
+        found = ea.group_tests(
+            X, Y.dropna(axis=1), np.arange(36) // 3, checkpoint=caller
+        ).to_frame()
+    columns = ["response", "group", "statistic", "log10_p", "p_fwer", "effect"]
+    pd.testing.assert_frame_equal(found[columns], pd.read_csv(f"{caller}.csv")[columns])

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from eaugjax._base.errors import InputError, listing, warn
+from eaugjax._base.options import option
 from eaugjax.inference.calls import working
 from eaugjax.inference.calls.question import Question
 from eaugjax.inference.calls.stored import Stored
@@ -40,13 +41,13 @@ def _choose_family(settings: Settings, response: Response, scores: str) -> str:
     if settings.family == "binomial" and response.case is None:
         count = len(np.unique(response.values))
         raise InputError(
-            f"family='binomial' needs a response with two values, but y has {count:,}. "
-            "Recode it as cases and controls, or leave family out."
+            f"{option('family', 'binomial')} needs a response with two values, but y has "
+            f"{count:,}. Recode it as cases and controls, or leave {option('family')} out."
         )
     if settings.family == "binomial" and linear is not None:
         raise InputError(
             f"{linear} belongs to the linear model, and cannot be made valid with "
-            "family='binomial'. Leave it out."
+            f"{option('family', 'binomial')}. Leave it out."
         )
     return settings.family
 
@@ -59,11 +60,13 @@ def _shows_subjects(study: Study, y: np.ndarray, errors: str, family: str) -> bo
     if family != "binomial" and errors in NORMAL_OR_AUTO:
         return z > _WORTH_MODELLING
     if z > _CLEAR:
-        remedy = "give family='gaussian'" if family == "binomial" else "leave errors at 'auto'"
+        remedy = f"leave out {option('errors')}"
+        if family == "binomial":
+            remedy = f"give {option('family', 'gaussian')}"
         raise InputError(
             f"The {len(y):,} rows are repeats of {study.subjects.count:,} subjects, to judge by "
             "their ids or predictors, and the response correlates within these. Keep one row for "
-            f"each subject, or label them with subjects and {remedy}."
+            f"each subject, or label them with {option('subjects')} and {remedy}."
         )
     return False
 
@@ -73,13 +76,13 @@ def _check_correlated_rows(study: Study, errors: str, family: str, by_bootstrap:
     if errors not in NORMAL_OR_AUTO and (study.given_kinship is not None or has_subjects):
         cause = "subjects rule" if has_subjects else "a kinship rules"
         raise InputError(
-            f"errors={errors!r} draws each row's error alone, which {cause} out. Leave errors at "
-            "'auto', which allows for any law."
+            f"{option('errors', errors)} draws each row's error alone, which {cause} out. "
+            "Leave it out, since the default allows for any law."
         )
     if family == "binomial" and has_subjects:
         raise InputError(
             "A logistic model with subjects is not available. Keep one row for each subject, or "
-            "give family='gaussian' for a linear model of the outcomes."
+            f"give {option('family', 'gaussian')} for a linear model of the outcomes."
         )
     few = study.predictors.p < _FEW_FOR_A_KINSHIP
     if by_bootstrap and few and isinstance(study.given_kinship, str):
@@ -108,11 +111,12 @@ class Analysis:
         self.outcome: Outcome | None = None
         settings = self.stored.settings
         family = _choose_family(settings, response, self.scores.method)
-        option = settings.bootstrap_option(self.scores.method)
-        self.by_bootstrap = option is not None
+        chosen = settings.bootstrap_option(self.scores.method)
+        self.by_bootstrap = chosen is not None
         if self.by_bootstrap and settings.statistic == RESTRICTED:
             raise InputError(
-                f"{option} belongs to the de-biased test. Leave it out, or give statistic='wald'."
+                f"{chosen} belongs to the de-biased test. Leave it out, or give "
+                f"{option('statistic', 'wald')}."
             )
         _check_correlated_rows(study, settings.errors, family, self.by_bootstrap)
         self._has_subjects = study.subjects_are_declared or (
@@ -181,7 +185,7 @@ class Analysis:
         if at_risk:
             warn(
                 f"The law of the errors cannot be trusted for {listing(at_risk)}, so these "
-                "findings may be false. See their notes, and leave errors at 'auto'."
+                f"findings may be false. See their notes, and leave out {option('errors')}."
             )
 
     def _rests_on_few_rows(self, columns: np.ndarray) -> bool:

@@ -29,6 +29,7 @@ from eaugjax.inference.default.tables import NOTABLE, completed
 from eaugjax.inference.default.test import DefaultTest, responses_at_once
 from eaugjax.inference.statistics.multiplicity import step_down
 from eaugjax.inference.statistics.protocol import Answer, Trait
+from eaugjax.runtime.devices import is_accelerator
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.groups import column_names
 
@@ -110,6 +111,14 @@ class _DefaultTests:
         return self._made[device]([own.trait for own in analyses])
 
 
+def _batch_size(analysis: Analysis) -> int:
+    """A batch is saved when it ends. A CPU gains little from a large one, and could lose it all."""
+    most = responses_at_once(analysis.predictors)
+    if analysis.settings.checkpoint is None or is_accelerator(jax.local_devices()[0]):
+        return most
+    return min(most, _LEAST_SHARE)
+
+
 def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Iterator[Assignment]:
     """The default test's work, in even shares. All other analyses are finished on the way."""
     study, analyses = part
@@ -138,7 +147,7 @@ def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Ite
                 done(len(batch))
         else:
             tests = _DefaultTests(make, question)
-            count = ceil_div(len(some), responses_at_once(study.predictors))
+            count = ceil_div(len(some), _batch_size(some[0]))
             count = min(round_up(count, jax.device_count()), len(some))
             for share in np.array_split(np.arange(len(some)), count):
                 own = [some[index] for index in share]

@@ -167,7 +167,7 @@ def group_tests(
         Y: the responses, one in each column of an array or table.
         within: a mapping from each response to the columns of X that it is tested on, by name or
             position. The other columns play no part for it.
-        options: those of ``group_test``. A ``checkpoint`` is the stem of one file a response.
+        options: those of ``group_test``.
 
     Returns:
         A dictionary of the results by column name or position, whose ``to_frame()`` has all their

@@ -2,20 +2,21 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Hashable, Iterator, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from eaugjax._base.checks import TableLike
 from eaugjax._base.errors import InputError, listing
+from eaugjax._base.options import option, spelled
 from eaugjax.inference.calls.analysis import Analysis
 from eaugjax.inference.calls.repeats import repeats_in
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.data.response import Response
 from eaugjax.inference.data.table import CompactTable
+from eaugjax.runtime.checkpoint import shelf_at
+from eaugjax.runtime.shelf import Entry, Shelf
 from eaugjax.solver.groups import Groups, GroupsLike, column_names, column_sets
 
 
@@ -54,17 +55,20 @@ def parts_of(
     within: Mapping | None,
     options: dict[str, Any],
 ) -> Iterator[Part]:
-    """The ``checkpoint`` among the options is the stem of one file for each response."""
-    places = {name: index for index, name in enumerate(responses)}
+    """The ``checkpoint`` among the options may be the shelf of a run that has other batches too."""
+    options = dict(options)
+    shelf = options.pop("checkpoint", None)
+    if shelf is not None and not isinstance(shelf, Shelf):
+        Y = [response.values for response in responses.values()]
+        shelf = shelf_at(shelf, CompactTable.of(X).digest, Y, dict.fromkeys(responses))
 
     def part(X: TableLike, groups: GroupsLike, names: list[Hashable], **more: Any) -> Part:
         study, settings = Study.with_settings(X, groups, options, **more)
         analyses = {}
         for name in names:
             own = settings
-            if settings.checkpoint is not None:
-                path = Path(f"{os.fspath(settings.checkpoint)}.{places[name]}")
-                own = dataclasses.replace(settings, checkpoint=path)
+            if shelf is not None:
+                own = dataclasses.replace(settings, checkpoint=Entry(shelf, name))
             try:
                 study.predictors.response(responses[name].values)
             except InputError as error:
@@ -77,10 +81,11 @@ def parts_of(
         return
     given = ["theta"] * (options.get("theta") is not None)
     given += ["earlier scores"] * (not isinstance(options.get("scores", ""), str))
-    given += ["kinship='estimate'"] * isinstance(options.get("kinship"), str)
+    given += [option("kinship", "estimate")] * isinstance(options.get("kinship"), str)
     if given:
         raise InputError(
-            f"{listing(given)} would need all the columns, so leave it out with within."
+            f"{listing(given)} would need all the columns, so leave it out with "
+            f"{spelled('within', '--cis')}."
         )
     table = CompactTable.of(X)
     partition = Groups.parse(groups, table.shape[1], column_names(X))

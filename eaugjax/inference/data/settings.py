@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import importlib.metadata
-import os
 
 import jax
 import numpy as np
@@ -11,8 +10,10 @@ import numpy as np
 from eaugjax._base.checks import one_of, positive, probability, whole
 from eaugjax._base.choices import ERRORS, FAMILIES, LAM_RULES, STATISTICS
 from eaugjax._base.errors import InputError
+from eaugjax._base.options import option
 from eaugjax._base.streams import Seed, key_data
 from eaugjax._version import __version__
+from eaugjax.runtime.checkpoint import Place
 
 RESTRICTED = "restricted"  # what ``statistic="auto"`` stands for, unless an option needs draws
 NORMAL_OR_AUTO = ("auto", "gaussian")  # the errors that the restricted test takes
@@ -78,7 +79,7 @@ class Settings:
     refine: bool = True
     relative_error: float = 0.1
     max_solves: int | None = None
-    checkpoint: str | os.PathLike | None = None
+    checkpoint: Place | None = None
     progress: bool = True
 
     def __post_init__(self) -> None:
@@ -107,19 +108,19 @@ class Settings:
     def bootstrap_option(self, scores: str) -> str | None:
         """An option that only the de-biased test has, if one was given."""
         if self.statistic not in ("auto", RESTRICTED):
-            return f"statistic={self.statistic!r}"
+            return option("statistic", self.statistic)
         if self.errors not in NORMAL_OR_AUTO:
-            return f"errors={self.errors!r}"
+            return option("errors", self.errors)
         if self.lam is not None:
-            return "lam"
+            return option("lam")
         if scores != "ridge":
-            return "theta" if scores == "theta" else f"scores={scores!r}"
+            return "theta" if scores == "theta" else option("scores", scores)
         return None
 
     def linear_option(self, scores: str) -> str | None:
         """An option that only the linear model has, if one was given."""
         if self.sigma is not None:
-            return "sigma"
+            return option("sigma")
         if self.errors != "auto":
-            return f"errors={self.errors!r}"
+            return option("errors", self.errors)
         return self.bootstrap_option(scores)

@@ -154,7 +154,13 @@ class CompactTable:
 
     @functools.cached_property
     def digest(self) -> str:
-        """The fingerprint of X as one float64 array."""
+        """The fingerprint of X as one float64 array. Guesses are left out, as processors differ."""
         rows, count = self.shape
+        gaps = None if self.gaps is None else self.gaps.tocsc()
+
+        def given(some: slice) -> np.ndarray:
+            block = self.block(slice(None), some)
+            return block.T if gaps is None else np.where(gaps[:, some].toarray(), np.inf, block).T
+
         some_rows = runs(rows, count, max(BLOCK_CELLS, _ROWS_AT_ONCE * count))
-        return digest_in_blocks(self.shape, (self.block(slice(None), some).T for some in some_rows))
+        return digest_in_blocks(self.shape, map(given, some_rows))

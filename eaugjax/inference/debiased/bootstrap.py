@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from eaugjax._base.errors import warn
+from eaugjax._base.options import option
 from eaugjax._base.streams import Stream, derive
 from eaugjax.inference.data.settings import NORMAL_OR_AUTO, Settings
 from eaugjax.inference.debiased.design_notes import design_notes
@@ -127,7 +128,7 @@ def _in_closed_form(estimates: Estimates, settings: Settings, effort: Effort) ->
 
 
 def annotate(estimates: Estimates, p_values: PValues, settings: Settings) -> list[Notes]:
-    remedy = "max_solves" if settings.refine else "num_draws"
+    remedy = option("max_solves" if settings.refine else "num_draws")
     rows = []
     for index, (_, error, bound) in enumerate(zip(*p_values, strict=True)):
         row = estimates.cautions + design_notes(estimates.scores, index)

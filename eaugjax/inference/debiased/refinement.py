@@ -16,6 +16,7 @@ from scipy.special import gammaincinv
 from eaugjax._base.cache import kept_with
 from eaugjax._base.errors import listing, warn
 from eaugjax._base.linalg import column_basis
+from eaugjax._base.options import option
 from eaugjax._base.precision import cast
 from eaugjax._base.streams import Stream, derive
 from eaugjax.inference.debiased.errors import noise_directions
@@ -192,6 +193,6 @@ def refine(
         labels = list(scores.sets)
         warn(
             f"The p-value of {listing(labels[index] for index in sorted(set(missed)))} did not "
-            f"reach a relative error of {aim:.0%}. Raise max_solves."
+            f"reach a relative error of {aim:.0%}. Raise {option('max_solves')}."
         )
     return [own.found for own in shared]

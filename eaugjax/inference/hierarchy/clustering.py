@@ -9,6 +9,7 @@ from scipy.spatial.distance import squareform
 
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.memory import require_memory
+from eaugjax._base.options import option
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.data.table import runs
 from eaugjax.inference.debiased.design import Design
@@ -30,7 +31,9 @@ def _by_pairs_of_groups(
 ) -> np.ndarray:
     """Combine the squared correlations of unit rows, which are sorted by ``owner``."""
     require_memory(
-        _BYTES_PER_PAIR * count**2, f"Clustering {count:,} groups", "Pass a tree of your own."
+        _BYTES_PER_PAIR * count**2,
+        f"Clustering {count:,} groups",
+        f"Give your own {option('tree')}.",
     )
     present, starts = np.unique(owner, return_index=True)
     ends = np.append(starts[1:], len(owner))
@@ -68,7 +71,9 @@ def _closest_columns(predictors: Predictors, groups: range, rows: slice) -> np.n
     """
     order = np.concatenate(predictors.groups.members[groups.start : groups.stop])
     shape = (len(order), len(range(predictors.rows)[rows]))
-    require_memory(4 * math.prod(shape), "Clustering these columns", "Pass a tree of your own.")
+    require_memory(
+        4 * math.prod(shape), "Clustering these columns", f"Give your own {option('tree')}."
+    )
     columns = np.empty(shape, np.float32)
     for some in runs(len(order), predictors.rows):
         columns[some] = predictors.columns[order[some]][:, rows]

@@ -19,6 +19,7 @@ from eaugjax._base.choices import FAMILIES
 from eaugjax._base.display import Table, from_log
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax._base.linalg import column_basis
+from eaugjax._base.options import option, spelled
 from eaugjax.inference.data.predictors import RANK_CUTOFF, Predictors
 from eaugjax.inference.data.response import read_response
 from eaugjax.inference.data.settings import versions
@@ -186,19 +187,22 @@ class SelectionResult(Table):
 
 
 def _require_linear(binary: bool, family: str, kinship: TableLike | None) -> None:
+    remedy = f"Use {spelled('group_test or hierarchical_test', 'eaugjax test')}"
     if kinship is not None:
         raise InputError(
-            "Inference after selection needs independent errors, so it takes no kinship. "
-            "Use group_test or hierarchical_test."
+            f"Inference after selection needs independent errors, so it takes no kinship. {remedy}."
         )
     reason = (
         "Inference after selection is not valid for a binary response: it rests on normal errors. "
-        "Use group_test or hierarchical_test"
+        f"{remedy}"
     )
     if family == "binomial":
         raise InputError(f"{reason}.")
     if binary and family == "auto":
-        warn(f"{reason}. These results are those of a linear model, as with family='gaussian'.")
+        warn(
+            f"{reason}. These results are those of a linear model, as with "
+            f"{option('family', 'gaussian')}."
+        )
 
 
 def post_selection(
@@ -252,7 +256,7 @@ def post_selection(
     noise = design.residual_sigma(y) if design.classical and known is None else spread
     if noise < COLLAPSED and known is None:
         raise InputError(
-            "The response is fitted exactly, so sigma cannot be estimated. Pass sigma."
+            f"The response is fitted exactly, so sigma cannot be estimated. Give {option('sigma')}."
         )
     active = selections(model, y[None])[0]
     columns = design.U[:, active[design.codes]]

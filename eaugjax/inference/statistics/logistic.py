@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import expit
 
-from eaugjax._base.errors import warn
+from eaugjax._base.errors import InputError
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.statistics.row_fit import RowFit
 from eaugjax.inference.statistics.row_law import RowLaw
@@ -43,7 +43,9 @@ def fit_log_odds(features: np.ndarray, cases: np.ndarray) -> np.ndarray:
             step /= 2
         b += step
     else:
-        warn("A logistic fit did not converge. Look for a covariate that separates the cases.")
+        raise InputError(
+            "A logistic fit did not converge. Look for a covariate that separates the cases."
+        )
     return b @ features
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eaugjax._base.errors import warn
+from eaugjax._base.errors import InputError
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.statistics.row_fit import RowFit
 from eaugjax.inference.statistics.row_law import RowLaw
@@ -57,7 +57,7 @@ class EmpiricalModel:
                 break
             weights = np.divide(clipped, residuals, out=np.ones_like(weights), where=residuals != 0)
         else:
-            warn("A robust fit did not converge, so p-values may be wrong. Transform the response.")
+            raise InputError("A robust fit did not converge. Transform the response.")
         law = RowLaw.empirical(clipped, _row_scales(fitted, clipped))
         return RowFit(features, fitted, clipped, np.ones(len(fitted)), law, unequal=self._unequal)
 
