@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 import susie
-from common import show, sized, timed
+from common import HERE, show, sized, timed
 from designs import design, share, simulate
 from whole_job import checked_out, launch
 
@@ -19,11 +19,16 @@ import eaugjax as ea
 
 EVERY = 10  # one response in so many has effects
 FOR_PEERS = 60  # responses, since the peers take one at a time
-EARLIER = f"""
-import batches, common, eaugjax as ea
-X, groups, Y = batches.responses({FOR_PEERS})
-ea.group_tests(X, Y[:, :2], groups, progress=False)
-print(common.timed(ea.group_tests, X, Y, groups, progress=False)[0] / {FOR_PEERS})
+# Prints the seconds a response of a warm flat test, and the share of them in compiled code.
+CLOCKED = """
+import compiled_time
+compiled_time.install()
+import sys, batches, common, eaugjax as ea
+X, groups, Y = batches.responses(int(sys.argv[1]))
+ea.group_tests(X, Y, groups, progress=False)
+before = compiled_time.seconds()
+seconds = common.timed(ea.group_tests, X, Y, groups, progress=False)[0]
+print(seconds / Y.shape[1], (compiled_time.seconds() - before) / seconds)
 """
 
 
@@ -54,10 +59,14 @@ def rates(kind, count):
     return found
 
 
+def clocked(source, count):
+    return map(float, launch(source, "-c", CLOCKED, count)[0].split())
+
+
 def speed(against):
     rows = []
     for kind in sized(("normal", "skewed", "binary", "kinship"), ("normal",)):
-        count = sized(2000 if kind == "normal" else 100, 2)
+        count = sized(2000 if kind == "normal" else 400, 2)
         found = rates(kind, count)
         row = {"responses": f"{count:,}, {kind}"}
         row |= {f"{name} (ms each)": f"{1000 * found[name]:.1f}" for name in ("flat", "tree")}
@@ -70,8 +79,10 @@ def speed(against):
             row |= {"tree over susieR": f"{theirs / found['tree']:.1f}"}
         if kind == "normal" and against:
             with tempfile.TemporaryDirectory() as folder:
-                theirs = float(launch(checked_out(against, folder), "-c", EARLIER)[0])
-            row[f"flat over {against}"] = f"{theirs / found['flat']:.1f}"
+                theirs, _ = clocked(checked_out(against, folder), count)
+            ours, compiled = clocked(HERE.parent, count)
+            row[f"flat over {against}"] = f"{theirs / ours:.1f}"
+            row["in compiled code"] = f"{compiled:.0%}"
         rows.append(row)
     show(rows)
 
