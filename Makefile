@@ -8,7 +8,7 @@ COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 optax==0.2.8
 .PHONY: demo test lint test-colab test-newest bench-toy bench-peers
 
 demo: .venv/installed
-	.venv/bin/eaugjax demo
+	.venv/bin/eaugjax demo --paper
 
 test: .venv/installed-test
 	.venv/bin/python $(PYTEST)

@@ -22,7 +22,7 @@ from scipy import stats
 from workloads import data_file
 
 import eaugjax as ea
-from eaugjax.cli.commands import demo_data
+from eaugjax.cli.demos import demo_data
 from eaugjax.runtime import driver, runner
 from eaugjax.runtime.devices import Devices
 from eaugjax.solver import problem

@@ -12,7 +12,7 @@ from scipy import stats
 from workloads import data_file
 
 import eaugjax as ea
-from eaugjax.cli.commands import demo_data
+from eaugjax.cli.demos import demo_data
 
 # The data, the response, the options, and the groups that are known to hold an effect.
 RUNS = {

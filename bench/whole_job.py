@@ -21,7 +21,7 @@ from bed_reader import to_bed
 from common import HERE, OUT, Journal, show
 from workloads import data_file
 
-from eaugjax.cli.commands import demo_data
+from eaugjax.cli.demos import demo_data
 
 EXAMPLES = HERE.parent / "examples"
 LINKAGE = 0.97  # the correlation of neighbouring SNPs' liabilities

@@ -284,7 +284,10 @@ def build_parser() -> argparse.ArgumentParser:
         sub.register("action", None, _Noted)
         return sub
 
-    command("demo", ("commands", "demo"), "run the test on simulated data")
+    demo = command("demo", ("demos", "demo"), "run a test on simulated data")
+    demo.add_argument(
+        "--paper", action="store_true", help="a batch of tiny p-values, by the paper's method"
+    )
     test = command("test", ("commands", "test"), "test each group, given all the others")
     _input(test)
     _responses(test)

@@ -6,8 +6,6 @@ import functools
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from eaugjax import plot
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.extras import require
@@ -147,19 +145,3 @@ def calibrate(arguments: argparse.Namespace) -> None:
         **data.design,
     )
     show(arguments, data, result, functools.partial(plot.calibration, result))
-
-
-def demo_data(seed: int = 0) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Thirty genes of five correlated columns each, of which gene3 and gene17 matter."""
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal((100, 150)) + np.repeat(rng.standard_normal((100, 30)), 5, axis=1)
-    y = 0.25 * X[:, 10:15].sum(1) - 0.15 * X[:, 80:85].sum(1) + rng.standard_normal(100)
-    return X, y, [f"gene{column // 5 + 1}" for column in range(150)]
-
-
-def demo(_: argparse.Namespace) -> None:
-    print(
-        "Simulated data: 30 genes of 5 correlated columns each. Only gene3 and gene17 matter.\n",
-        flush=True,
-    )
-    print(group_test(*demo_data()))

@@ -6,7 +6,7 @@ from cases import f_test, wide
 from scipy import stats
 
 import eaugjax as ea
-from eaugjax.cli.commands import demo_data
+from eaugjax.cli.demos import demo_data
 
 
 def linked(rows, columns, rho, seed=0):
