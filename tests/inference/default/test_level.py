@@ -110,3 +110,12 @@ def test_a_huge_effect_leaks_into_no_other_column(sigma):
     y = 1000 * X[:, 0] + np.random.default_rng(1).standard_normal(40)
     table = ea.group_test(X, y, range(60), sigma=sigma).to_frame()
     assert list(table["group"][table["p_fwer"] <= 0.05]) == [0]
+
+
+def test_null_p_values_are_uniform_with_more_columns_than_rows():
+    X, _, groups = wide()
+    Y = np.random.default_rng(4).standard_normal((len(X), 500))
+    p = ea.group_tests(X, Y, groups, errors="gaussian").to_frame()["p_value"].to_numpy()
+    for level in (0.01, 0.05, 0.25):
+        shares = (p.reshape(500, -1) <= level).mean(1)
+        assert level / 2 < shares.mean() < level + 4 * stats.sem(shares)
