@@ -5,7 +5,7 @@ RECENT_PYTHON ?= python3.13
 PYTEST = -m pytest -n 2 --dist worksteal $(ARGS)
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 optax==0.2.8
 
-.PHONY: demo test lint test-colab test-newest bench-toy bench-peers
+.PHONY: demo test lint test-colab test-newest notebooks bench-toy bench-peers
 
 demo: .venv/installed
 	.venv/bin/eaugjax demo --paper
@@ -28,6 +28,9 @@ test-newest:
 	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
 	.venv-newest/bin/python $(PYTEST)
 
+notebooks: .venv/installed
+	.venv/bin/python notebooks/build.py dist
+
 bench-toy: .venv/installed-test
 	PYTHON=$(CURDIR)/.venv/bin/python bench/toy.sh
 
@@ -35,7 +38,7 @@ bench-toy: .venv/installed-test
 bench-peers: .venv/installed-test
 	.venv/bin/pip install --quiet msprime openturns jaxopt
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet skglm celer hidimstat jaxopt
+	.venv-peers/bin/pip install --quiet skglm celer jaxopt
 	$(PYTHON) -m venv .venv-adelie
 	.venv-adelie/bin/pip install --quiet adelie 'numpy<2'
 

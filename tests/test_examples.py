@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -97,3 +98,14 @@ def test_notebooks(path, tmp_path, monkeypatch):
     notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+
+
+def test_stored_notebooks_can_be_read_and_their_copies_carry_the_package(tmp_path, monkeypatch):
+    build = runpy.run_path(str(ROOT / "notebooks" / "build.py"))["main"]
+    monkeypatch.setitem(build.__globals__, "wheel", lambda: {"some.whl": "AAAA"})
+    build(tmp_path)
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        stored, copy = (nbformat.read(own, 4).cells for own in (path, tmp_path / path.name))
+        assert sum(bool(cell.get("outputs")) for cell in stored) >= 4
+        assert path.stat().st_size < 300_000
+        assert 'WHEEL = {"some.whl": "AAAA"}\n' in copy[1].source and copy[2:] == stored[2:]

@@ -14,7 +14,7 @@ Column: TypeAlias = np.ndarray | pd.Categorical  # floats, or a factor
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", ".", "?"}
 _DASHES = {"-", "--", "\u2013", "\u2014"}
-_MISSING_NUMBER = _MISSING | _DASHES | {"null", "none"}
+MISSING_NUMBER = _MISSING | _DASHES | {"null", "none"}
 _EXPONENT = r"([eE][+-]?\d+)?"
 _STYLES = {
     ".": re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}([, ']\d{{3}})+)(\.\d*)?|\.\d+){_EXPONENT}"),
@@ -154,7 +154,7 @@ class Cells:
         codes, distinct = pd.factorize(values)
         texts = list(map(tidy, distinct))
         parsed = np.array(self._numbers(name, texts, codes), dtype=float)[codes]
-        blanks = _MISSING_NUMBER | ({"u"} if name == "SEX" else set())  # as a psam file has it
+        blanks = MISSING_NUMBER | ({"u"} if name == "SEX" else set())  # as a psam file has it
         blank = np.array([text.lower() in blanks for text in texts])[codes]
         words = ~np.isfinite(parsed) & ~blank
         if not words.any() and (np.isfinite(parsed).any() or number or len(texts) == 1):

@@ -6,7 +6,7 @@ import numpy as np
 
 from eaugjax._base.errors import InputError, listing, warn
 from eaugjax.inference.data.table import CompactTable, runs
-from eaugjax.io.cells import Cells
+from eaugjax.io.cells import MISSING_NUMBER, Cells
 from eaugjax.io.formats import read_sheet
 from eaugjax.io.plink import Place
 from eaugjax.io.tables import Sheet, as_text, tidy
@@ -26,6 +26,17 @@ def _column(sheet: Sheet, names: tuple[str, ...], what: str) -> str:
     )
 
 
+def _chromosome(cell: str) -> str:
+    """Empty for a gap or a spreadsheet's error. A number may be written in any way."""
+    text = tidy(cell)
+    if text.casefold() in MISSING_NUMBER or text.startswith("#"):
+        return ""
+    try:
+        return f"{float(text):g}"
+    except ValueError:
+        return text
+
+
 def read_places(
     path: Path, encoding: str | None, decimal: str | None, data: Sheet, wanted: list[str]
 ) -> dict[str, Place]:
@@ -40,10 +51,10 @@ def read_places(
     known = positions[np.isfinite(positions)]
     in_base_pairs = position not in map(sheet.find, _CENTIMORGANS) and (known % 1 == 0).all()
     places: dict[str, Place] = {}
-    each = zip(names, map(tidy, as_text(sheet.columns[chromosomes])), positions, strict=True)
+    each = zip(names, map(_chromosome, as_text(sheet.columns[chromosomes])), positions, strict=True)
     for name, chromosome, at in each:
         if name is not None and chromosome and at >= 0:
-            place = Place(chromosome.removesuffix(".0"), int(at) if in_base_pairs else float(at))
+            place = Place(chromosome, int(at) if in_base_pairs else float(at))
             if places.setdefault(name, place) != place:
                 raise InputError(f"{path} gives {name!r} two places. Keep one.")
     if lost := [name for name in wanted if name not in places]:

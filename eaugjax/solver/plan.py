@@ -1,4 +1,4 @@
-"""The solver's path through a design. The numbers come from timings; see bench/speed.py."""
+"""The solver's path through a design. The numbers come from timings; see bench/solver/speed.py."""
 
 import os
 from typing import NamedTuple

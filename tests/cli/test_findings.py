@@ -70,6 +70,7 @@ def test_maf_drops_a_variant_by_either_allele(run):
         (MAP[1:], [], "no chromosome and position for 1 column"),
         (MAP.drop(columns="Chr"), [], "no column for the chromosomes"),
         (pd.concat([MAP, MAP[:1].assign(cM=9)]), [], "two places"),
+        (MAP.astype(str).replace("2", "n/a"), [], "gives no chromosome"),
         (MAP, ["--window", "1Mb"], "positions in base pairs"),
         (MAP, ["--maf", "0.7"], "between 0 and 0.5"),
         (MAP, ["--findings", "map.csv"], "would overwrite"),

@@ -23,7 +23,7 @@ from eaugjax.inference.debiased.tested_set import SetScores, TestedSet
 _RIDGES = (3.0, 1.0, 0.3, 0.1, 0.02)  # in units of the mean eigenvalue of U U' / n
 _NODEWISE = (0.2, 0.1, 0.04)
 _AT_ONCE = 1024  # columns whose leaks are found by one matrix product
-# The constants below were chosen by simulation; bench/calibration.py measures their effect.
+# The constants below were chosen by simulation; bench/level/calibration.py measures their effect.
 _SPARE_DEGREES = 30  # the more, the less a further direction is thought to cost in power
 _TRIMMED = 0.5  # a candidate that had to give up directions still leaks near the bound
 _CAREFUL_TWINS = 0.88

@@ -1,4 +1,4 @@
-"""The tables of findings, posteriors and responses. bench/expression.py has the full study."""
+"""The tables of findings, posteriors and responses. bench/real/expression.py has the full study."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Subjects, unequal variances and the warnings of a design. bench/study_designs.py has more."""
+"""Subjects, unequal variances and the warnings of a design. bench/level has more."""
 
 import numpy as np
 import pandas as pd

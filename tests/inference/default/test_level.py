@@ -1,4 +1,4 @@
-"""The default test where least squares cannot serve. bench/calibration.py has the full study."""
+"""The default test where least squares cannot serve. bench/level has the full study."""
 
 import numpy as np
 import pytest

@@ -30,7 +30,7 @@ def test_orthogonal_design_against_truncated_laws():
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_intervals_invert_the_exact_conditional_law(seed):
-    """That law is found apart, on a fine grid. bench/selection.py measures the coverage."""
+    """That law is found apart, on a fine grid. bench/level/selection.py measures the coverage."""
     X, y, groups = wide(seed)
     y = y - 0.6 * X @ WIDE_BETA
     result = ea.post_selection(X, y, groups, sigma=1.0, lam=0.16)

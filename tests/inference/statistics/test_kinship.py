@@ -1,4 +1,4 @@
-"""Relatives. bench/relatives.py has the full study."""
+"""Relatives. bench/level/relatives.py has the full study."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Errors that are not normal. bench/responses.py has the full study."""
+"""Errors that are not normal. bench/level/responses.py has the full study."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Unions of regions, and many tails at once. bench/unions.py has the full study."""
+"""Unions of regions, and many tails at once. bench/tails/unions.py has the full study."""
 
 import jax.numpy as jnp
 import numpy as np

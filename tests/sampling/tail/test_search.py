@@ -1,4 +1,4 @@
-"""Events that a gradient cannot follow. bench/tails.py has the full study."""
+"""Events that a gradient cannot follow. bench/tails/known.py has the full study."""
 
 import jax
 import jax.numpy as jnp
