@@ -14,8 +14,6 @@ from eaugjax._base.precision import AnyArray, traced
 from eaugjax.inference.data.predictors import Predictors, Rotation, check_row_order
 from eaugjax.inference.statistics.reml import ANY_SHARES, RandomEffect
 
-_FEW_SUBJECTS = 30  # with fewer, the variance between them is too rough to be taken as known
-
 
 def read_subjects(subjects: TableLike | None, X: TableLike, rows: int) -> np.ndarray | None:
     """A checked ``subjects`` argument, as a number from 0 for each row's subject."""
@@ -36,11 +34,6 @@ def read_subjects(subjects: TableLike | None, X: TableLike, rows: int) -> np.nda
     if count == rows:
         warn("No two rows have the same label in subjects, so the rows are taken as independent.")
         return None
-    if count < _FEW_SUBJECTS:
-        warn(
-            f"With only {count} subjects, the p-values of columns that differ mostly between them "
-            "can be too small. Giving the labels as a covariate instead is safe."
-        )
     return codes
 
 

@@ -126,6 +126,15 @@ def test_an_estimated_kinship_of_few_columns_takes_no_signal():
         np.testing.assert_allclose(estimated["p_value"], plain["p_value"])
 
 
+@pytest.mark.parametrize("count", [5, 16])
+def test_the_level_holds_between_few_subjects(count):
+    rng = np.random.default_rng(count)
+    labels = np.arange(80) % count
+    Y = rng.standard_normal((count, 200))[labels] + rng.standard_normal((80, 200))
+    results = ea.group_tests(rng.standard_normal((count, 3))[labels], Y, range(3), subjects=labels)
+    assert np.sum(results.summary()["num_findings"] > 0) <= stats.binom.isf(1e-3, 200, 0.05)
+
+
 def test_covariates_that_separate_are_named():
     columns, _, groups = tall()
     covariates = pd.DataFrame(design(40, 3, seed=5), columns=["age", "hba1c", "weight"])

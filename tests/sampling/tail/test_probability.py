@@ -50,6 +50,12 @@ def test_a_budget_is_spent_and_kept_far_below_the_smallest_float():
     assert 19_000 < found.num_solves <= 20_000 and found.p_value > 0
 
 
+def test_a_long_run_of_importance_sampling_shows_no_bias():
+    model = ea.BlockLasso(TALL, GROUPS, 0.3)
+    found = ea.tail_probability(model, ea.Gaussian(), wald, 100, num_draws=200_000)
+    assert_right(found, stats.chi2.logsf(100, 3), most_error=0.01)
+
+
 def test_without_a_gradient():
     model = ea.BlockLasso(TALL, GROUPS, 0.3)
     found = ea.tail_probability(model, ea.Gaussian(), lambda fit: jnp.floor(wald(fit)), 100)
