@@ -25,6 +25,10 @@ def _equal_rows(table: CompactTable, columns: np.ndarray) -> np.ndarray:
     return pd.factorize(np.array(hashes))[0]
 
 
+def distinct_rows(table: CompactTable) -> int:
+    return int(_equal_rows(table, np.arange(table.shape[1])).max()) + 1
+
+
 def _share_of_pairs(codes: np.ndarray) -> float:
     counts = np.bincount(codes)
     return float(counts @ (counts - 1) / (len(codes) * (len(codes) - 1)))

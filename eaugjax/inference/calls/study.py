@@ -9,7 +9,7 @@ import numpy as np
 
 from eaugjax._base.cache import forget, kept_with
 from eaugjax._base.checks import TableLike
-from eaugjax.inference.calls.repeats import repeats_in
+from eaugjax.inference.calls.repeats import distinct_rows, repeats_in
 from eaugjax.inference.data.predictors import covariate_table
 from eaugjax.inference.data.settings import Settings
 from eaugjax.inference.debiased.scores import Scores, prepare
@@ -166,6 +166,11 @@ class Study:
         forget(self.prepared)
         self.predictors.shrink(self.prepared.identity.table)
 
+    @functools.cached_property
+    def _distinct_rows(self) -> float:
+        """Of X, if it has subjects."""
+        return math.inf if self.subjects is None else distinct_rows(self.prepared.identity.table)
+
     def default_test(
         self, sets: list[np.ndarray], correlation: Correlation, responses: int
     ) -> DefaultTest:
@@ -177,8 +182,9 @@ class Study:
         def factorise() -> ExactTests:
             return ExactTests(predictors, Spectrum.of(predictors, whitener))
 
-        name = ("candidates", digest(sets), workload)
-        candidates = kept_with(self.prepared, name, lambda: Candidates(predictors, sets, workload))
+        name = ("candidates", digest(sets), workload, self._distinct_rows)
+        make = functools.partial(Candidates, predictors, sets, workload, self._distinct_rows)
+        candidates = kept_with(self.prepared, name, make)
         exact = kept_with(self.prepared, "exact", factorise) if whitener is None else factorise()
         as_kinship = self.background_is_kinship and correlation.kinship == 0
         return DefaultTest(candidates, exact, sets, as_kinship)

@@ -7,6 +7,7 @@ size share their compiled kernels.
 
 import collections
 import functools
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -35,9 +36,20 @@ class Candidates:
 
     Each group has its pieces. So has whatever one of the ``sets`` holds beyond whole groups of
     several columns, since an effect may be spread over that too.
+
+    Attributes:
+        chance: the standard error of a correlation between columns. Rows that repeat others do
+            not lower it, so ``distinct_rows`` may be given.
     """
 
-    def __init__(self, predictors: Predictors, sets: Iterable[np.ndarray], workload: Workload):
+    def __init__(
+        self,
+        predictors: Predictors,
+        sets: Iterable[np.ndarray],
+        workload: Workload,
+        distinct_rows: float = math.inf,
+    ):
+        self.chance = min(predictors.degrees, distinct_rows) ** -0.5
         self.workload = workload
         self.predictors = predictors
         self.pieces: list[Piece] = []

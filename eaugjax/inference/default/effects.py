@@ -69,7 +69,7 @@ class Effect:
         self.vector = mean @ features
         pull = mode.found.slots.pull[slot][: self._candidates.predictors.p]
         self._likeness = np.abs(pull) / math.sqrt(max(mean @ solved @ self.vector, _TINY))
-        self._chance = mode.space.spectrum.degrees**-0.5  # the standard error of a correlation
+        self._chance = self._candidates.chance
         self.rival_columns = self._likeness > min(TUNING.rival * self._chance, _ALWAYS_A_RIVAL)
         self.columns = self._candidates.columns_of(self.candidate)
         self.rival_columns[self.columns] = True

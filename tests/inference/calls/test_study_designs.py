@@ -135,6 +135,19 @@ def test_the_level_holds_between_few_subjects(count):
     assert np.sum(results.summary()["num_findings"] > 0) <= stats.binom.isf(1e-3, 200, 0.05)
 
 
+def test_repeated_rows_keep_most_of_the_evidence_of_their_means():
+    """Some is lost, since the subjects' share takes in part of an effect that is spread."""
+    rng = np.random.default_rng(0)
+    columns, labels = rng.standard_normal((80, 200)), np.arange(320) % 80
+    Y = 0.4 * columns[labels, :4].sum(1)[:, None] + rng.standard_normal((320, 20))
+    Y += 0.5 * rng.standard_normal((80, 20))[labels]
+    groups = np.arange(200) // 4
+    by_rows = ea.group_tests(columns[labels], Y, groups, subjects=labels)
+    by_means = ea.group_tests(columns, Y.reshape(4, 80, 20).mean(0), groups)
+    found = [own.to_frame().query("group == 0")["log10_p"].median() for own in (by_rows, by_means)]
+    assert found[0] < found[1] / 2 < -2
+
+
 def test_covariates_that_separate_are_named():
     columns, _, groups = tall()
     covariates = pd.DataFrame(design(40, 3, seed=5), columns=["age", "hba1c", "weight"])
