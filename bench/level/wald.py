@@ -23,7 +23,7 @@ def run(X, groups, scores, seed):
     truth = beta.reshape(len(frame), -1)
     return {
         "p": frame["p_value"].to_numpy(),
-        "fwer": frame["p_fwer"].to_numpy(),
+        "flat": [[1, int(truth[group].any())] for group in frame.query("p_fwer <= 0.05")["group"]],
         "active": truth.any(1),
         "covered": [result.region(group).contains(b) for group, b in enumerate(truth)],
     }
