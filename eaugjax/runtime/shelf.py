@@ -56,7 +56,7 @@ class Shelf:
         """For one transaction."""
         try:
             with (
-                contextlib.closing(sqlite3.connect(self.path, _LONGEST_WAIT)) as database,
+                contextlib.closing(sqlite3.connect(self.path, timeout=_LONGEST_WAIT)) as database,
                 database,
             ):
                 yield database

@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from cases import wide
