@@ -66,7 +66,8 @@ def tree(result: HierarchyResult, *, ax: Axes | None = None) -> Figure:
     significant = {
         n for n, p in zip(names, frame["p_fwer"], strict=True) if p <= result.settings["alpha"]
     }
-    smallest = [names[row] for row in np.argsort(frame["p_fwer"]) if frame["smallest"].iloc[row]]
+    order = np.argsort(frame["p_fwer"].to_numpy())  # pandas 2 misplaces the untested rows
+    smallest = [names[row] for row in order if frame["smallest"].iloc[row]]
     (root,) = (name for name, parent in result.parents.items() if parent is None)
     large = np.sum(frame["groups"] == 1) > _MOST_LEAVES
     children = _children(result, significant | {root} if large else None)
