@@ -78,8 +78,12 @@ def test_missing_cells(read):
         assert data.X.shape == shape
     column = np.asarray(data.X)[:, list(data.X.columns).index("b")]
     np.testing.assert_allclose(np.delete(column, 3), frame["b"].dropna(), rtol=1e-6)
-    # No other column tells of this one, so its guess stays near its mean.
-    assert abs(column[3] - frame["b"].mean()) < frame["b"].std()
+    # The guess is that of a ridge regression on the other columns, from the 39 known cells.
+    others = np.asarray(data.X)[:, np.array(data.X.columns) != "b"]
+    Z = (others - others.mean(0)) / others.std(0)
+    centred = (frame["b"] - frame["b"].mean()).fillna(0).to_numpy()
+    slopes = np.linalg.solve(Z.T @ Z + 0.25 * 7 * np.eye(6), Z.T @ centred) * 40 / 39
+    assert column[3] == pytest.approx(frame["b"].mean() + Z[3] @ slopes)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
