@@ -52,6 +52,7 @@ class Candidates:
         self.chance = min(predictors.degrees, distinct_rows) ** -0.5
         self.workload = workload
         self.predictors = predictors
+        self.usable_count = np.count_nonzero(predictors.length)
         self.pieces: list[Piece] = []
         self._pieces_by_columns: dict[bytes, np.ndarray] = {}
         self._of_group = [self._add(members) for members in predictors.groups.members]
@@ -143,9 +144,8 @@ class Candidates:
     @functools.cached_property
     def log_prior(self) -> np.ndarray:
         """Where an effect lies: half in single columns, and half in pieces by their width."""
-        usable = self.predictors.length > 0
         chances = np.zeros(self.count)
-        chances[: len(usable)] = usable / usable.sum()
+        chances[: self.predictors.p] = (self.predictors.length > 0) / self.usable_count
         chances[self.column_count :] = self.widths / self.widths.sum()
         with np.errstate(divide="ignore"):
             return np.log(chances / 2)

@@ -25,6 +25,7 @@ from eaugjax.inference.statistics.variances import WeightedModel, spreads_of
 _COLLAPSED = 1e-5  # sigma, as a share of the response's spread
 _NEARLY_EXACT = 0.1  # a noise variance, as a share of the response's, which an exact fit is below
 _DENSE_BACKGROUND = 2.0  # with so much, or with so many effects, weak ones are being missed
+_WIDENING = 100  # of a prior SD
 _KEPT_ROW_FITS = 4
 _DENSE_EFFECTS = 7
 _CLEAR_BACKGROUND = 1.35  # in log-likelihood: a one-sided test at 0.05
@@ -99,9 +100,18 @@ class ResponseFit:
         return self.mode.features(slots, self.predictors.columns)
 
     def all_features(self) -> np.ndarray:
-        """Those of the mode's effects, and of its background if that has few columns."""
-        features = self.features(self.mode.effects)
-        predictors = self.predictors
+        """Those of the mode's effects, and of its background if that has few columns.
+
+        An effect of the largest size may be far larger still. Its prior is widened, or what that
+        holds back would stay in the residuals and pass for unequal variances.
+        """
+        mode, predictors = self.mode, self.predictors
+        largest = mode.space.candidates.sizes[-1]
+        blocks = [
+            self.features([slot]) * (_WIDENING if mode.size(slot) == largest else 1)
+            for slot in mode.effects
+        ]
+        features = np.concatenate([self.features([]), *blocks])
         if self.mode.background == 0 or predictors.p > FEW_COLUMNS:
             return features
         variance = BACKGROUNDS[self.mode.background] * predictors.degrees / predictors.p

@@ -6,15 +6,22 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from eaugjax.inference.data.streamed import Columns
 from eaugjax.inference.default.candidates import Candidates
 from eaugjax.inference.default.covariance import Response
+from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.search import EMPTY, Found
 from eaugjax.inference.default.settings import TUNING
 from eaugjax.inference.statistics.spectrum import Spectrum
 
 _BELOW_ONE = 1 - 1e-15
+
+
+def _whitened(gram: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``L^-1 rows``, where ``L L' = gram``."""
+    return lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0] @ rows
 
 
 class Space(NamedTuple):
@@ -51,14 +58,13 @@ class Metric(NamedTuple):
     def plus(self, features: np.ndarray) -> "Metric":
         """With effects on some more features."""
         solved = self.solve(features)
-        root = np.linalg.cholesky(solved @ features.T + np.eye(len(features)))
-        return self._replace(taken=np.vstack([self.taken, np.linalg.inv(root) @ solved]))
+        taken = _whitened(np.eye(len(features)) + solved @ features.T, solved)
+        return self._replace(taken=np.vstack([self.taken, taken]))
 
     def less(self, features: np.ndarray) -> "Metric":
         """Without the effects on some features F: add ``V^-1 F' (I - F V^-1 F')^-1 F V^-1``."""
         solved = self.solve(features)
-        values, vectors = np.linalg.eigh(np.eye(len(features)) - solved @ features.T)
-        restored = (vectors / np.sqrt(values)).T @ solved
+        restored = _whitened(np.eye(len(features)) - solved @ features.T, solved)
         return self._replace(restored=np.vstack([self.restored, restored]))
 
     @property
@@ -139,6 +145,17 @@ class Mode:
         if len(gone) in (0, len(self.effects)):
             return whole._replace(taken=whole.taken[: 0 if gone else None])
         return whole.less(self.features(gone))
+
+    def metric_beside(
+        self, columns: np.ndarray, background: int, dropped: Iterable[int] = ()
+    ) -> Metric:
+        """Without these columns' effects and their part of the background, and some other slots."""
+        metric = self.metric_without(sorted({*self.inside(columns), *dropped}), background)
+        if background == 0:
+            return metric
+        candidates, spectrum, _ = self.space
+        variance = BACKGROUNDS[background] * spectrum.degrees / candidates.usable_count
+        return metric.less(variance**0.5 * spectrum.columns[columns])
 
     @functools.cached_property
     def variance(self) -> float:

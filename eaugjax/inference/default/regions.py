@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from eaugjax.inference.default.claims import Cluster
-from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.fit import ResponseFit
 from eaugjax.inference.statistics.tails import log_share_tail
 
@@ -38,10 +37,7 @@ def strongest_region(fit: ResponseFit) -> Region | None:
     groups = np.unique(predictors.groups.codes[is_alike]).tolist()
     if not 0 < predictors.groups.sizes[groups].sum() <= _MOST_COLUMNS:
         return None
-    columns = predictors.groups.columns_of(groups)
-    variance = BACKGROUNDS[mode.background] * spectrum.degrees / np.sum(predictors.length > 0)
-    own = variance**0.5 * spectrum.columns[columns]
-    null = mode.metric_without(mode.inside(columns)).less(own)
+    null = mode.metric_beside(predictors.groups.columns_of(groups), mode.background)
     solved = null.solve(lead)
     share = np.array([(solved @ y) ** 2 / (solved @ lead) / null.square])
     log_p = log_share_tail(share, 1, mode.response.degrees)

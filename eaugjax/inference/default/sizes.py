@@ -12,7 +12,7 @@ from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.exact import Subspace
 from eaugjax.inference.default.exact_checks import null_beside_all, wide_prior
 from eaugjax.inference.default.fit import ResponseFit
-from eaugjax.inference.default.mode import Mode
+from eaugjax.inference.default.mode import Metric, Mode
 
 _LEVEL = 0.95  # of the interval
 _RULED_OUT = ndtri(0.001) ** 2 / 2  # in log-likelihood: a one-sided test at 0.001
@@ -35,6 +35,20 @@ class Size(NamedTuple):
     share: float
 
 
+class _Estimate(NamedTuple):
+    effect: float
+    error: float
+
+    @classmethod
+    def under(cls, metric: Metric, x: np.ndarray) -> "_Estimate":
+        """Of the coefficient of ``x``. What it leaves of the finding counts as noise."""
+        solved = metric.solve(x)
+        information = max(solved @ x, _NOTHING_LEFT)
+        effect = solved @ metric.response.y / information
+        left = max(metric.square - effect**2 * information, _NOTHING_LEFT)
+        return cls(effect, math.sqrt(left / metric.response.degrees / information))
+
+
 class _Linear(NamedTuple):
     """The set's columns once the other effects are allowed for, in the normal model.
 
@@ -53,6 +67,12 @@ class _Linear(NamedTuple):
     def lead(self) -> int:
         return int(np.argmax(self.scores**2 / self.information))
 
+    @property
+    def estimate(self) -> _Estimate:
+        """That of the lead."""
+        score, information = self.scores[self.lead], self.information[self.lead]
+        return _Estimate(score / information, math.sqrt(self.variance / information))
+
 
 def _beside_all(mode: Mode, columns: np.ndarray, own: Subspace) -> _Linear:
     spectrum = mode.space.spectrum
@@ -69,7 +89,7 @@ def _beside_all(mode: Mode, columns: np.ndarray, own: Subspace) -> _Linear:
 def _beside_effects(fit: ResponseFit, columns: np.ndarray, own: list[int]) -> _Linear:
     mode = fit.mode
     block = mode.space.spectrum.columns[columns]
-    solved = mode.metric_without(own).solve(block)
+    solved = mode.metric_beside(columns, mode.background).solve(block)
     scores = solved @ mode.response.y
     information = np.maximum(np.sum(solved * block, axis=1), _NOTHING_LEFT)
     gains = scores**2 / information
@@ -94,73 +114,67 @@ def _beyond_selection(z: float, quantile: float, columns: int) -> float:
     return float(np.interp(-log_ndtr(-usual), -log_chances, reaches) / usual - 1) * quantile
 
 
-def _reach(
-    fit: ResponseFit, columns: np.ndarray, lead: int, quantile: float
-) -> tuple[float, float]:
-    """How far the interval reaches below and above the effect, in its standard errors.
+def _other_estimates(fit: ResponseFit, columns: np.ndarray, lead: int) -> list[_Estimate]:
+    """Effects that the fit has missed may correlate with the lead.
 
-    Effects that the fit has missed may correlate with the lead. So this joins the intervals at all
-    backgrounds that the data allow, and those beside a weak further effect next to the finding.
+    So it is also estimated at all backgrounds that the data allow, with the largest of those in
+    place of the weakest effects, and beside a weak further effect next to the finding.
     """
     mode = fit.mode
     candidates, spectrum, _ = mode.space
-    own = mode.inside(columns)
-    x = spectrum.columns[lead]
-    # The more a model holds besides, the larger is an effect that it can miss.
-    hidden_size = candidates.sizes[0] * max(len(mode.effects) - len(own), 1)
-    hidden_size *= 1 + BACKGROUNDS[mode.background]
-
-    def estimate(background: int, further: int | None = None) -> tuple[float, float]:
-        metric = mode.metric_without(own, background)
-        if further is not None:
-            vectors = candidates.vectors(further, spectrum.columns)
-            metric = metric.plus(hidden_size**0.5 * vectors)
-        solved = metric.solve(x)
-        information = max(solved @ x, _NOTHING_LEFT)
-        variance = max(mode.metric(background).square, _NOTHING_LEFT) / mode.response.degrees
-        return solved @ mode.response.y / information, math.sqrt(variance / information)
-
     likelihoods = mode.found.log_likelihoods
     allowed = np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT).tolist()
-    others = [estimate(background) for background in allowed]
-    if own:
-        hidden = fit.effects[own[0]].hidden_beside(columns, (1 - _LEVEL) / 2, _MOST_HIDDEN)
-        others += [estimate(mode.background, further) for further in hidden]
-    effect, error = estimate(mode.background)
-    ends = [-quantile, quantile]
-    for other, its_error in others:
-        ends += [(other + side * quantile * its_error - effect) / error for side in (-1, 1)]
-    return min(ends), max(ends)
+    metrics = [mode.metric_beside(columns, background) for background in allowed]
+    weak = [slot for slot in mode.effects if mode.size(slot) == candidates.sizes[0]]
+    if weak and allowed[-1] > 0:
+        metrics.append(mode.metric_beside(columns, allowed[-1], dropped=weak))
+    if own := mode.inside(columns):
+        # The more a model holds besides, the larger is an effect that it can miss.
+        size = candidates.sizes[0] * max(len(mode.effects) - len(own), 1)
+        size *= 1 + BACKGROUNDS[mode.background]
+        beside = mode.metric_beside(columns, mode.background)
+        for further in fit.effects[own[0]].hidden_beside(columns, (1 - _LEVEL) / 2, _MOST_HIDDEN):
+            metrics.append(beside.plus(size**0.5 * candidates.vectors(further, spectrum.columns)))
+    return [_Estimate.under(metric, spectrum.columns[lead]) for metric in metrics]
+
+
+def _by_rows(fit: ResponseFit, columns: np.ndarray, lead: int, exact: bool) -> _Estimate:
+    """Under the law of the rows. That fit has the other effects, and no background."""
+    assert fit.rows is not None
+    mode = fit.mode
+    own = mode.inside(columns)
+    base = [slot for slot in mode.effects if slot not in own]
+    others = null_beside_all(fit, columns) if exact else fit.features(base)
+    x = fit.predictors.columns[lead]
+    return _Estimate(*fit.rows.fit(np.vstack([others, wide_prior(fit) * x])).last_effect(x))
 
 
 def _size_of(fit: ResponseFit, columns: np.ndarray, linear: _Linear, exact: bool) -> Size:
     mode = fit.mode
     predictors = fit.predictors
     spectrum = mode.space.spectrum
-    own = mode.inside(columns)
-    lead = linear.lead
-    column = int(columns[lead])
+    lead = int(columns[linear.lead])
     sigma = fit.trait.settings.sigma
-    unit = fit.scale if sigma is None else sigma
-    effect = linear.scores[lead] / linear.information[lead] / spectrum.lengths[column]
-    error = math.sqrt(linear.variance / linear.information[lead]) / spectrum.lengths[column]
     quantile = stdtrit(linear.degrees if sigma is None else math.inf, (1 + _LEVEL) / 2)
-    if fit.rows is not None:
-        base = [slot for slot in mode.effects if slot not in own]
-        others = null_beside_all(fit, columns) if exact else fit.features(base)
-        rows = fit.rows.fit(np.vstack([others, wide_prior(fit) * predictors.columns[column]]))
-        normal_z = abs(effect) / error
-        effect, error = rows.last_effect(predictors.columns[column])
+    found = linear.estimate
+    estimates = [found] if exact else [found, *_other_estimates(fit, columns, lead)]
+    ends = [effect + side * quantile * error for effect, error in estimates for side in (-1, 1)]
+    values = np.array([found.effect, min(ends), max(ends)])
+    extra = _beyond_selection(abs(found.effect) / found.error, quantile, predictors.p)
+    values[1 if found.effect > 0 else 2] -= math.copysign(extra * found.error, found.effect)
+
+    if fit.rows is None:
+        values /= spectrum.lengths[lead]
+    else:  # each value keeps its distance from the like estimate under normal errors
+        plain = mode.metric_beside(columns, background=0)
+        like = found if exact else _Estimate.under(plain, spectrum.columns[lead])
+        effect, error = _by_rows(fit, columns, lead, exact)
         if spectrum.whitener is not None:  # which the fit of the rows ignores
-            error = max(error, abs(effect) / normal_z)
-        unit = 1.0 if fit.errors == "bernoulli" else unit
-    unit /= predictors.length[column]
+            error = max(error, abs(effect / like.effect) * like.error)
+        values = effect + error * (values - like.effect) / like.error
+    unit = 1.0 if fit.errors == "bernoulli" else fit.scale if sigma is None else sigma
     share = float(min(linear.explained / (mode.response.y @ mode.response.y), 1))
-    below, above = (-quantile, quantile) if exact else _reach(fit, columns, column, quantile)
-    extra = _beyond_selection(abs(effect) / error, quantile, predictors.p)
-    reach = (below - extra, above) if effect > 0 else (below, above + extra)
-    ends = (float(unit * (effect + errors * error)) for errors in (0, *reach))
-    return Size._make([column, *ends, share])
+    return Size._make([lead, *(unit * values / predictors.length[lead]).tolist(), share])
 
 
 def sizes_of(fit: ResponseFit, findings: list[np.ndarray], spaces: list[Subspace]) -> list[Size]:
@@ -178,9 +192,11 @@ def sizes_of(fit: ResponseFit, findings: list[np.ndarray], spaces: list[Subspace
         for columns, own, exact in zip(findings, spaces, are_exact, strict=True)
     ]
     sizes = [_size_of(fit, *each) for each in zip(findings, linears, are_exact, strict=True)]
-    if are_exact in ([], [True]):
+    if not sizes or (are_exact == [True] and fit.errors != "empirical"):
         return sizes
     y = mode.response.y
+    if fit.errors == "empirical":  # the search saw a clipped response, of which more is explained
+        y = mode.space.spectrum.coordinates(fit.y[None])[0]
     basis = column_basis(np.concatenate([linear.span for linear in linears]).T, RANK_CUTOFF)[0]
     together = np.sum((y @ basis) ** 2) / (y @ y)
     factor = min(together / max(sum(size.share for size in sizes), _NOTHING_LEFT), 1)

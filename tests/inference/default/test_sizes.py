@@ -58,3 +58,28 @@ def test_intervals_allow_for_weak_effects_that_correlate_with_the_lead():
     table = ea.group_tests(X, Y, range(300)).to_frame().query("group == 0").dropna()
     covered = (table["effect_lower"] <= 1) & (table["effect_upper"] >= 1)
     assert len(covered) > 150 and covered.mean() > 0.95 - 3 * (0.05 / 200) ** 0.5
+
+
+def test_a_skewed_response_has_the_share_of_its_own_variance():
+    X = wide()[0]
+    y = 3 * X[:, 7] + np.exp(1.5 * np.random.default_rng(0).standard_normal(40))
+    y[0] += 40
+    result = ea.group_test(X, y, range(60))
+    (share,) = result.findings()["variance_share"]
+    assert result.settings["errors"] == "empirical"
+    assert share == pytest.approx(np.corrcoef(X[:, 7], y)[0, 1] ** 2)
+
+
+def test_the_law_of_the_rows_keeps_the_estimate_beside_the_background():
+    """All columns have small effects, and share a factor with the lead."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((100, 300)) + 0.5 * rng.standard_normal((100, 1))
+    beta = 0.12 * rng.standard_normal((300, 60))
+    beta[0] = 2.5
+    Y = X @ beta + rng.standard_normal((100, 60))
+    Y[0] += 25
+    results = ea.group_tests(X, Y, range(300))
+    table = results.to_frame().query("group == 0").dropna()
+    covered = (table["effect_lower"] <= 2.5) & (table["effect_upper"] >= 2.5)
+    assert (results.summary()["errors"] == "empirical").mean() > 0.9 and len(covered) > 30
+    assert np.sum(~covered) <= stats.binom.isf(1e-3, len(covered), 0.05)
