@@ -5,7 +5,8 @@ hold the background, and the rows of F are the features of the effects, each tim
 Woodbury's identity ``V^-1 = W - W F' A F W``, with ``A = (I + F W F')^-1``.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -108,7 +109,19 @@ class Covariance(NamedTuple):
             ),
         )
 
+    def only_if(self, condition: Array, change: Callable[[], "Covariance"]) -> "Covariance":
+        """For a change that leaves the two large tables alone. A branch would copy them."""
+        left_out: dict[str, Any] = {"features": None, "products": None}
+        new = lax.cond(
+            condition, lambda: change()._replace(**left_out), lambda: self._replace(**left_out)
+        )
+        return new._replace(features=self.features, products=self.products)
+
     def without(self, slot: Array) -> "Covariance":
+        """The slot may be empty."""
+        return self.only_if((self.owner == slot).any(), lambda: self._without(slot))
+
+    def _without(self, slot: Array) -> "Covariance":
         marks = 1.0 * self._rows_of(slot, jnp.ones(len(self.given.blocks), bool))
         own = dot(marks, self.inverse)
         white, _ = whitener(dot(own, marks.T) + jnp.diag(1 - marks.sum(1)), marks.sum().astype(int))
@@ -125,26 +138,33 @@ class Covariance(NamedTuple):
     def plus(
         self, design: Design, response: Response, slot: Array, candidate: Array, size: Array
     ) -> "Covariance":
+        """A negative candidate adds nothing."""
         columns, loadings = design.mix(candidate)
+        loadings *= candidate >= 0
         features = jnp.sqrt(design.sizes[size]) * dot(loadings, design.columns.take(columns))
         weighted = features * design.weights[self.background][None]
         marks = self._rows_of(FREE, loadings.any(1))
         rows = jnp.where(marks.any(1), marks.argmax(1), len(self.owner))
-        products = lax.cond(  # one feature is much quicker than all the axes are
-            loadings[1:].any(),
-            lambda: design.times(weighted),
+        by_count = [  # one feature is much quicker than all the axes are
+            lambda: jnp.zeros((len(weighted), self.products.shape[1])),
             lambda: jnp.pad(design.times(weighted[:1]), [(0, len(weighted) - 1), (0, 0)]),
-        )
-        overlap = dot(weighted, self.features.T)
-        solved = dot(overlap, self.inverse)
-        left = jnp.eye(len(features)) + dot(weighted, features.T) - dot(solved, overlap.T)
+            lambda: design.times(weighted),
+        ]
+        products = lax.switch(jnp.minimum(marks.sum(), 2), by_count)
         grown = self._replace(
             owner=self.owner.at[rows].set(slot, mode="drop"),
             features=self.features.at[rows].set(features, mode="drop"),
             products=self.products.at[rows].set(products, mode="drop"),
             with_y=self.with_y.at[rows].set(dot(weighted, response.y), mode="drop"),
         )
-        return grown.changed(dot(whitener(left, marks.sum())[0], marks - solved), 1)
+
+        def conditioned() -> Covariance:
+            overlap = dot(weighted, grown.features.T)
+            solved = dot(overlap, grown.inverse)  # which is still 0 in the new rows
+            left = jnp.eye(len(features)) + dot(weighted, features.T) - dot(solved, overlap.T)
+            return grown.changed(dot(whitener(left, marks.sum())[0], marks - solved), 1)
+
+        return grown.only_if(marks.any(), conditioned)
 
     def log_likelihoods(self, design: Design, response: Response, rows: Array) -> Array:
         """Of the marked rows' effects, at each background. Sigma has Jeffreys' prior."""

@@ -140,7 +140,7 @@ def _visit(design: Design, response: Response, state: _Climb) -> _Climb:
     model, covariance = state.model, state.covariance
     slot = _next_slot(state)
     old = model.candidates[slot]
-    rest = lax.cond(old == EMPTY, lambda: covariance, lambda: covariance.without(slot))
+    rest = covariance.without(slot)
     others = model.candidates.at[slot].set(EMPTY)
     held = jnp.zeros(len(design.log_prior), bool).at[others].max(others != EMPTY)
     seen = scan(design, response.degrees, rest.given, held)
@@ -164,12 +164,8 @@ def _visit(design: Design, response: Response, state: _Climb) -> _Climb:
     on_trial = is_mode & has_room & is_likely
     new = jnp.where(on_trial, best, new)
     size = jnp.where(changes | on_trial, seen.size[new], model.sizes[slot])
-    outcomes = [
-        lambda: covariance,
-        lambda: rest,
-        lambda: rest.plus(design, response, slot, new, size),
-    ]
-    covariance = lax.switch((changes | on_trial) * (1 + (new != EMPTY)), outcomes)
+    added = jnp.where(changes | on_trial, new, EMPTY)
+    covariance = choose(changes, rest, covariance).plus(design, response, slot, added, size)
 
     candidates = model.candidates.at[slot].set(new)
     log_width = log_total - jnp.where((new == EMPTY) | on_trial, 0, log_odds[new])
