@@ -96,3 +96,9 @@ def table():
     X, y, _ = tall()
     frame = pd.DataFrame(X[:, :5].round(4), columns=["Größe", "b", "c", "d", "age"])
     return frame.assign(site=np.resize(["north", "south", "east"], 40), y=y.round(4))
+
+
+def papers_design(seed):
+    """Ten groups of ten in thirty rows, and the mean that two groups give (section 4.3)."""
+    X = np.random.default_rng(seed).standard_normal((30, 100))
+    return X, X[:, :20] @ np.tile([1, 1, 1, 1, -1, -1, -1, -1, 0, 0], 2), np.arange(100) // 10

@@ -94,7 +94,7 @@ class Job(NamedTuple):
 
 JOBS = {
     "tail probabilities": Job(_tails, SMALL, "tails", 2),
-    "the paper's test": Job(functools.partial(_tests, "wald", SMALL), SMALL, "responses", 5),
+    "the paper's test": Job(functools.partial(_tests, "wald", SMALL), SMALL, "responses", 3),
     "the default test": Job(functools.partial(_tests, "auto", MEDIUM), MEDIUM, "responses", 50),
 }
 

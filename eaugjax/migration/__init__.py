@@ -8,8 +8,9 @@ A file is migrated in memory as it is opened, and is rewritten only if work is a
 | 2 | Also, the default test is a stage for each set, and its tree compared all pairs of columns |
 | 1 | Also, "auto" meant the de-biased test with normal errors, and jobs had other fingerprints |
 
-In all three, a missing call was its variant's mean, and repeats that nobody declared were taken as
-independent rows. A job that was begun so goes on so.
+In all three, a missing call was its variant's mean, repeats that nobody declared were taken as
+independent rows, and the default lam took no account of the number of rows. A job that was begun so
+goes on so.
 """
 
 from typing import Any
@@ -19,10 +20,13 @@ from eaugjax.migration import first_format, tails, tests
 from eaugjax.migration.many_files import files_of as files_of
 from eaugjax.runtime.checkpoint import Contents
 
+_NO_BOUND = 1e9  # JSON has no infinity
+
 
 def pinned_options(version: int) -> dict[str, Any]:
     """What a test's options meant in this format, where that is not what they mean today."""
     pinned: dict[str, Any] = {"fills_by_means": True, "ignores_repeats": True}
+    pinned["settings"] = {"noise_columns": _NO_BOUND}
     if version == 1:
         auto = {"statistic": "wald", "errors": "gaussian", "family": "gaussian"}
         return pinned | {"auto": auto, "always_draw": True}

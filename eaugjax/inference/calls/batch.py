@@ -46,6 +46,11 @@ def read_responses(Y: TableLike, X: TableLike, case: Hashable = None) -> dict[Ha
         matrix = Y.toarray() if hasattr(Y, "toarray") else np.asanyarray(Y)
         if matrix.ndim != 2:
             raise InputError(f"Y must have 2 dimensions, but has shape {matrix.shape}.")
+        if matrix.shape[:1] != np.shape(X)[:1] == matrix.shape[1:]:
+            raise InputError(
+                f"Y has shape {matrix.shape}, but needs a row for each row of X, and a response in "
+                "each column. Transpose it."
+            )
         columns = dict(enumerate(matrix.T))
     elif len(set(names)) < len(names):
         raise InputError("Y has several columns of the same name. Rename them.")

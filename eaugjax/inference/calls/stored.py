@@ -75,6 +75,7 @@ class Stored:
         self.checkpoint = Checkpoint()
         auto = self.pinned.get("auto", {})
         meanings = {k: v for k, v in auto.items() if getattr(given, k) == "auto"}
+        meanings |= self.pinned.get("settings", {})
         self.settings = dataclasses.replace(given, **meanings) if meanings else given
 
     def open(self, facts: Callable[[], dict[str, object]], caller: object) -> None:

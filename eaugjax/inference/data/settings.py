@@ -67,7 +67,12 @@ def versions() -> dict[str, str]:
 
 @dataclasses.dataclass(kw_only=True)
 class Settings:
-    """The options as the user gave them; ``group_test`` describes each."""
+    """The options as the user gave them; ``group_test`` describes each.
+
+    Attributes:
+        noise_columns: the most columns for each row that the default lam lets noise pull into the
+            de-biased fit. It is no option, but a checkpoint may pin it.
+    """
 
     sigma: float | None = None
     lam: Lam = None
@@ -81,6 +86,7 @@ class Settings:
     max_solves: int | None = None
     checkpoint: Place | None = None
     progress: bool = True
+    noise_columns: float = 0.5
 
     def __post_init__(self) -> None:
         if self.sigma is not None:
@@ -102,7 +108,8 @@ class Settings:
 
     def shaping(self) -> dict[str, object]:
         """The options that can change a result."""
-        options = {k: v for k, v in vars(self).items() if k not in ("checkpoint", "progress")}
+        others = ("checkpoint", "progress", "noise_columns")
+        options = {k: v for k, v in vars(self).items() if k not in others}
         return options | {"seed": self.seed if isinstance(self.seed, int) else self.key.tolist()}
 
     def bootstrap_option(self, scores: str) -> str | None:

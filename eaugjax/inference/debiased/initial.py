@@ -47,9 +47,16 @@ class _FirstSolution(NamedTuple):
     dtype: str
 
 
-def _solve(design: Design, y: np.ndarray, fixed: float | None, dtype: str) -> _FirstSolution:
-    """At a ``fixed`` lam, or else by the scaled Lasso."""
-    rule = design.lam_for(_FALSE_ENTRIES)
+def _usual_lam(design: Design, settings: Settings) -> float:
+    """In units of sigma. Groups of noise that filled the rows would leave nothing to test with."""
+    room = settings.noise_columns * design.n / np.median(design.ranks)
+    return design.lam_for(min(_FALSE_ENTRIES, room))
+
+
+def _solve(
+    design: Design, y: np.ndarray, fixed: float | None, rule: float, dtype: str
+) -> _FirstSolution:
+    """At a ``fixed`` lam, or else by the scaled Lasso at ``rule`` times sigma."""
     model = with_lam(design.model(fixed is None, dtype), rule if fixed is None else fixed)
     b = np.asarray(solve_now(model, y[None]).coefficients, float)[0, model.problem.order.slot]
     residual = y - design.U @ b
@@ -69,7 +76,7 @@ def _fixed_lam(
         return chosen.best if lam == "cv" else chosen.within_one_error
     if isinstance(lam, numbers.Real):
         return float(lam) / scale
-    return None if sigma is None else design.lam_for(_FALSE_ENTRIES) * sigma
+    return None if sigma is None else _usual_lam(design, settings) * sigma
 
 
 def fit_initially(
@@ -92,9 +99,10 @@ def fit_initially(
             model=model, y=y, scale=scale, b=zero, centre=zero, residual=y, lam=fixed, sigma=sigma
         )
 
-    solved = _solve(design, y, fixed, "float32")
+    rule = _usual_lam(design, settings)
+    solved = _solve(design, y, fixed, rule, "float32")
     if solved.lam * design.weights.min() < _FLOAT32_PENALTY:
-        solved = _solve(design, y, fixed, "float64")
+        solved = _solve(design, y, fixed, rule, "float64")
     # With sigma unknown, draws use the scaled Lasso that has this very solution.
     scaled = sigma is None
     model_lam = solved.lam / solved.spread if scaled else solved.lam

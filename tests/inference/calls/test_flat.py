@@ -1,10 +1,12 @@
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
-from cases import GROUPS, WIDE_BETA, assert_p_values, f_test, tall, wide
+from cases import GROUPS, WIDE_BETA, assert_p_values, f_test, papers_design, tall, wide
 from scipy import stats
 
 import eaugjax as ea
@@ -266,3 +268,19 @@ def test_scores_of_another_design_are_refused():
     scores = ea.group_test(*tall(), **QUICK).scores
     with pytest.raises(ea.InputError, match="different X"):
         ea.group_test(*tall(1), scores=scores)
+
+
+def test_the_default_lam_leaves_rows_to_test_with_on_the_papers_design():
+    X, mean, groups = papers_design(1)
+    Y = mean[:, None] + np.random.default_rng(2).standard_normal((30, 20))
+    with warnings.catch_warnings(action="ignore", category=ea.EaugjaxWarning):
+        found = ea.group_tests(X, Y, groups, statistic="wald", refine=False, num_draws=500)
+    p = found.to_frame()["p_value"].to_numpy().reshape(20, 10)
+    assert np.mean(p[:, :2] <= 0.01) > 0.5
+    assert np.sum(p[:, 2:] <= 0.05) <= stats.binom.isf(1e-3, 160, 0.05)
+
+
+def test_a_matrix_of_responses_in_rows_is_named():
+    X, y, groups = tall()
+    with pytest.raises(ea.InputError, match="Transpose"):
+        ea.group_tests(X, np.stack([y, y, y]), groups)
