@@ -200,9 +200,21 @@ def _weigh(
     return runner.stream(job, total, "importance sampling", update, nothing)
 
 
+def _log_bound(state: _Weighed) -> float:
+    """Of an event that no draw reached.
+
+    It may hold as much as the heaviest draw stands for, and all of the law that the draws miss.
+    """
+    unseen = -math.expm1(min(state.rest[0] - math.log(state.count), 0))
+    heaviest = math.exp(min(state.largest_of_all[-1] - math.log(state.count + 1), 0))
+    return math.log(unseen + heaviest)
+
+
 def _average(state: _Weighed, self_normalised: bool) -> Average:
+    if state.sums[0] == -math.inf:
+        return Average(_log_bound(state), math.inf, 0.0)
     found = state.inside.average()
-    if not self_normalised or found.effective_draws == 0:
+    if not self_normalised:
         return found
     first, second = np.logaddexp(state.sums, state.rest)
     log_p = state.sums[0] - first
@@ -214,6 +226,11 @@ def _average(state: _Weighed, self_normalised: bool) -> Average:
 
 
 def _doubt(state: _Weighed, found: Average, self_normalised: bool) -> str:
+    if found.effective_draws == 0:
+        return (
+            "No draw reached the event, so there are no effective draws, and this is only a rough "
+            "upper bound. Move the proposal towards the event, or pass proposal=None."
+        )
     if found.effective_draws < _LEAST_EFFECTIVE:
         return (
             f"The estimate rests on {found.effective_draws:.1f} effective draws, and may be wrong "

@@ -83,3 +83,13 @@ def test_heavy_weights_are_flagged_however_many_draws_are_effective(monkeypatch)
             model, ea.Gaussian(), lambda fit: fit.beta[0], -9.0, proposal=narrow, num_draws=200_000
         )
     assert not found.reliable
+
+
+@pytest.mark.parametrize("sigma", [0.2, 1.0])
+def test_with_no_hit_the_result_lies_above_the_truth(sigma):
+    model, threshold = ea.BlockLasso(design(8), GROUPS, 0.2), 5 * sigma
+    options = {"proposal": ea.Gaussian(sigma=sigma), "num_draws": 2000}
+    with pytest.warns(ea.EaugjaxWarning, match="No draw reached"):
+        found = ea.tail_probability(model, ea.Gaussian(), lambda f: f.y[0], threshold, **options)
+    assert found.p_value > stats.norm.sf(threshold) and not found.reliable
+    assert sigma < 1 or found.p_value == pytest.approx(1 / 2001, rel=1e-3)
