@@ -104,7 +104,8 @@ class _Queue:
         leaves, structure = jax.tree.flatten(first)
         if saved is None or _form(saved.leaves) != _form(leaves):
             return None
-        is_same = np.allclose(saved.sketch, _sketch(self.jobs[index]), atol=1e-3)
+        sketch = _sketch(self.jobs[index])
+        is_same = len(saved.sketch) == len(sketch) and np.allclose(saved.sketch, sketch, atol=1e-3)
         return jax.tree.unflatten(structure, saved.leaves) if is_same else None
 
 

@@ -25,7 +25,7 @@ from eaugjax.inference.debiased.shared_bootstrap import Counts, NullDraws, PValu
 from eaugjax.runtime.driver import Slot
 from eaugjax.runtime.progress import progress_bar
 from eaugjax.sampling.tail.batch import Tail, estimate_all, shape_for
-from eaugjax.sampling.tail.event import Event, Hint, least_reaching, scene_of
+from eaugjax.sampling.tail.event import Event, Hint, scene_of
 from eaugjax.sampling.tail.noise import Noise
 from eaugjax.sampling.tail.search import width_of
 from eaugjax.sampling.tail.settings import TUNING
@@ -117,7 +117,6 @@ def _hint(event: Event, null: NullDraws, Q: np.ndarray, index: int, draws: np.nd
 def _tail(event: Event, null: NullDraws, hint: Hint, index: int, hits: int, effort: Effort) -> Tail:
     """It need only add what the set's ``hits`` among the shared draws lack."""
     dtype = event.scene.dtype
-    own = {"levels": least_reaching(null.observed[index : index + 1], dtype), "hint": hint}
     lacking = max(
         effort.relative_error**-2 - hits, min(TUNING.worst_error, 2 * effort.relative_error) ** -2
     )
@@ -126,7 +125,9 @@ def _tail(event: Event, null: NullDraws, hint: Hint, index: int, hits: int, effo
         budget=np.asarray(effort.max_solves, np.int32),
         error=np.asarray(0.999 * lacking**-0.5, dtype),
     )
-    scene = dataclasses.replace(event.scene, **cast(own, dtype))
+    scene = dataclasses.replace(
+        event.scene.at(null.observed[index : index + 1]), hint=cast(hint, dtype)
+    )
     return Tail(event._replace(statistic=cast(null.pivots.only(index), dtype), scene=scene), goal)
 
 

@@ -22,6 +22,7 @@ from eaugjax.sampling.tail.state import (
     State,
     begin,
     conclude,
+    seen_by,
 )
 
 
@@ -30,7 +31,7 @@ def step(call: Kernels, event: Event, goal: Goal, state: State) -> State:
     possible = list(phases.ASK) if scene.dimension else [SAMPLING]
     draft = call(phases.plain_draft, scene, goal, state)
     for phase in possible:
-        draft = call.during(phase, phases.ASK[phase], scene, state, draft)
+        draft = call.during(phase, phases.ASK[phase], *seen_by(phase, scene, state), draft)
 
     request = draft.request
     y = call(kernels.respond, noise, request, draft.key)
@@ -47,7 +48,9 @@ def step(call: Kernels, event: Event, goal: Goal, state: State) -> State:
         answer = call.if_any([TRYING, ANNEALING], with_gradients, answer)
     new = state
     for phase in possible:
-        new = call.during(phase, phases.TELL[phase], scene, goal, draft, answer, new)
+        own_scene, own = seen_by(phase, scene, new)
+        own = call.during(phase, phases.TELL[phase], own_scene, goal, draft, answer, own)
+        new = State._make(old if part is None else part for old, part in zip(new, own, strict=True))
     return new
 
 

@@ -46,12 +46,13 @@ class Scene(eqx.Module):
     """All that the engine knows of an event, apart from the answers to its requests.
 
     Attributes:
-        levels: the thresholds at which the draws are tallied, from ``least_reaching``. The engine
-            aims at the first. Infinite ones only pad.
+        threshold: that at which the engine aims, from ``least_reaching``.
+        levels: it, and then any others at which the draws are tallied. Infinite ones only pad.
         columns: the design's columns as directions of a point, each of length 1 or 0.
         start: a first guess at every solution.
     """
 
+    threshold: Float[AnyArray, ""]
     levels: Float[AnyArray, " levels"]
     columns: Float[AnyArray, "packed inner"]
     start: Float[AnyArray, " packed"]
@@ -60,12 +61,13 @@ class Scene(eqx.Module):
     hint: Hint | None = None
 
     @property
-    def threshold(self) -> Array:
-        return self.levels[0]
-
-    @property
     def dtype(self) -> np.dtype:
-        return self.levels.dtype
+        return self.threshold.dtype
+
+    def at(self, thresholds: AnyArray) -> "Scene":
+        """The same scene, aimed at the first of these."""
+        levels = least_reaching(thresholds, self.dtype).astype(self.dtype)
+        return dataclasses.replace(self, threshold=levels[0, ...], levels=levels)
 
 
 class Event(NamedTuple):
@@ -89,7 +91,7 @@ def scene_of(problem: Problem, noise: Noise) -> Scene:
     lengths = xp.linalg.norm(columns, axis=1, keepdims=True)
     zeros = np.zeros(len(columns), columns.dtype)
     units = columns / xp.where(lengths > 0, lengths, 1)
-    return Scene(zeros[:1], units, zeros, problem.layout, noise.dimension)
+    return Scene(zeros[0, ...], zeros[:1], units, zeros, problem.layout, noise.dimension)
 
 
 class Request(NamedTuple):

@@ -1,6 +1,5 @@
 """``estimate_tail``, and the event that a user's model, law and statistic make."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from eaugjax.sampling.derivatives.rules import held, unknown
 from eaugjax.sampling.statistic import OfFit, reads, require_scalar
 from eaugjax.sampling.tail import engine
 from eaugjax.sampling.tail.batch import shape_for
-from eaugjax.sampling.tail.event import Event, least_reaching, scene_of
+from eaugjax.sampling.tail.event import Event, scene_of
 from eaugjax.sampling.tail.gradient import differentiable_log_p, indicator
 from eaugjax.sampling.tail.noise import Noise
 from eaugjax.sampling.tail.settings import TUNING
@@ -59,8 +58,7 @@ def event_of(model: BlockLasso, bound: Law, reads_y: bool) -> Event:
 
 def at_levels(event: Event, thresholds: AnyArray) -> Event:
     """The same event, aimed at the first of these thresholds."""
-    levels = least_reaching(thresholds, event.scene.dtype).astype(event.scene.dtype)
-    return event._replace(scene=dataclasses.replace(event.scene, levels=levels))
+    return event._replace(scene=event.scene.at(thresholds))
 
 
 def estimate_tail(

@@ -1,7 +1,8 @@
 """The engine's state, and the estimate that it amounts to."""
 
+import dataclasses
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +70,21 @@ def begin(scene: Scene, shape: Shape) -> State:
         annealing=pilot.begin(scene, shape.rows) if adapts else None,
     )
     return jax.tree.map(lambda x: x.astype(scene.dtype if x.dtype.kind == "f" else x.dtype), state)
+
+
+def seen_by(phase: int, scene: Scene, state: State) -> tuple[Scene, State]:
+    """With None for the large parts that this phase has no use for.
+
+    They are then not copied at each step. And the search, which is the slowest to compile, has the
+    same kernels however many levels are tallied and points are kept.
+    """
+    nothing: Any = None
+    if phase == SAMPLING:
+        return scene, state._replace(annealed=nothing, annealing=None)
+    if phase == ANNEALING:
+        return scene, state._replace(sampled=nothing)
+    state = state._replace(sampled=nothing, annealed=nothing, shown=nothing, kept=nothing)
+    return dataclasses.replace(scene, levels=nothing), state._replace(annealing=None)
 
 
 def is_plain(state: State) -> Array:
