@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from eaugjax import plot
-from eaugjax._base.errors import InputError, warn
+from eaugjax._base.errors import InputError
 from eaugjax._base.extras import require
 from eaugjax.cli.batches import shelf_for
 from eaugjax.cli.long_table import partial_name
@@ -128,8 +128,6 @@ def select(arguments: argparse.Namespace) -> None:
 
 def calibrate(arguments: argparse.Namespace) -> None:
     data = _load(arguments)
-    if data.sets_overlap and arguments.tree is None:
-        warn("The sets overlap, so the parts into which they cut each other are checked instead.")
     law = arguments.law
     if law is None:
         is_binary = arguments.response is not None and len(set(data.y)) == 2
@@ -140,6 +138,7 @@ def calibrate(arguments: argparse.Namespace) -> None:
         data.groups,
         law=_LAWS[law]() if law in _LAWS else law,
         tree=_tree(arguments, data),
+        sets=data.sets if arguments.tree is None else None,
         progress=not arguments.quiet,
         **{name: getattr(arguments, name) for name in names},
         **data.design,

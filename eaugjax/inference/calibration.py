@@ -18,7 +18,7 @@ from eaugjax._base.errors import EaugjaxWarning, InputError, listing
 from eaugjax._base.labels import Axes
 from eaugjax._base.precision import cast
 from eaugjax._base.streams import Seed, Stream, as_key, derive, key_data
-from eaugjax.inference.calls.flat import group_tests
+from eaugjax.inference.calls.flat import group_tests, tested_sets
 from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.hierarchy.hierarchical import hierarchical_tests
 from eaugjax.inference.hierarchy.trees import TreeLike
@@ -51,8 +51,14 @@ class Rate(NamedTuple):
 
 
 class _Outcomes(NamedTuple):
-    """All are (draws, groups), but for ``any_false``, which has one column."""
+    """All are (draws, groups), but for ``any_false``, which has one column.
 
+    Attributes:
+        chosen: the groups that were given an effect.
+        active: those that hold any of it, which are more if they overlap.
+    """
+
+    chosen: np.ndarray
     active: np.ndarray
     rejected: np.ndarray
     found: np.ndarray
@@ -65,8 +71,8 @@ class CalibrationResult(Table):
     Attributes:
         size: how often a group with no effect has a p-value of at most alpha.
         fwer: how often a data set has any false finding at the family-wise level alpha.
-        power: how often a group with an effect is such a finding. In a tree, it must lie in a
-            cluster of at most five groups.
+        power: how often a group with an effect is such a finding, or lies in one of at most five
+            groups.
         settings: what was simulated.
     """
 
@@ -78,7 +84,7 @@ class CalibrationResult(Table):
         self.settings = settings
         self.size, self.size_error = Rate.of(outcomes.rejected, ~outcomes.active)
         self.fwer, self.fwer_error = Rate.of(outcomes.any_false, np.ones_like(outcomes.any_false))
-        self.power, self.power_error = Rate.of(outcomes.found, outcomes.active)
+        self.power, self.power_error = Rate.of(outcomes.found, outcomes.chosen)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a group: its size and power, and whether it is ``out_of_reach``.
@@ -86,15 +92,15 @@ class CalibrationResult(Table):
         That is so if its power is below a half with 95% confidence. A rate that no draw measured is
         NaN, and ``draws`` counts those in which the group had an effect.
         """
-        active, rejected, found, _ = self._outcomes
+        chosen, active, rejected, found, _ = self._outcomes
         table: dict[str, Any] = {"group": pd.Series(self._labels)}
-        for name, hits, among in (("size", rejected, ~active), ("power", found, active)):
+        for name, hits, among in (("size", rejected, ~active), ("power", found, chosen)):
             counts = np.where(among.any(0), among.sum(0), np.nan)
             table[name] = np.sum(hits & among, axis=0) / counts
             table[f"{name}_error"] = np.sqrt(table[name] * (1 - table[name]) / counts)
-        table["draws"] = active.sum(0)
+        table["draws"] = chosen.sum(0)
         table["out_of_reach"] = (
-            scipy.stats.binom.cdf(np.sum(found & active, 0), active.sum(0), _FINDABLE) < 0.05
+            scipy.stats.binom.cdf(np.sum(found & chosen, 0), chosen.sum(0), _FINDABLE) < 0.05
         )
         return pd.DataFrame(table)
 
@@ -105,11 +111,12 @@ class CalibrationResult(Table):
         alpha = self.settings["alpha"]
         lines = [
             f"In {len(self._outcomes.active):,} simulated data sets, at level {alpha:g}:",
-            f"  size {self.size:.3f} ± {self.size_error:.3f}",
+            f"  size {self.size:.3f} ± {self.size_error:.3f}, the rate of false positives",
             f"  family-wise error {self.fwer:.3f} ± {self.fwer_error:.3f}",
         ]
         if self._outcomes.active.any():
-            lines.append(f"  power {self.power:.3f} ± {self.power_error:.3f}")
+            rate = f"{self.power:.3f} ± {self.power_error:.3f}"
+            lines.append(f"  power {rate}, to place an effect within {_PLACED} groups")
         if max(self.size - 2 * self.size_error, self.fwer - 2 * self.fwer_error) > alpha:
             lines.append("The test does not hold its level here, so its findings may be false.")
         frame = self.to_frame()
@@ -122,38 +129,46 @@ class CalibrationResult(Table):
 @dataclasses.dataclass(frozen=True)
 class _Simulation:
     predictors: Predictors
+    sets: list[np.ndarray]  # the columns of each group or set that is tested
     effects: int
     signal: float
     key: np.ndarray
 
-    def _active(self, num_draws: int, rng: np.random.Generator) -> np.ndarray:
+    def _chosen(self, num_draws: int, rng: np.random.Generator) -> np.ndarray:
         """Each data set's groups are a run of a random order, so all are chosen about as often."""
-        groups = self.predictors.groups
-        usable = np.unique(groups.codes[self.predictors.length > 0])
+        usable = np.flatnonzero([self.predictors.length[columns].any() for columns in self.sets])
         if self.effects > len(usable):
             raise InputError(f"effects is {self.effects}, but only {len(usable)} groups vary.")
-        active = np.zeros((num_draws, len(groups.labels)), bool)
+        chosen = np.zeros((num_draws, len(self.sets)), bool)
         waiting = usable[:0]
-        for row in active:
+        for row in chosen:
             if len(waiting) < self.effects:
                 waiting = rng.permutation(usable)
             row[waiting[: self.effects]] = True
             waiting = waiting[self.effects :]
-        return active
+        return chosen
+
+    def active(self, chosen: np.ndarray) -> np.ndarray:
+        """The sets that share a column with a chosen one, unless that column is constant."""
+        varying = [columns[self.predictors.length[columns] > 0] for columns in self.sets]
+        owners = np.repeat(np.arange(len(varying)), list(map(len, varying)))
+        holds = scipy.sparse.csr_array((np.ones(len(owners)), (owners, np.concatenate(varying))))
+        holds.resize(len(self.sets), self.predictors.p)
+        return chosen @ (holds @ holds.T) > 0
 
     def means(self, num_draws: int) -> tuple[np.ndarray, np.ndarray]:
-        """(draws, rows), and which groups are active. Their columns have random signs."""
+        """(draws, rows), and which sets were chosen. Their columns have random signs."""
         predictors = self.predictors
         rng = np.random.default_rng(derive(self.key, Stream.CALIBRATION, 0))
-        active = self._active(num_draws, rng)
+        chosen = self._chosen(num_draws, rng)
         means = np.zeros((num_draws, predictors.rows))
-        for draw, group in np.argwhere(active):
-            columns = predictors.columns[predictors.groups.members[group]]
+        for draw, index in np.argwhere(chosen):
+            columns = predictors.columns[self.sets[index]]
             effect = np.zeros(1)
             while np.linalg.norm(effect) < _CANCELLED:
                 effect = rng.choice([-1.0, 1.0], len(columns)) @ columns
             means[draw] += self.signal * effect / effect.std()
-        return means, active
+        return means, chosen
 
     def respond(self, means: np.ndarray, law: Law | None) -> np.ndarray:
         """With no law, the means are log odds."""
@@ -168,27 +183,37 @@ def _test_all(
     X: TableLike,
     Y: np.ndarray,
     groups: GroupsLike,
-    active: np.ndarray,
     tree: TreeLike | None,
     alpha: float,
     options: dict[str, Any],
-) -> _Outcomes:
+) -> tuple[np.ndarray, list[list[list[int]]]]:
+    """The groups' p-values, and each response's findings as the positions of their groups."""
     flat = group_tests(X, Y.T, groups, **options)
     table = flat.to_frame()
-    rejected = (table["p_value"].to_numpy() <= alpha).reshape(active.shape)
-    found = (table["p_fwer"].to_numpy() <= alpha).reshape(active.shape)
-    any_false = np.any(found & ~active, axis=1, keepdims=True)
-    if tree is not None:
-        position = {label: index for index, label in enumerate(flat[0].scores.sets)}
+    p_values, p_fwer = table[["p_value", "p_fwer"]].to_numpy().T.reshape(2, len(Y), -1)
+    position = {label: index for index, label in enumerate(flat[0].scores.sets)}
+    if tree is None:
+        findings = [np.argwhere(row <= alpha).tolist() for row in p_fwer]
+        table = flat.findings()
+        clusters = table[table["p_fwer"] <= alpha]
+    else:
+        findings = [[] for _ in Y]
         options = options | {"scores": flat[0].scores, "theta": None}
-        trees = hierarchical_tests(X, Y.T, groups, tree=tree, alpha=alpha, **options)
-        found = np.zeros_like(active)
-        for draw, result in enumerate(trees.values()):
-            clusters = [[position[label] for label in cluster] for cluster in result.clusters]
-            any_false[draw] = any(not active[draw][cluster].any() for cluster in clusters)
-            for cluster in clusters:
-                found[draw][cluster] = len(cluster) <= _PLACED
-    return _Outcomes(active, rejected, found, any_false)
+        clusters = hierarchical_tests(X, Y.T, groups, tree=tree, alpha=alpha, **options).findings()
+    for draw, members in zip(clusters["response"], clusters["members"], strict=True):
+        findings[draw].append([position[label] for label in members])
+    return p_values, findings
+
+
+def _judged(findings: list[list[list[int]]], active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ``found`` and ``any_false`` of the outcomes."""
+    found = np.zeros_like(active)
+    any_false = np.zeros((len(active), 1), bool)
+    for draw, own in enumerate(findings):
+        for members in own:
+            any_false[draw] |= not active[draw, members].any()
+            found[draw, members] |= len(members) <= _PLACED
+    return found, any_false
 
 
 def calibrate(
@@ -219,7 +244,8 @@ def calibrate(
         num_draws: the number of responses.
         seed: an integer or a JAX key.
         alpha: the level of the p-values and of the family-wise error.
-        options: those of the test, such as ``covariates`` and ``errors``.
+        options: those of the test, such as ``covariates`` and ``errors``. Given ``sets`` take the
+            place of the groups, both in having effects and in being tested.
 
     Returns:
         The ``size``, ``fwer`` and ``power``, with their errors, and a table by group.
@@ -231,17 +257,20 @@ def calibrate(
     """
     num_draws = whole(num_draws, "num_draws")
     alpha = probability(alpha, "alpha")
-    if unknown := {"sets", "within", "checkpoint"} & {
-        k for k, v in options.items() if v is not None
-    }:
+    given = {name for name, value in options.items() if value is not None}
+    if unknown := given & {"within", "checkpoint"}:
         raise InputError(f"calibrate takes no {listing(sorted(unknown))}. Leave it out.")
+    if "sets" in given and tree is not None:
+        raise InputError("Give sets or tree, not both.")
     if isinstance(law, str) and law != "logistic":
         raise InputError(f"law must be a law such as ea.StudentT(), or 'logistic', not {law!r}.")
     predictors = Predictors.read(X, groups, options.get("covariates"))
     if signal is None:
         signal = _USUAL_Z / predictors.rows**0.5 * (_LOGISTIC_SD if isinstance(law, str) else 1)
     signal = float(positive(signal, "signal"))
-    simulation = _Simulation(predictors, whole(effects, "effects", least=0), signal, key_data(seed))
+    effects = whole(effects, "effects", least=0)
+    tested = tested_sets(predictors, options.get("sets"))
+    simulation = _Simulation(predictors, list(tested.values()), effects, signal, key_data(seed))
     bound = None
     if not isinstance(law, str):
         check_labels(law, Axes.of(X))
@@ -249,11 +278,13 @@ def calibrate(
         bound = cast(bound, np.float32)
         if np.ptp(np.asarray(0.0 if bound.mean is None else bound.mean)) > 0:
             raise InputError("The law gives only the noise. Leave out its beta and mean.")
-    means, active = simulation.means(num_draws)
+    means, chosen = simulation.means(num_draws)
     Y = simulation.respond(means, bound)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EaugjaxWarning)
-        outcomes = _test_all(X, Y, groups, active, tree, alpha, options | {"seed": seed})
+        p_values, findings = _test_all(X, Y, groups, tree, alpha, options | {"seed": seed})
+    active = simulation.active(chosen)
+    outcomes = _Outcomes(chosen, active, p_values <= alpha, *_judged(findings, active))
     settings = {
         "effects": effects,
         "signal": round(signal, 4),
@@ -263,4 +294,4 @@ def calibrate(
         "alpha": alpha,
         "warnings": f"{len(caught)}, such as: {caught[0].message}" if caught else None,
     }
-    return CalibrationResult(predictors.groups.labels, outcomes, settings)
+    return CalibrationResult(tuple(tested), outcomes, settings)

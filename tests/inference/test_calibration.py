@@ -34,10 +34,12 @@ def test_it_shows_what_normal_errors_do_to_a_skewed_response():
     assert ea.calibrate(X, groups, **options).fwer <= stats.binom.isf(1e-3, 100, 0.05) / 100
 
 
-def test_near_copies_are_out_of_reach_of_the_flat_test_but_not_of_the_tree():
+def test_near_copies_are_out_of_reach_as_sets_but_not_as_a_cluster():
     X, _, groups = wide(copy=0.999)
     options = {"effects": 1, "signal": 2.0, "num_draws": 140}
-    flat = ea.calibrate(X, groups, **options)
+    assert ea.calibrate(X, groups, **options).power > 0.97
+    sets = {label: np.flatnonzero(groups == label) for label in range(20)}
+    flat = ea.calibrate(X, groups, sets=sets, **options)
     assert list(flat.to_frame().query("out_of_reach")["group"]) == [2, 3]
     assert "missed in 2, 3" in str(flat) and len(ea.plot.calibration(flat).axes) == 1
     assert ea.calibrate(X, groups, tree="cluster", **options).power > 0.97
@@ -53,3 +55,12 @@ def test_a_logistic_response_and_bad_input():
     ]:
         with pytest.raises(ea.InputError, match=message):
             ea.calibrate(X, groups, **options)
+
+
+def test_sets_get_the_effects_and_one_that_overlaps_is_no_false_finding():
+    X, _, groups = tall()
+    sets = {"first": [0, 1, 2], "second": [2, 3], "apart": [8, 9]}
+    found = ea.calibrate(X, groups, sets=sets, effects=1, signal=2.0, num_draws=150)
+    table = found.to_frame()
+    assert table["group"].tolist() == list(sets) and table["draws"].tolist() == [50] * 3
+    assert found.power > 0.95 and found.fwer <= stats.binom.isf(1e-3, 150, 0.05) / 150

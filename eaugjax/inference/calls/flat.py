@@ -16,6 +16,7 @@ from eaugjax.inference.calls.question import Answering
 from eaugjax.inference.calls.results import GroupTestResult, Results
 from eaugjax.inference.calls.study import Study
 from eaugjax.inference.calls.within import parts_of
+from eaugjax.inference.data.predictors import Predictors
 from eaugjax.inference.data.response import read_response
 from eaugjax.inference.data.settings import Lam, Settings
 from eaugjax.inference.debiased.scores import Scores
@@ -23,6 +24,15 @@ from eaugjax.inference.default.tables import FlatTable
 from eaugjax.inference.default.test import DefaultTest
 from eaugjax.inference.statistics.protocol import Sets
 from eaugjax.solver.groups import GroupsLike, column_sets
+
+
+def tested_sets(predictors: Predictors, sets: Mapping | None) -> Sets:
+    """The columns of each of the user's sets, or else of each group."""
+    if sets is None:
+        return dict(zip(predictors.groups.labels, predictors.groups.members, strict=True))
+    if isinstance(sets, Mapping) and sets:
+        return column_sets(sets, predictors.p, predictors.names, "sets")
+    raise InputError("sets must be a non-empty mapping from a name to columns.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +44,7 @@ class _Flat:
 
     @classmethod
     def of(cls, study: Study, sets: Mapping | None) -> "_Flat":
-        predictors = study.predictors
-        if sets is None:
-            groups = predictors.groups
-            return cls(dict(zip(groups.labels, groups.members, strict=True)), are_groups=True)
-        if isinstance(sets, Mapping) and sets:
-            return cls(column_sets(sets, predictors.p, predictors.names, "sets"), are_groups=False)
-        raise InputError("sets must be a non-empty mapping from a name to columns.")
+        return cls(tested_sets(study.predictors, sets), are_groups=sets is None)
 
     def facts(self) -> dict[str, object]:
         return {"sets": self.first_sets()}
