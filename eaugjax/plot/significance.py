@@ -62,13 +62,21 @@ def _mark_chromosomes(ax: Axes, chromosomes: list[str]) -> tuple[np.ndarray, np.
     return np.argsort(np.argsort(codes, kind="stable")), codes % 2 == 1
 
 
+def _has_clusters(result: Result) -> bool:
+    """Whether only the groups' own p-values would show what was found."""
+    if isinstance(result, HierarchyResult):
+        return not result.to_frame()["tested"].all()
+    if isinstance(result, SelectionResult):
+        return False
+    return any(len(members) > 1 for members in result.findings()["members"])
+
+
 def _hits(frame: pd.DataFrame, result: Result, alpha: float) -> dict[object, list[int]]:
-    """The rows of each finding, by its name. In a tree's groups alone, those are the clusters."""
-    if isinstance(result, HierarchyResult) and len(frame) < len(result.members):
+    """The rows of each finding, by its name."""
+    if isinstance(result, GroupTestResult) and _has_clusters(result):
         row_of = {label: row for row, label in enumerate(frame["group"])}
-        nodes = result.to_frame()
-        smallest = nodes["group"][nodes["smallest"]]
-        return {name: [row_of[label] for label in result.members[name]] for name in smallest}
+        findings = result.findings().itertuples()
+        return {own.name: [row_of[label] for label in own.members] for own in findings}
     found = np.asarray(frame.get("p_fwer", frame["p_value"])) <= alpha
     return {frame["group"].iloc[row]: [row] for row in np.flatnonzero(found).tolist()}
 
@@ -83,8 +91,8 @@ def p_values(
     """Significance by group, with two Monte Carlo errors and the thresholds at ``alpha``.
 
     It is a Manhattan plot if the labels start like ``chr4_``, or ``chromosomes`` maps each to its
-    own. Of a tree that was not tested whole, it shows each group on its own, with the members of
-    the clusters found in red.
+    own. If a finding is a cluster, or a tree was not tested whole, it shows each group on its own,
+    with the members of the findings in red.
 
     Args:
         result: that of a test.
@@ -103,9 +111,9 @@ def p_values(
     frame = result.to_frame()
     height = -frame["log10_p"].to_numpy()
     error = 2 * np.asarray(frame.get("relative_error", 0 * height)) / np.log(10)
-    by_clusters = isinstance(result, HierarchyResult) and not frame["tested"].all()
+    by_clusters = _has_clusters(result)
     if by_clusters:
-        frame = frame[frame["groups"] == 1]
+        frame = frame[frame["groups"] == 1] if "groups" in frame else frame
         height = -np.log10(frame["p_marginal"].to_numpy())
         error = 0 * height
     labels = list(frame["group"])

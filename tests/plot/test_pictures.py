@@ -3,7 +3,7 @@ import itertools
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from cases import GROUPS, design, tall
+from cases import GROUPS, design, tall, wide
 from matplotlib.text import Text
 
 import eaugjax as ea
@@ -51,6 +51,13 @@ def test_pictures_of_a_test():
     assert len(ea.plot.tree(result).axes[0].get_xticks()) == 3
     points = ea.plot.estimates(result).axes[0].collections[1].get_offsets()
     np.testing.assert_allclose(points[:, 1], result.coefficients()["estimate"])
+
+
+def test_a_cluster_of_the_plain_test_stands_out():
+    result = ea.group_test(*wide(copy=0.999))
+    bars = ea.plot.p_values(result).axes[0].containers
+    (found,) = [bar.lines[0] for bar in bars if bar.get_label() == "in a cluster found"]
+    assert list(found.get_xdata()) == [2, 3] and min(found.get_ydata()) > 5
 
 
 def test_pictures_of_samplers():

@@ -166,7 +166,9 @@ class GroupTestResult(Table):
 
         A finding is a group, or a cluster of groups that the data cannot tell apart. Each holds an
         effect, and the chance that any does not is at most the family-wise level. ``members`` lists
-        the labels of its groups, and ``log10_bayes_factor`` is the evidence for its effect.
+        the labels of its groups. A cluster is as narrow as that level allows, so its ``p_fwer`` is
+        near the level however strong its effect is. ``log10_bayes_factor`` and ``p_marginal``
+        measure the strength.
 
         >>> X = np.random.default_rng(0).standard_normal((40, 60))
         >>> X[:, 9] = X[:, 3]
@@ -187,6 +189,7 @@ class GroupTestResult(Table):
             "members": [members for _, members in named],
             **sizes,
             "log10_bayes_factor": np.array(list(self._strengths.values())) / math.log(10),
+            "p_marginal": from_log(self._findings.log_marginal[rows]),
         }
 
     def posteriors(self) -> pd.DataFrame:
@@ -274,13 +277,15 @@ class GroupTestResult(Table):
     def _found(self) -> list[str]:
         frame = self.to_frame().sort_values("log10_p", kind="stable")
         found = frame["group"][frame["p_fwer"] <= LEVEL]
-        what = f"{len(frame):,} groups significant at family-wise level {LEVEL:g}"
+        level = f"significant at family-wise level {LEVEL:g}"
+        clusters = self._found_in_clusters()
         if len(found):
-            line = f"Found {len(found):,} of {what}: {listing(found, MOST_NAMED)}"
-            return [line, *self._shared_leads(), *self._found_in_clusters()]
+            line = f"Found {len(found):,} of {len(frame):,} groups {level}"
+            return [f"{line}: {listing(found, MOST_NAMED)}", *self._shared_leads(), *clusters]
+        if clusters:
+            return [*clusters, f"None of the {len(frame):,} groups is itself {level}."]
         smallest = format_p(frame["log10_p"].iloc[0])
-        line = f"Found none of {what}. The smallest p-value is {smallest}."
-        return [line, *self._found_in_clusters()]
+        return [f"Found none of {len(frame):,} groups {level}. The smallest p-value is {smallest}."]
 
     def _found_in_clusters(self) -> list[str]:
         rows = [row for row in self._strengths if row >= len(self.scores.sets)]
@@ -321,12 +326,10 @@ class GroupTestResult(Table):
 
     def _summary(self) -> list[str]:
         sizes = self._sizes()
-        return [
-            *self._found(),
-            self._model(),
-            *["Sizes, with 95% intervals:"][: len(sizes)],
-            *sizes,
-        ]
+        adjusted = self._analysis.predictors.covariates.shape[1] > 1
+        heading = "Each lead's effect with a 95% interval, and its whole finding's share"
+        heading += " beyond the covariates:" if adjusted else ":"
+        return [*self._found(), self._model(), *([heading, *sizes] if sizes else [])]
 
     def _shared_leads(self) -> list[str]:
         """Sets that overlap can be found for one and the same column."""

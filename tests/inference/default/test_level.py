@@ -56,7 +56,7 @@ def test_only_a_group_that_is_strong_on_its_own_gets_a_note():
     assert "strong on its own" in frame["note"][2] and "apart from 3" in frame["note"][2]
     assert result.findings()["members"].tolist() == [[2, 3]]
     assert frame["p_marginal"][2] < 1e-5 < frame["p_value"][2]
-    assert str(result).startswith("Found none") and str(result).count("strong on its own") == 1
+    assert str(result).startswith("Found 1 cluster") and str(result).count("strong on its own") == 1
 
 
 def test_the_result_says_what_auto_chose():
@@ -119,3 +119,12 @@ def test_null_p_values_are_uniform_with_more_columns_than_rows():
     for level in (0.01, 0.05, 0.25):
         shares = (p.reshape(500, -1) <= level).mean(1)
         assert level / 2 < shares.mean() < level + 4 * stats.sem(shares)
+
+
+def test_a_signal_beyond_the_largest_size_is_not_taken_for_unequal_variances():
+    X, _, groups = wide()
+    rng = np.random.default_rng(3)
+    Y = 1000 * X[:, :18] @ rng.standard_normal((18, 60)) + rng.standard_normal((40, 60))
+    results = ea.group_tests(X, Y, np.minimum(groups // 3, 5)).values()
+    unequal = sum("variances" in own.settings for own in results)
+    assert unequal <= stats.binom.isf(1e-3, 60, 0.01)
