@@ -177,7 +177,7 @@ class HierarchyResult(GroupTestResult):
     def _ranked(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The clusters found, the clusters that hold them from the smallest up, then the rest."""
         significant = frame["p_fwer"] <= self.settings["alpha"]
-        size = frame["groups"].where(significant, np.inf).mask(frame["smallest"], 0)
+        size = np.select([frame["smallest"], significant], [0, frame["groups"]], np.inf)
         shown = frame.iloc[np.lexsort((frame["log10_p"], size))]
         return shown[shown["tested"]].drop(columns="tested")
 
