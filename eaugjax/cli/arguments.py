@@ -10,6 +10,14 @@ from eaugjax._base.choices import ERRORS, FAMILIES, LAM_RULES, MISSING_POLICIES,
 from eaugjax._version import __version__
 
 _LISTS = ("covariates", "factors", "ignore")
+# What takes the place of some flags of PLINK and regenie.
+_FOREIGN = {
+    **dict.fromkeys(("--bfile", "--pfile", "--bed", "--pgen"), "the genotypes' name with no flag"),
+    **dict.fromkeys(("--pheno", "--phenoFile"), "--phenotypes"),
+    **dict.fromkeys(("--pheno-name", "--phenoCol"), "--response"),
+    **dict.fromkeys(("--covar", "--covarFile"), "--covariate-file"),
+    **dict.fromkeys(("--covar-name", "--covarCol"), "--covariates"),
+}
 
 
 class _Noted(argparse.Action):
@@ -347,7 +355,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         has_list = any(getattr(arguments, name, None) for name in _LISTS)
         if has_list and not extra[0].startswith("-"):
             message += ". Join the names in a list by commas alone, as in --covariates age,sex"
-        parser.error(message)
+        hints = [f"For {flag}, give {_FOREIGN[flag]}" for flag in extra if flag in _FOREIGN]
+        parser.error(". ".join([message, *hints]))
     if "response" in arguments:
         _settle_responses(parser, arguments)
     return arguments

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 
 from eaugjax._base.errors import InputError, warn
 
@@ -11,7 +12,7 @@ _LEAST_COUNTS = {"num_draws": 20, "max_solves": 1, "effects": 0}
 _PICTURES = (".png", ".pdf", ".svg")
 _USED_BY = {"ungrouped": ("groups",), "level": ("coefficients",), "alpha": ("tree", "plot", "out")}
 _ALWAYS_USED = {("level", "select"), ("alpha", "calibrate")}  # an option, and its command
-_FOR_ONE_RESPONSE = ("plot", "coefficients")
+_FOR_ONE_RESPONSE = {"plot": "--out report.html", "coefficients": "--findings"}  # and for many
 
 
 def _warn_of_unused(arguments: argparse.Namespace) -> None:
@@ -38,11 +39,14 @@ def check_flags(arguments: argparse.Namespace) -> None:
             raise InputError(f"{flag} must be at least {_LEAST_COUNTS[name]}, not {value}.")
     if not 0 <= given.get("maf", 0) <= 0.5:
         raise InputError(f"--maf must lie between 0 and 0.5, not {arguments.maf:g}.")
+    for name in given.get("covariates", ()):
+        if os.sep in name and os.path.isfile(name):
+            raise InputError(f"--covariates takes names of columns. Give --covariate-file {name}.")
     if "groups" in given and "window" in given:
         raise InputError("Give --groups or --window, not both.")
     if "plot" in given and arguments.plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot {arguments.plot} must end in .png, .pdf or .svg.")
-    for name in _FOR_ONE_RESPONSE:
+    for name, other in _FOR_ONE_RESPONSE.items():
         if name in given and "responses" in given:
-            raise InputError(f"--{name} takes one --response, and no --cis. Leave it out.")
+            raise InputError(f"--{name} takes one --response, and no --cis. Give {other} instead.")
     _warn_of_unused(arguments)

@@ -202,5 +202,8 @@ def layout_of(outcome: AllFindings, data: Dataset) -> Printout:
         f"{len(shown):,} of {len(found):,} findings. --findings saves them all with their members, "
         "and --summary has a row for each response."
     ]
+    if found.empty:
+        shown = outcome.summary.drop(columns="log10_p")[:MOST_ROWS]
+        remarks = [f"The {len(shown):,} strongest response(s). --summary saves them all."]
     settings = [f"{name}={value}" for name, value in outcome.settings.items() if value is not None]
     return Printout(summary, shown, remarks + legend_of(found), ", ".join(settings))

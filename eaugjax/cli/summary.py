@@ -13,8 +13,10 @@ from eaugjax.io.dataset import Dataset
 
 def untested(data: Dataset) -> list[str]:
     """A line on the columns that lie in no set, if there are any."""
-    if data.sets is None or data.within is not None:
+    if data.sets is None:
         return []
+    if data.within is not None:
+        return ["With --cis, each variant that lies in no set is tested as a group of its own."]
     count = data.X.shape[1] - len({k for members in data.sets.values() for k in members})
     line = f"{count:,} column(s) in no set are adjusted for, and not tested. --tree tests them too."
     return [line] if count else []

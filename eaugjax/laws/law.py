@@ -96,8 +96,9 @@ class Law(eqx.Module):
         given = getattr(self, name)
         value = as_array(0.0 if given is None else given, name, (0, 1))
         if value.shape not in ((), (size,)):
+            hint = " Give the mean of y as mean=." * (name == "beta" and len(value) == n)
             raise InputError(
-                f"The law's {name} has length {len(value)}, but X has shape {X.shape}."
+                f"The law's {name} has length {len(value)}, but X has shape {X.shape}.{hint}"
             )
         value = value * np.ones(size)
         if name == "beta":

@@ -60,9 +60,15 @@ def output_of(function: Callable, model: BlockLasso, name: str) -> PyTree:
             return jax.eval_shape(lambda fit: function(fit), example_fit(model))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
-            f"{name} must be a JAX function: use jax.numpy, and no Python `if` or `float` on the "
-            f"fit's values ({type(error).__name__})."
+            f"{name} must be a JAX function: use jax.numpy, with jnp.where in place of a Python "
+            f"`if` or a boolean index, and no `float` on the fit's values ({type(error).__name__})."
         ) from error
+    except (TypeError, AttributeError) as error:
+        error.add_note(
+            f"{name} is given one ea.Fit, with fields such as beta, subgradient and y. Its sigma "
+            "is None unless the model has scaled=True."
+        )
+        raise
 
 
 def reads(function: Callable, model: BlockLasso, field: str) -> bool:

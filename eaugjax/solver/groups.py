@@ -108,7 +108,10 @@ class Groups:
             raise InputError("groups must be one label per column, or a mapping label: columns.")
         labels = [_plain(label) for label in getattr(groups, "tolist", lambda: groups)()]
         if len(labels) != p:
-            raise InputError(f"groups has {len(labels)} labels, but X has {p} columns.")
+            raise InputError(
+                f"groups has {len(labels)} labels, but X has {p} columns. Give one label for each "
+                "column, or a mapping from label to columns, such as dict(enumerate(index_sets))."
+            )
         seen: dict[Hashable, int] = {}
         codes = []
         for column, label in enumerate(labels):

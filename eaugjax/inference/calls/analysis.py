@@ -41,7 +41,7 @@ def _choose_family(settings: Settings, response: Response, scores: str) -> str:
     if settings.family == "binomial" and response.case is None:
         count = len(np.unique(response.values))
         raise InputError(
-            f"{option('family', 'binomial')} needs a response with two values, but y has "
+            f"{option('family', 'binomial')} needs a response with two values, but it has "
             f"{count:,}. Recode it as cases and controls, or leave {option('family')} out."
         )
     if settings.family == "binomial" and linear is not None:

@@ -9,6 +9,7 @@ from eaugjax._base.checks import TableLike, positive
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import to_host
 from eaugjax.laws.families import Gaussian
+from eaugjax.runtime.runner import require_host
 from eaugjax.sampling.tail.call import Call, Question
 from eaugjax.sampling.tail.probability import answer_many
 from eaugjax.sampling.tail.result import TailResult
@@ -43,6 +44,7 @@ def complete_null_test(
     True
     """
     require_model(model)
+    require_host(y, sigma)
     if sigma is None and not model.scaled:
         raise InputError("Give sigma, or build the model with scaled=True to have it estimated.")
     law = Gaussian(sigma=1.0 if sigma is None else positive(sigma, "sigma"))
