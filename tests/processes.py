@@ -32,5 +32,6 @@ def outputs(*processes):
         finally:
             for process in processes:
                 process.kill()
+                process.communicate()  # which closes its pipes
     assert all(process.returncode == 0 for process in processes), [errors for _, errors in results]
     return [output for output, _ in results]

@@ -28,7 +28,6 @@ def expected():
 
 
 @pytest.mark.parametrize("count", [4, 2], ids=["four devices", "two processes"])
-@pytest.mark.unoptimised
 def test_devices_and_processes_agree_with_one_device(count, expected):
     if count == 4:
         children = [start(job.__file__, JAX_NUM_CPU_DEVICES="4")]
@@ -79,7 +78,6 @@ def test_sweeps_lower_for_cuda():
     assert_ready_for_cuda(solve_batch, problem, *rows)
 
 
-@pytest.mark.unoptimised
 def test_every_kernel_that_runs_lowers_for_cuda(monkeypatch):
     streams, call = {}, devices.Devices.call
     steps, compiled = {}, kernels._compiled

@@ -112,7 +112,6 @@ def test_first_derivatives(name, mode):
     assert stats.sem(found).max() < 0.04
 
 
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", DESIGNS)
 def test_second_derivatives_in_lam_are_right_or_nan(name):
     at = DESIGNS[name][2]

@@ -190,7 +190,7 @@ def test_nuts_on_the_target_without_walls():
             state, info = nuts.step(key, state)
             return state, (state.position, info.is_divergent)
 
-        return jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 6000))[1]
+        return jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 16_000))[1]
 
     with jax.numpy_rank_promotion("allow"):
         positions, diverged = chain(target.initial_position)
