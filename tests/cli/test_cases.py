@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import eaugjax as ea
 from eaugjax.cli import main
 from eaugjax.inference.data.table import CompactTable
 from eaugjax.io.imputation import filled
@@ -35,24 +36,68 @@ EXPECTED = {
     "setlist": (WITH_AGE, None),
 }
 
-# The p-values that the same data give from plain files, and words of the warning likewise.
-FROM_PLAIN_FILES = {
-    "bed_names_merged": ([0.597, 1.95e-05, 0.0118, 0.444], None),
-    "covariate_file_twice": ([0.657, 4.96e-06, 0.73, 0.0462], None),
-    "covariate_file_unused": ([0.657, 2.27e-10, 0.72, 0.339], None),
-    "gene_file_layouts": ([0.139, 0.000105, 0.182, 0.36], None),
-    "gene_first_ranges": ([0.159, 1.75e-06, 0.855, 0.763], None),
-    "kinship_estimate_few_columns": ([0.0461, 2.59e-17, 0.177, 1.93e-17], None),
-    "kinship_grm_gz": ([0.0851, 0.000177, 0.918, 0.845], None),
-    "kinship_king": ([0.973, 0.00638, 0.87, 0.0743], None),
-    "kinship_sparse": ([0.136, 3.19e-09, 0.309, 0.922], None),
-    "kinship_unlabelled": ([0.704, 0.00467, 0.877, 0.178], "order of g.fam"),
-    "score_012_gaussian": ([0.325, 3.7e-05, 0.25, 0.285], None),
-    "several_beds": ([0.55, 0.000944, 0.79, 0.364], None),
-    "status_negated_word": ([0.0618, 2.15e-09, 0.374, 0.744], None),
-    "variables_in_rows_second_file": ([0.212, 4.15e-07, 0.126, 0.0305], "a variable in each row"),
-    "window_mb": ([0.281, 6.68e-06, 0.45, 0.0257], None),
+# Those whose data ``plain_arguments`` reads, and words of the warning likewise.
+AS_ARRAYS = {
+    "bed_names_merged": None,
+    "covariate_file_twice": None,
+    "covariate_file_unused": None,
+    "gene_file_layouts": None,
+    "gene_first_ranges": None,
+    "kinship_estimate_few_columns": None,
+    "kinship_grm_gz": None,
+    "kinship_king": None,
+    "kinship_sparse": None,
+    "kinship_unlabelled": "order of g.fam",
+    "score_012_gaussian": None,
+    "several_beds": None,
+    "status_negated_word": None,
+    "variables_in_rows_second_file": "a variable in each row",
+    "window_mb": None,
 }
+
+
+def from_triangle(path, first):
+    """The symmetric matrix whose entries are listed by row and column, counted from ``first``."""
+    entries = np.loadtxt(path)
+    rows, columns = entries[:, :2].T.astype(int) - first
+    matrix = np.zeros((rows.max() + 1, rows.max() + 1))
+    matrix[rows, columns] = matrix[columns, rows] = entries[:, -1]
+    return matrix
+
+
+def plain_arguments(case):
+    """What the case's command means, read from the working folder without the package."""
+    people = pd.read_csv("pheno.txt", sep="\t")
+    arguments = {"y": people["y"], "groups": np.arange(12) // 3, "covariates": people[["age"]]}
+    match case:
+        case "several_beds":
+            X = np.hstack([bed_reader.open_bed(f"chr{k}.bed").read() for k in (1, 2)])
+        case "variables_in_rows_second_file":
+            X = pd.read_csv("presence.Rtab", sep="\t", index_col=0).to_numpy().T
+        case _:
+            X = bed_reader.open_bed("g.bed").read()
+    match case:
+        case "covariate_file_twice":
+            files = [pd.read_csv(name, sep="\t") for name in ("quant.txt", "discrete.txt")]
+            arguments["covariates"] = pd.merge(*files)[["PC1", "PC2", "sex"]]
+        case "covariate_file_unused":
+            components = pd.read_csv("pca.eigenvec", sep="\t")
+            arguments["covariates"] = people.merge(components)[["age", "PC1", "PC2", "PC3"]]
+        case "kinship_estimate_few_columns":
+            arguments["kinship"] = "estimate"
+        case "kinship_grm_gz":
+            arguments["kinship"] = from_triangle("k.grm.gz", first=1)
+        case "kinship_king":
+            arguments["kinship"] = 2 * np.loadtxt("k.king")
+        case "kinship_sparse":
+            arguments["kinship"] = from_triangle("k.grm.sp", first=0)
+        case "kinship_unlabelled":
+            arguments["kinship"] = np.loadtxt("k.cXX.txt")
+        case "score_012_gaussian":
+            arguments |= {"y": people["status"], "family": "gaussian"}
+        case "status_negated_word":
+            arguments["y"] = people["status"] == "T2D"
+    return arguments | {"X": X}
 
 
 @pytest.fixture
@@ -75,12 +120,13 @@ def test_against_f_statistics(case, run, capsys):
     assert not errors if warning is None else warning in errors
 
 
-@pytest.mark.parametrize("case", FROM_PLAIN_FILES)
-def test_against_plain_files(case, run, capsys):
-    p_values, warning = FROM_PLAIN_FILES[case]
-    np.testing.assert_allclose(run(case)["p_value"], p_values, rtol=0.01)
-    errors = capsys.readouterr().err
+@pytest.mark.parametrize("case", AS_ARRAYS)
+def test_against_plain_arrays(case, run, capsys):
+    found = run(case)["p_value"]
+    errors, warning = capsys.readouterr().err, AS_ARRAYS[case]
     assert not errors if warning is None else warning in errors
+    expected = ea.group_test(**plain_arguments(case)).to_frame()["p_value"]
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_missing_calls_give_the_f_tests_of_the_filled_calls(run, capsys):
