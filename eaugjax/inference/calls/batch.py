@@ -34,6 +34,7 @@ from eaugjax.runtime.progress import progress_bar
 from eaugjax.solver.groups import column_names
 
 _DEBIASED_AT_ONCE = 128  # responses
+_SAVED_AT_ONCE = 8  # responses, on a CPU
 _LEAST_SHARE = 8  # responses for each device, before the devices wait for each other
 
 Asked = TypeVar("Asked", bound=Question)
@@ -121,7 +122,7 @@ def _batch_size(analysis: Analysis) -> int:
     most = responses_at_once(analysis.predictors)
     if analysis.settings.checkpoint is None or is_accelerator(jax.local_devices()[0]):
         return most
-    return min(most, _LEAST_SHARE)
+    return min(most, _SAVED_AT_ONCE)
 
 
 def _tasks(part: Part, question: Question, done: Callable[[int], object]) -> Iterator[Assignment]:

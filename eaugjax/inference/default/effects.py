@@ -69,8 +69,8 @@ class Effect:
         self.vector = mean @ features
         pull = mode.found.slots.pull[slot][: self._candidates.predictors.p]
         self._likeness = np.abs(pull) / math.sqrt(max(mean @ solved @ self.vector, _TINY))
-        self._chance = self._candidates.chance
-        self.rival_columns = self._likeness > min(TUNING.rival * self._chance, _ALWAYS_A_RIVAL)
+        least_likeness = min(TUNING.rival * self._candidates.chance, _ALWAYS_A_RIVAL)
+        self.rival_columns = self._likeness > least_likeness
         self.columns = self._candidates.columns_of(self.candidate)
         self.rival_columns[self.columns] = True
         self._shadows: dict[bytes, Shadow] = {}
@@ -110,7 +110,7 @@ class Effect:
     @functools.cached_property
     def _neighbours(self) -> np.ndarray:
         """The columns that correlate with it beyond chance, the most alike first."""
-        near = np.flatnonzero(self._likeness > TUNING.neighbour * self._chance)
+        near = np.flatnonzero(self._likeness > TUNING.neighbour * self._candidates.chance)
         return near[np.argsort(-self._likeness[near], kind="stable")]
 
     @functools.cached_property
@@ -132,7 +132,7 @@ class Effect:
         solved = self._rest.solve(neighbours)
         gram = solved @ neighbours.T
         # As the neighbours near the rows in number, they can imitate anything by chance.
-        ridge = TUNING.ridge + len(near) * self._chance**2
+        ridge = TUNING.ridge + len(near) * self._candidates.chance**2
         mix = np.linalg.solve(gram + ridge * np.diag(gram.diagonal()), solved @ self.vector)
         mix /= max(np.linalg.norm(mix @ neighbours), _TINY)
         size = math.sqrt(self.vector @ self.vector / self._mode.variance)
