@@ -37,7 +37,7 @@ from eaugjax.runtime.runner import Runner
 # More sets leave more p-values to refine, which a larger shared bootstrap spares.
 _DRAWS_PER_HUNDRED_SETS = 2000
 _DRAWS_RANGE = (2000, 10_000)
-_REFINEMENT_WORK = 4e10  # solves times entries of the design, for one set
+_REFINEMENT_WORK = 1.2e11  # solves times entries of the design, for one set
 _SOLVES_RANGE = (4000, 1_000_000)
 
 
