@@ -138,6 +138,21 @@ def _other_estimates(fit: ResponseFit, columns: np.ndarray, lead: int) -> list[_
     return [_Estimate.under(metric, spectrum.columns[lead]) for metric in metrics]
 
 
+def _joined(estimates: list[_Estimate], quantile: float, columns: int) -> tuple[float, float]:
+    """The interval that holds those of all the estimates, each of which allows for selection.
+
+    A lead that is far beyond the bound in the mode may be near it in another model, so each has
+    its own z-score. The choice was made on the first estimate, whose error is therefore the unit.
+    """
+    found = estimates[0]
+    sign = math.copysign(1, found.effect)
+    ends = []
+    for effect, error in estimates:
+        extra = _beyond_selection(sign * effect / error, quantile, columns) * found.error
+        ends += [effect - sign * (quantile * error + extra), effect + sign * quantile * error]
+    return min(ends), max(ends)
+
+
 def _by_rows(fit: ResponseFit, columns: np.ndarray, lead: int, exact: bool) -> _Estimate:
     """Under the law of the rows. That fit has the other effects, and no background."""
     assert fit.rows is not None
@@ -158,10 +173,7 @@ def _size_of(fit: ResponseFit, columns: np.ndarray, linear: _Linear, exact: bool
     quantile = stdtrit(linear.degrees if sigma is None else math.inf, (1 + _LEVEL) / 2)
     found = linear.estimate
     estimates = [found] if exact else [found, *_other_estimates(fit, columns, lead)]
-    ends = [effect + side * quantile * error for effect, error in estimates for side in (-1, 1)]
-    values = np.array([found.effect, min(ends), max(ends)])
-    extra = _beyond_selection(abs(found.effect) / found.error, quantile, predictors.p)
-    values[1 if found.effect > 0 else 2] -= math.copysign(extra * found.error, found.effect)
+    values = np.array([found.effect, *_joined(estimates, quantile, predictors.p)])
 
     if fit.rows is None:
         values /= spectrum.lengths[lead]

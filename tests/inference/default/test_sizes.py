@@ -6,6 +6,7 @@ from scipy import special, stats
 from sklearn.linear_model import LogisticRegression
 
 import eaugjax as ea
+from eaugjax.inference.default.sizes import _Estimate, _joined
 
 
 def test_a_textbook_effect_against_least_squares():
@@ -83,3 +84,18 @@ def test_the_law_of_the_rows_keeps_the_estimate_beside_the_background():
     covered = (table["effect_lower"] <= 2.5) & (table["effect_upper"] >= 2.5)
     assert (results.summary()["errors"] == "empirical").mean() > 0.9 and len(covered) > 30
     assert np.sum(~covered) <= stats.binom.isf(1e-3, len(covered), 0.05)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_selection_is_allowed_for_in_the_model_that_is_right(sign):
+    """The mode overstates the effect by five errors, and so needs no allowance of its own."""
+    truth, columns, count = 2.5, 300, 1000
+    bound = stats.norm.isf(0.025 / columns)
+    selected = stats.truncnorm.rvs(bound - truth, np.inf, truth, size=count, random_state=0)
+    missed = 0
+    for z in selected:
+        estimates = [_Estimate(sign * (z + 5), 1.0), _Estimate(sign * z, 1.0)]
+        lower, upper = _joined(estimates, stats.norm.isf(0.025), columns)
+        missed += not lower <= sign * truth <= upper
+    assert np.mean(selected - 1.96 > truth) > 0.15
+    assert missed <= stats.binom.isf(1e-3, count, 0.025)
