@@ -131,13 +131,15 @@ class Call:
         kept_slots: int = 0,
         anneals: bool = False,
         stream: int = 0,
+        stay: int = 0,
     ) -> list[Estimate]:
         """Each event has a key of its own, which follows from the ``stream`` and its place."""
         spends_all = self.num_draws is not None and self.relative_error is None
         budget = np.asarray(self.budget, np.int32)
         error = np.asarray(0 if spends_all else self.target, self.model.dtype)
+        further = np.asarray(stay, np.int32)
         tails = [
-            Tail(event, Goal(derive(self.key, 1 + stream, place), budget, error))
+            Tail(event, Goal(derive(self.key, 1 + stream, place), budget, error, further))
             for place, event in enumerate(events)
         ]
         shape = shape_for(self.model.problem.plan, self.budget, float(error))

@@ -251,11 +251,12 @@ def _surroundings(scene: Scene, goal: Goal, state: State) -> pilot.Surroundings:
     centre = known.shells.centre[jnp.argmax(known.log_mass), regions.ROUND]
     variance = (jnp.exp(centre[:2]).sum() + centre[2] ** 2) / scene.dimension
     step_cost = state.shown.shape[1] * (1 + state.annealing.smooth)
+    left = (goal.budget - state.solves) // step_cost - 2
     return pilot.Surroundings(
         radius=state.search.radius,
         jumps=state.search.jumps,
         variance=jnp.where(state.searched | (scene.hint is not None), variance, jnp.inf),
-        steps_left=(goal.budget - state.solves) // step_cost - 2,
+        steps_left=left - jnp.clip(left // 2, 0, goal.stay),
     )
 
 
@@ -293,7 +294,8 @@ def tell_annealing(scene: Scene, goal: Goal, draft: Draft, answer: Answer, state
         kept=kept.plus(state.steps, drawn, spare[2]),
         phase=jnp.where((new.task == pilot.LOST) | (state.undefined > 0), DONE, state.phase),
     )
-    state = when(new.has_ended, lambda: _after_a_run(scene, goal, state, given.steps_left), state)
+    has_ended = new.has_ended(jnp.where(given.steps_left > 0, goal.stay, 0))
+    state = when(has_ended, lambda: _after_a_run(scene, goal, state, given.steps_left), state)
     return _paid(goal, state, draft)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eaugjax._base.lanes import choose, when
-from eaugjax._base.precision import dot
+from eaugjax._base.precision import AnyArray, dot
 from eaugjax.sampling.tail import annealing
 from eaugjax.sampling.tail.annealing import NO_FLOOR, Flight, Run, Stage
 from eaugjax.sampling.tail.event import Answer, Scene
@@ -29,10 +29,10 @@ class Annealing(NamedTuple):
     pace: Array  # of a run's step, in those of the pilot
     smooth: Array  # whether the statistic has a gradient
 
-    @property
-    def has_ended(self) -> Array:
-        """Whether a run has."""
-        return (self.task == RUNNING) & (self.run.way > (1 + _STAY) * self.length + 4 * self.pace)
+    def has_ended(self, stay: AnyArray) -> Array:
+        """Whether a run has, if it is to stay for so many further steps."""
+        end = (1 + _STAY) * self.length + (4 + stay) * self.pace
+        return (self.task == RUNNING) & (self.run.way > end)
 
     def restarted(self, scene: Scene, pace: Array, steps_left: Array) -> "Annealing":
         """A new run, which goes faster than this pace if the budget needs it."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eaugjax._base.precision import AnyArray
@@ -23,6 +24,7 @@ class Goal(NamedTuple):
     key: AnyArray  # its two words
     budget: AnyArray  # in solves, of which a gradient counts as one
     error: AnyArray  # the relative error at which to stop; 0 spends the whole budget
+    stay: AnyArray = np.zeros((), np.int32)  # further steps at the event, for each annealing run
 
 
 class Shape(NamedTuple):

@@ -9,6 +9,7 @@ it has lost.
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from scipy.special import softmax
 from eaugjax._base.checks import as_array, whole
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
-from eaugjax._base.precision import AnyArray, cast, in_float64
+from eaugjax._base.precision import AnyArray, cast, in_float64, precision
 from eaugjax._base.streams import Seed
 from eaugjax.laws.law import Law, bind_to_model, bound_mean
 from eaugjax.laws.mixture import Mixture, stack_by_kind
@@ -32,16 +33,21 @@ from eaugjax.runtime.checkpoint import Checkpoint
 from eaugjax.runtime.driver import Slot
 from eaugjax.runtime.runner import require_host
 from eaugjax.sampling.statistic import require_scalar
+from eaugjax.sampling.tail.batch import shape_for
 from eaugjax.sampling.tail.call import Call
 from eaugjax.sampling.tail.result import explain
 from eaugjax.sampling.tail.settings import TUNING
+from eaugjax.sampling.tail.weights import TailDraws
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso
 
 _LEARNING_RATE = 0.05  # of the default optimiser, for parameters in units of the tail's spread
-_KEPT_SLOTS = 64  # steps' worth of draws from the tail
+_KEPT_SLOTS = 128  # steps' worth of draws from the tail
+_DRAWS_SHARE = 0.1  # the most such draws for each solve. Each takes one more, for its mirror image
+_MIRROR_BATCH = 1024
 _HELD_OUT = 8  # one independent part of them in so many, which choose one of these for all scales:
 _LOG_WIDENINGS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4)
+_RAISED_SHARES = (0.0, 0.5, 0.75)  # and how many of the narrowest components are made as the next
 _HELD_OUT_BATCHES = 8  # at most
 _MOST_ENTRIES = 2**23  # of draws times rows times components, in one step of the optimiser
 _LEAST_SHARE = 1e-6  # of a component at the start, so that its logit is finite
@@ -63,11 +69,36 @@ class _TailResponses(NamedTuple):
     held_out: np.ndarray  # independent of those
 
 
+def _distinct_draws(draws: TailDraws, rng: np.random.Generator) -> np.ndarray:
+    """The places of the draws that are fitted to, in random order.
+
+    Resampling would repeat the heavy ones, and a component would shrink onto each. So a weight
+    counts only up to the median, which leaves the proposal a little wider than the tail.
+    """
+    median = np.median(draws.log_weights[np.isfinite(draws.log_weights)])
+    chances = np.exp(np.minimum(draws.log_weights - median, 0))
+    return rng.permutation(np.flatnonzero(rng.random(len(chances)) < chances))
+
+
+def _are_in_event(
+    model: BlockLasso, statistic: Callable, threshold: float, y: np.ndarray
+) -> np.ndarray:
+    values = []
+    for start in range(0, len(y), _MIRROR_BATCH):
+        fits = model.solve(y[start : start + _MIRROR_BATCH])
+        with precision(model.dtype):
+            values.append(np.asarray(jax.vmap(statistic)(fits)))
+    return np.concatenate(values) >= threshold
+
+
 def _draw_tail(call: Call, statistic: Callable, threshold: float) -> _TailResponses:
     (event,) = call.events(statistic, [[threshold]])
     if event.scene.dimension == 0:
         raise InputError("To reach its tail, the law needs a noise_from_normal method.")
-    (found,) = call.estimate([event], [Slot(Checkpoint(), "")], _KEPT_SLOTS)
+    wanted = math.ceil(_DRAWS_SHARE * call.budget)
+    lesser = dataclasses.replace(call, num_draws=max(call.budget - wanted, 1))
+    stay = wanted // shape_for(call.model.problem.plan, lesser.budget, 0).rows
+    (found,) = lesser.estimate([event], [Slot(Checkpoint(), "")], _KEPT_SLOTS, stay=stay)
     if explain(found, 0, TUNING.worst_error, call.budget) and found.effective_draws[0] < 10:
         raise InputError(
             f"{call.budget:,} solves do not reach the threshold often enough to tune a proposal. "
@@ -75,12 +106,14 @@ def _draw_tail(call: Call, statistic: Callable, threshold: float) -> _TailRespon
         )
     draws = call.draws_of(event, found)
     rng = np.random.default_rng(call.key)
-    count = np.isfinite(draws.log_weights).sum()
-    chosen = rng.choice(len(draws.points), count, p=softmax(draws.log_weights.astype(float)))
-    y = in_float64(jax.vmap(lambda z: call.bound.response_from_normal(z)), draws.points)
-    y = y[chosen].astype(np.float32)
+    chosen = _distinct_draws(draws, rng)[:wanted]
+    respond = jax.vmap(lambda z: call.bound.response_from_normal(z))
+    y, mirrored = (in_float64(respond, sign * draws.points[chosen]) for sign in (1, -1))
+    # Many statistics are even, and no short step leads to a draw's mirror image.
+    inside = _are_in_event(call.model, statistic, threshold, mirrored)
+    pairs = np.stack([y, np.where(inside[:, None], mirrored, y)], axis=1).astype(np.float32)
     held = draws.units[chosen] % _HELD_OUT == 0
-    return _TailResponses(y[~held], y[held])
+    return _TailResponses(*(pairs[part].reshape(-1, y.shape[1]) for part in (~held, held)))
 
 
 def _components(proposal: Law) -> list[tuple[float, Law]]:
@@ -167,7 +200,11 @@ def _widened(fitted: _Parameters, family: _Family, held_out: np.ndarray) -> _Par
     if len(held_out) == 0:
         return fitted
     batches = _in_batches(held_out, len(fitted.logits))[:_HELD_OUT_BATCHES]
-    options = [fitted._replace(log_scales=fitted.log_scales + more) for more in _LOG_WIDENINGS]
+    options = [
+        fitted._replace(log_scales=jnp.maximum(fitted.log_scales, floor) + more)
+        for floor in np.quantile(fitted.log_scales, _RAISED_SHARES).tolist()
+        for more in _LOG_WIDENINGS
+    ]
     losses = [np.mean([_loss(option, family, y) for y in batches]) for option in options]
     return options[int(np.argmin(losses))]
 

@@ -31,3 +31,18 @@ def test_a_tuned_mixture_keeps_both_regions():
 def test_a_threshold_out_of_reach_is_an_error():
     with pytest.raises(ea.InputError, match="raise num_draws"):
         ea.tune_proposal(MODEL, ea.Gaussian(), lopsided, 500.0, ea.Gaussian(), num_draws=2000)
+
+
+def test_many_components_do_not_shrink_onto_single_draws():
+    """The event is a shell in six dimensions, which no Gaussian much narrower than the law suits."""
+
+    def square(fit):
+        return 12 * ((fit.beta + CUT * fit.subgradient)[:6] ** 2).sum()
+
+    event = MODEL, ea.Gaussian(), square, 50.0
+    start = ea.Mixture([(1 / 256, ea.Gaussian(sigma=2.0))] * 256)
+    tuned = ea.tune_proposal(*event, start, num_draws=20_000)
+    assert min(part.sigma for part in tuned.components) > 0.5
+    found = ea.tail_probability(*event, proposal=tuned, num_draws=8000)
+    assert found.reliable
+    assert abs(np.log(found.p_value / stats.chi2.sf(50, 6))) < 4 * found.relative_error
