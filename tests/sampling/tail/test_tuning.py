@@ -34,7 +34,7 @@ def test_a_threshold_out_of_reach_is_an_error():
 
 
 def test_many_components_do_not_shrink_onto_single_draws():
-    """The event is a shell in six dimensions, which no Gaussian much narrower than the law suits."""
+    """The event is a shell in six dimensions, which no narrow Gaussian suits."""
 
     def square(fit):
         return 12 * ((fit.beta + CUT * fit.subgradient)[:6] ** 2).sum()
