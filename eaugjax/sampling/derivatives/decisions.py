@@ -107,10 +107,17 @@ def _may_decide(equation: core.JaxprEqn) -> bool:
     return "callback" in name or any(map(_may_decide, inner))
 
 
+def _count_unstacked(outer: Sequence, inner: Sequence) -> int:
+    """Of a scan's variables, those that its body sees whole. They come first."""
+    return sum(one.aval.ndim == other.aval.ndim for one, other in zip(outer, inner, strict=True))
+
+
 def _in_a_scan(equation: core.JaxprEqn, values: list) -> Decisions:
     options = equation.params
-    ends = np.cumsum([options["num_consts"], options["num_carry"]])
-    constants, first, inputs = values[: ends[0]], values[ends[0] : ends[1]], values[ends[1] :]
+    (body,) = _inner_programs(equation)
+    whole = _count_unstacked(equation.invars, body.invars)
+    fixed = whole - _count_unstacked(equation.outvars, body.outvars)
+    constants, first, inputs = values[:fixed], values[fixed:whole], values[whole:]
 
     def step(carry: list, own: list) -> tuple[list, Decisions]:
         results, made = _run(options["jaxpr"], [*constants, *carry, *own])
