@@ -60,8 +60,10 @@ def _repeats_its_draws(old: Contents, function: str, caller: Any) -> bool:
         count = min(int(stored["done"]), 8 * _COMPARED)
         (found,) = dataclasses.replace(call, num_draws=count, progress=False).answer([question])
         first, second = stored["shown"], found.log_weights
-        is_stored = np.isclose(second[: len(first), None], first, rtol=0, atol=1e-4).any(1)
-        return len(is_stored) > 0 and bool((~is_stored).sum() <= 1)  # which may lie on the edge
+        # The draws are float32. One may lie on the event's edge, and so shift the others' places.
+        close = np.isclose(second[: len(first), None], first, rtol=0, atol=1e-3)
+        is_stored = np.triu(np.tril(close, 1), -1).any(1)
+        return len(is_stored) > 0 and bool((~is_stored).sum() <= 1)
     earlier = tails.finished(old, call)
     if earlier is None:  # nothing of the file is used
         return True
