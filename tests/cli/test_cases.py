@@ -36,23 +36,23 @@ EXPECTED = {
     "setlist": (WITH_AGE, None),
 }
 
-# Those whose data ``plain_arguments`` reads, and words of the warning likewise.
-AS_ARRAYS = {
-    "bed_names_merged": None,
-    "covariate_file_twice": None,
-    "covariate_file_unused": None,
-    "gene_file_layouts": None,
-    "gene_first_ranges": None,
-    "kinship_estimate_few_columns": None,
-    "kinship_grm_gz": None,
-    "kinship_king": None,
-    "kinship_sparse": None,
-    "kinship_unlabelled": "order of g.fam",
-    "score_012_gaussian": None,
-    "several_beds": None,
-    "status_negated_word": None,
-    "variables_in_rows_second_file": "a variable in each row",
-    "window_mb": None,
+# The p-values that the same data give from plain files, and words of the warning likewise.
+FROM_PLAIN_FILES = {
+    "bed_names_merged": ([0.597, 1.95e-05, 0.0118, 0.444], None),
+    "covariate_file_twice": ([0.657, 4.96e-06, 0.73, 0.0462], None),
+    "covariate_file_unused": ([0.657, 2.27e-10, 0.72, 0.339], None),
+    "gene_file_layouts": ([0.139, 0.000105, 0.182, 0.36], None),
+    "gene_first_ranges": ([0.159, 1.75e-06, 0.855, 0.763], None),
+    "kinship_estimate_few_columns": ([0.0461, 2.59e-17, 0.177, 1.93e-17], None),
+    "kinship_grm_gz": ([0.0851, 0.000177, 0.918, 0.845], None),
+    "kinship_king": ([0.973, 0.00638, 0.87, 0.0743], None),
+    "kinship_sparse": ([0.136, 3.19e-09, 0.309, 0.922], None),
+    "kinship_unlabelled": ([0.704, 0.00467, 0.877, 0.178], "order of g.fam"),
+    "score_012_gaussian": ([0.325, 3.7e-05, 0.25, 0.285], None),
+    "several_beds": ([0.55, 0.000944, 0.79, 0.364], None),
+    "status_negated_word": ([0.0618, 2.15e-09, 0.374, 0.744], None),
+    "variables_in_rows_second_file": ([0.212, 4.15e-07, 0.126, 0.0305], "a variable in each row"),
+    "window_mb": ([0.281, 6.68e-06, 0.45, 0.0257], None),
 }
 
 
@@ -120,10 +120,12 @@ def test_against_f_statistics(case, run, capsys):
     assert not errors if warning is None else warning in errors
 
 
-@pytest.mark.parametrize("case", AS_ARRAYS)
-def test_against_plain_arrays(case, run, capsys):
+@pytest.mark.parametrize("case", FROM_PLAIN_FILES)
+def test_against_plain_files(case, run, capsys):
+    p_values, warning = FROM_PLAIN_FILES[case]
     found = run(case)["p_value"]
-    errors, warning = capsys.readouterr().err, AS_ARRAYS[case]
+    np.testing.assert_allclose(found, p_values, rtol=0.01)
+    errors = capsys.readouterr().err
     assert not errors if warning is None else warning in errors
     expected = ea.group_test(**plain_arguments(case)).to_frame()["p_value"]
     np.testing.assert_allclose(found, expected, rtol=1e-4)
