@@ -256,7 +256,7 @@ def _surroundings(scene: Scene, goal: Goal, state: State) -> pilot.Surroundings:
         radius=state.search.radius,
         jumps=state.search.jumps,
         variance=jnp.where(state.searched | (scene.hint is not None), variance, jnp.inf),
-        steps_left=left - jnp.clip(left // 2, 0, goal.stay),
+        steps_left=left - jnp.clip(left // 2, 0, goal.stay),  # the stay gets at most half
     )
 
 

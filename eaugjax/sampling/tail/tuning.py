@@ -43,11 +43,11 @@ from eaugjax.solver.model import BlockLasso
 
 _LEARNING_RATE = 0.05  # of the default optimiser, for parameters in units of the tail's spread
 _KEPT_SLOTS = 128  # steps' worth of draws from the tail
-_DRAWS_SHARE = 0.1  # the most such draws for each solve. Each takes one more, for its mirror image
+_DRAWS_SHARE = 0.1  # of the budget: the most draws to fit to. Each one's mirror image costs a solve
 _MIRROR_BATCH = 1024
-_HELD_OUT = 8  # one independent part of them in so many, which choose one of these for all scales:
-_LOG_WIDENINGS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4)
-_RAISED_SHARES = (0.0, 0.5, 0.75)  # and how many of the narrowest components are made as the next
+_HELD_OUT = 8  # one independent part of the draws in so many, which chooses among the next two
+_LOG_WIDENINGS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4)  # added to all the log scales
+_FLOOR_QUANTILES = (0.0, 0.5, 0.75)  # of the fitted scales, to which the smaller ones are raised
 _HELD_OUT_BATCHES = 8  # at most
 _MOST_ENTRIES = 2**23  # of draws times rows times components, in one step of the optimiser
 _LEAST_SHARE = 1e-6  # of a component at the start, so that its logit is finite
@@ -97,6 +97,7 @@ def _draw_tail(call: Call, statistic: Callable, threshold: float) -> _TailRespon
         raise InputError("To reach its tail, the law needs a noise_from_normal method.")
     wanted = math.ceil(_DRAWS_SHARE * call.budget)
     lesser = dataclasses.replace(call, num_draws=max(call.budget - wanted, 1))
+    # A step at the event gives one draw a row, so annealing stays until it has enough.
     stay = wanted // shape_for(call.model.problem.plan, lesser.budget, 0).rows
     (found,) = lesser.estimate([event], [Slot(Checkpoint(), "")], _KEPT_SLOTS, stay=stay)
     if explain(found, 0, TUNING.worst_error, call.budget) and found.effective_draws[0] < 10:
@@ -202,7 +203,7 @@ def _widened(fitted: _Parameters, family: _Family, held_out: np.ndarray) -> _Par
     batches = _in_batches(held_out, len(fitted.logits))[:_HELD_OUT_BATCHES]
     options = [
         fitted._replace(log_scales=jnp.maximum(fitted.log_scales, floor) + more)
-        for floor in np.quantile(fitted.log_scales, _RAISED_SHARES).tolist()
+        for floor in np.quantile(fitted.log_scales, _FLOOR_QUANTILES).tolist()
         for more in _LOG_WIDENINGS
     ]
     losses = [np.mean([_loss(option, family, y) for y in batches]) for option in options]
