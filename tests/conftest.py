@@ -7,6 +7,8 @@ from pathlib import Path
 
 # Each of the two workers has one core, on which more threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers share a GPU, of which JAX would give the first one three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import hypothesis
 import jax
@@ -68,9 +70,9 @@ def pytest_configure(config):
         os.environ["XDG_CACHE_HOME"] = folder.name
         share_kernels(Path(folder.name) / "tests")
     # XLA aborts on a flag that its version lacks, so they are tried in another process.
+    trial = [sys.executable, "-c", "import jax; assert jax.default_backend() == 'cpu'"]
     for count in range(0 if "XLA_FLAGS" in os.environ else len(QUICK_COMPILER), 0, -1):
         flags = {"XLA_FLAGS": " ".join(QUICK_COMPILER[:count])}
-        trial = [sys.executable, "-c", "import jax; jax.devices()"]
         if subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode == 0:
             os.environ.update(flags)
             return
@@ -84,6 +86,7 @@ def pytest_collection_modifyitems(items):
 def optimisation(request, monkeypatch):
     """Marked tests compile in half the time, to slow kernels that the others must not inherit."""
     marked = request.node.get_closest_marker("unoptimised") is not None
+    marked = marked and jax.default_backend() == "cpu"
     if jax.config.read("jax_disable_most_optimizations") and not marked:
         jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", marked)

@@ -24,6 +24,11 @@ def start(*arguments, **variables):
     )
 
 
+def start_on_cpu(*arguments, **variables):
+    """For several devices or processes, which one GPU cannot serve."""
+    return start(*arguments, JAX_PLATFORMS="cpu", **variables)
+
+
 def outputs(*processes):
     """Read all at once: a process with a full pipe would keep the others waiting for it."""
     with ThreadPoolExecutor() as pool:

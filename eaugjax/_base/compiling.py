@@ -4,25 +4,37 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 
-# On a CPU, XLA's older code generator takes half the time, and these kernels run about as fast.
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
+from eaugjax._base.precision import staging, traced
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    # XLA's older code generator takes half the time, and these kernels run about as fast.
+    "cpu": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
+    # Timing many variants of each operation takes minutes, and which one wins decides the last
+    # bits of a result. Products at full precision gain nothing from Triton.
+    "gpu": {
+        "xla_gpu_autotune_level": 0,
+        "xla_gpu_enable_triton_gemm": False,
+    },
 }
 
 
 @functools.cache
 def quick_options() -> dict[str, Any]:
     """XLA refuses an option that its version lacks."""
+    options = _OPTIONS.get(jax.default_backend(), {})
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return _QUICK
+    return options
 
 
 def quick_jit(function: Callable, **options: Any) -> Callable:
@@ -35,5 +47,25 @@ def quick_jit(function: Callable, **options: Any) -> Callable:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         return jitted()(*arguments)
+
+    return call
+
+
+def open_jit(function: Callable) -> Callable:
+    """``eqx.filter_jit`` for a kernel that may run long, or within the caller's own program.
+
+    A CPU gives it the full optimiser. JAX takes options from the outermost ``jit`` alone.
+    """
+    plain = eqx.filter_jit(function)
+
+    @functools.cache
+    def outermost() -> Callable:
+        options: dict[str, Any] = {"compiler_options": quick_options()}
+        return eqx.filter_jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        is_plain = jax.default_backend() == "cpu" or traced(arguments, named) or staging()
+        return (plain if is_plain else outermost())(*arguments, **named)
 
     return call

@@ -24,8 +24,25 @@ def factorise(function: Callable, matrix: Array) -> Any:
     return function(lax.stop_gradient(matrix))
 
 
+def _qr_by_products(matrix: Array) -> tuple[Array, Array]:
+    """Q is ``I - V T V'`` for the reflectors V, as in Schreiber and Van Loan (1989)."""
+    packed, scales = jnp.linalg.qr(matrix, mode="raw")
+    count = len(scales)
+    identity = jnp.eye(len(matrix), count, dtype=matrix.dtype)
+    reflectors = jnp.tril(packed.T[:, :count], -1) + identity
+    mix = jax.scipy.linalg.solve_triangular(
+        scales[:, None] * dot(reflectors.T, reflectors),
+        scales[:, None] * reflectors[:count].T,
+        unit_diagonal=True,
+    )
+    return identity - dot(reflectors, mix), jnp.triu(packed.T[:count])
+
+
 def qr(matrix: Array) -> tuple[Array, Array]:
-    return factorise(lambda x: tuple(jnp.linalg.qr(x)), matrix)
+    """A GPU finds the reflectors of a whole batch at once, but would form each Q on its own."""
+    if jax.default_backend() == "cpu":
+        return factorise(lambda x: tuple(jnp.linalg.qr(x)), matrix)
+    return factorise(_qr_by_products, matrix)
 
 
 def _constant_inverse(matrix: Array) -> Array:

@@ -1,6 +1,8 @@
 """Traced programs: running one equation by equation, and asking whether it has a derivative."""
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.extend.core as core
@@ -31,6 +33,15 @@ def why_no_derivative(differentiate: Callable[[], object]) -> str | None:
 
 def literal(atom: core.Literal) -> Array:
     return jnp.asarray(atom.val, jax.dtypes.result_type(atom.aval))
+
+
+def expansion(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """The program behind an operation that JAX builds from others, as it may ``searchsorted``."""
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    primitive: Any = equation.primitive
+    expand = functools.partial(primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
 
 
 def evaluate(equation: core.JaxprEqn, values: Sequence[Array]) -> list[Array]:

@@ -63,15 +63,10 @@ def _input(parser: argparse.ArgumentParser) -> None:
     add(
         "data",
         type=Path,
+        nargs="+",
         metavar="DATA",
-        help="a CSV, TSV, Excel or Parquet file, or a PLINK .bed or .pgen",
-    )
-    add(
-        "more_data",
-        type=Path,
-        nargs="*",
-        metavar="MORE",
-        help="further PLINK files, such as each chromosome's",
+        help="a CSV, TSV, Excel or Parquet file, or PLINK .bed or .pgen files, such as each "
+        "chromosome's",
     )
     add(
         "--groups",
@@ -357,6 +352,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             message += ". Join the names in a list by commas alone, as in --covariates age,sex"
         hints = [f"For {flag}, give {_FOREIGN[flag]}" for flag in extra if flag in _FOREIGN]
         parser.error(". ".join([message, *hints]))
+    if "data" in arguments:
+        arguments.data, *arguments.more_data = arguments.data
     if "response" in arguments:
         _settle_responses(parser, arguments)
     return arguments

@@ -25,7 +25,7 @@ Value = TypeVar("Value")
 _FIRST_BATCHES = 4
 _OTHER_BATCHES = (1 / 4, 4)  # times the default
 _CLEAR_GAIN = 1.1  # timings vary by less than this
-_ACCELERATOR_ITEMS = 16  # times those of a CPU
+_ACCELERATOR_ITEMS = 256  # at the least, since it takes as long for a few
 _WIDEST_GAP = 5  # in errors
 _HEADER = ("job", "design", "batch", "speed", "compiling", "gap to float64")
 
@@ -99,8 +99,8 @@ def _with_batch(batch: int, seconds: float, reference: dict[str, Answers]) -> _R
 
 def _job(name: str, seconds: float, reference: dict[str, Answers]) -> _Row:
     job = JOBS[name]
-    scale = _ACCELERATOR_ITEMS * jax.device_count() if is_accelerator(jax.devices()[0]) else 1
-    count = max(round(job.rate * seconds * scale), CHECKED)
+    least = _ACCELERATOR_ITEMS * jax.device_count() if is_accelerator(jax.devices()[0]) else CHECKED
+    count = max(round(job.rate * seconds), least)
     first, _ = _timed(lambda: job.run(count))
     second, found = _timed(lambda: job.run(count))
     gap = largest_gap(found, reference[name])

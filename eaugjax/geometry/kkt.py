@@ -7,7 +7,6 @@ directly, it computes in float64 and returns NumPy.
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from eaugjax._base.checks import TableLike, as_array
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import dot, in_float64, traced
 from eaugjax.geometry.jacobian import chart, log_jacobian_at, tangents, unique_at
@@ -22,7 +22,7 @@ from eaugjax.geometry.space import Space, space_of
 from eaugjax.solver.model import BlockLasso
 
 
-@eqx.filter_jit
+@open_jit
 def _over_points(function: Callable, space: Space, extra: Any, beta: Array, s: Array) -> Any:
     def one(point: tuple[Array, Array]) -> Any:
         return function(space, *map(space.order.pack, point), extra)

@@ -258,7 +258,8 @@ def drive(
         own = indices[jax.process_index() :: jax.process_count()]
         queue = _Queue({index: jobs[index] for index in own}, slots)
         share = max(ceil_div(len(own), len(devices)), 1)
-        count = min(task.lanes(jobs[indices[0]]), 1 << (share - 1).bit_length())
+        # Each number of lanes compiles every kernel again, so it is a power of 4.
+        count = min(task.lanes(jobs[indices[0]]), 4 ** ceil_div((share - 1).bit_length(), 2))
         all_lanes = [_Lanes(task, queue, device, count) for device in devices[: len(own)]]
         busy = True
         try:

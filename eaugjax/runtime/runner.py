@@ -28,7 +28,6 @@ _ROW_COPIES = 12  # likewise of each row's coefficients and residual
 _LARGE_DESIGN = 2**22  # entries; with more, one turn of the slots is worth a batch of its own
 _LEAST_ROWS = 128  # of a batch on a smaller design
 _USUAL = 0.5  # share of the first batch that must select a group for it to start the others
-_SIZE_STEPS = (2, 3)  # an accelerator's batches are these times a power of 2, so two thirds live
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -179,18 +178,12 @@ class Runner:
     def job(self, respond: Callable, before: PyTree, measure: Callable, after: PyTree) -> Job:
         return Job(respond, self.place(before), measure, self.place(after))
 
-    def _rows_on_each_device(self, count: int) -> int:
-        """A CPU does not solve the padding, so it keeps one shape and compiles once."""
-        plan = self.problem.plan
-        if not plan.accelerator:
-            return self._batch
-        needed = ceil_div(count, self.devices.count)
-        sizes = [step << shift for step in _SIZE_STEPS for shift in range(plan.batch.bit_length())]
-        return min(size for size in [*sizes, plan.batch] if size >= needed)
-
     def _padding(self, count: int) -> Padding:
-        """At most ``size`` rows are dealt to the devices in equal runs."""
-        each = self._rows_on_each_device(count)
+        """At most ``size`` rows are dealt to the devices in equal runs.
+
+        The solver skips the padding, so all batches have one shape and compile once.
+        """
+        each = self._batch
         edges = np.arange(self.devices.count + 1) * count // self.devices.count
         source = (edges[:-1, None] + np.arange(each)).ravel()
         return Padding(np.minimum(source, count - 1), source < np.repeat(edges[1:], each))
@@ -346,7 +339,7 @@ class Runner:
         while progress.done < total:
             is_first = progress.done == 0
             firsts = range(progress.done, 1 if is_first else total, self.size)
-            batches = map(functools.partial(self._indices, total, progress.start), firsts)
+            batches = map(functools.partial(self._indices, progress.start), firsts)
             for done in self._run_batches(job, batches, warm=False):
                 wanted = min(len(done.failed), total - progress.done)
                 kept = jax.tree.map(lambda x, wanted=wanted: x[:wanted], done.kept)
@@ -360,10 +353,9 @@ class Runner:
                 self.checkpoint.put(stage, state, progress)
         return state
 
-    def _indices(self, total: int, start: np.ndarray, first: int) -> _Batch:
-        """On a CPU the last batch is whole too, so that a longer run repeats a shorter one."""
-        count = min(self.size, total - first) if self.problem.plan.accelerator else self.size
-        return _Batch(first + np.arange(count, dtype=np.uint32), start, np.ones((1, 1)))
+    def _indices(self, start: np.ndarray, first: int) -> _Batch:
+        """The last batch is whole too, so that a longer run repeats a shorter one."""
+        return _Batch(first + np.arange(self.size, dtype=np.uint32), start, np.ones((1, 1)))
 
     def _usual_solution(self, solution: Solution) -> np.ndarray:
         """That of the first device's draws, which are the same for any number of devices."""

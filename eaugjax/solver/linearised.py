@@ -217,13 +217,20 @@ def _solve_batch(task: Task, problem: Problem, rows: tuple[System, Array]) -> Ar
     size = jnp.abs(known).max(1, keepdims=True)
     known = known / jnp.where(size > 0, size, 1)
 
+    # A mapped batch has many rows of zeros, and slots that hold no others take no step.
+    order: Array | slice = slice(None)
+    back = order
+    if problem.plan.accelerator and count > slots:
+        order = jnp.argsort(size[:, 0] == 0)
+        back = jnp.argsort(order)
+
     def in_slots(x: Array) -> Array:
         padding = [(0, round_up(count, slots) - count)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(-1, slots, *x.shape[1:])
+        return jnp.pad(x[order], padding, mode="edge").reshape(-1, slots, *x.shape[1:])
 
     solve = functools.partial(_solve_slots, task, problem)
     pieces = lax.map(solve, jax.tree.map(in_slots, (system, known)))
-    found, solved = (x.reshape(-1, *x.shape[2:])[:count] for x in pieces)
+    found, solved = (x.reshape(-1, *x.shape[2:])[:count][back] for x in pieces)
     return jnp.where(solved[:, None], size * found, jnp.nan)
 
 

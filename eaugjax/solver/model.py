@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from eaugjax._base.cache import kept_with
 from eaugjax._base.checks import TableLike, as_array, positive, whole
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import InputError
 from eaugjax._base.labels import Axes, refuse_categories
 from eaugjax._base.memory import require_memory
@@ -39,10 +40,10 @@ from eaugjax.solver.rounds import solve_batch
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 _BYTES_PER_ENTRY = 28  # X, and its packed copies in both precisions
 
-_solve = jax.jit(implicit.solve)
-_solve_live = jax.jit(solve_batch)
-_attach = jax.jit(implicit.differentiable)
-_fit = jax.jit(Problem.fit)
+_solve = open_jit(implicit.solve)
+_solve_live = open_jit(solve_batch)
+_attach = open_jit(implicit.differentiable)
+_fit = open_jit(Problem.fit)
 
 
 class BlockLasso(eqx.Module):

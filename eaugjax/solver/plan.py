@@ -20,7 +20,7 @@ class Plan(NamedTuple):
     lanes: bool = False  # the batch is the fastest axis inside FISTA
     run_width: int = 0  # columns in each run of a sweep; 0 if the design is not swept
     rotated: bool = False  # FISTA works in each group's eigenbasis, if the norm is Euclidean
-    accelerator: bool = False  # padding costs as much as live rows, so batches come in many sizes
+    accelerator: bool = False  # each turn of a loop waits for the host, and long batches pay
 
 
 class _Budget(NamedTuple):
@@ -31,9 +31,6 @@ class _Budget(NamedTuple):
     most: int
 
     def rows(self, entries_each: int) -> int:
-        given = os.environ.get(BATCH_VARIABLE, "")
-        if given:
-            return whole(int(given) if given.isdigit() else given, BATCH_VARIABLE)
         return int(
             np.clip(2 ** np.floor(np.log2(self.entries / entries_each)), self.least, self.most)
         )
@@ -41,7 +38,7 @@ class _Budget(NamedTuple):
 
 _CPU_BATCH = _Budget(entries=2**19, least=128, most=2048)  # stays within the last cache
 _ACCELERATOR_BATCH = _Budget(entries=2**26, least=64, most=16384)  # a few GB with all its copies
-_ACCELERATOR_SLOTS = 1024  # enough to fill a matrix product; more would wait for stragglers
+_ACCELERATOR_SLOTS = _Budget(entries=2**24, least=1024, most=16384)  # more wait for stragglers
 _ACCELERATOR_SET = 1 / 4  # the one working set, which pays from this many groups on:
 _ACCELERATOR_GROUPS = 256
 
@@ -72,6 +69,13 @@ _LARGEST_ROTATED = 32  # columns of a group; rotating it costs the square of tha
 _LARGEST_SET = 0.6  # of the groups; beyond it the whole design is as quick
 
 
+def _batch(budget: _Budget, entries_each: int) -> int:
+    given = os.environ.get(BATCH_VARIABLE, "")
+    if given:
+        return whole(int(given) if given.isdigit() else given, BATCH_VARIABLE)
+    return budget.rows(entries_each)
+
+
 def has_runs(rows: int, width: int, largest: int) -> bool:
     """Whether a design with this ``largest`` group is solved by sweeps."""
     return rows >= _SWEPT_ROWS and width >= _SWEPT_COLUMNS and _ROWS_PER_COLUMN * largest <= rows
@@ -86,12 +90,12 @@ def choose_plan(rows: int, layout: Layout, platform: str, n: int | None = None) 
     groups = sum(count for _, count in layout.buckets)
     run_width = _RUN_WIDTH if has_runs(rows, width, max(layout.buckets)[0]) else 0
     if platform != "cpu":
-        batch = _ACCELERATOR_BATCH.rows(width + (rows if n is None else n))
+        batch = _batch(_ACCELERATOR_BATCH, width + (rows if n is None else n))
         sets = (_ACCELERATOR_SET, 1) if groups >= _ACCELERATOR_GROUPS else (1,)
-        slots = min(batch, _ACCELERATOR_SLOTS)
+        slots = min(batch, _ACCELERATOR_SLOTS.rows(width + rows))
         return Plan(slots, sets, batch, run_width=run_width, accelerator=True)
 
-    batch = _CPU_BATCH.rows(width + rows)
+    batch = _batch(_CPU_BATCH, width + rows)
     if groups < _FEW_GROUPS or rows * width < _FEW_ENTRIES:
         slots = 2 * _SMALL_SLOTS if width <= _NARROW else _SMALL_SLOTS
         return Plan(slots, (1,), batch, lanes=True, run_width=run_width)

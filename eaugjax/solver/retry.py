@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import warn
 from eaugjax._base.options import spelled
 from eaugjax._base.precision import cast, precision, to_host
@@ -13,7 +14,7 @@ from eaugjax.solver.rounds import solve_batch
 
 _SIZE = 16  # rows solved again at a time; failures are rare, and float64 is slow on a GPU
 _MORE_STEPS = 10
-_solve = jax.jit(solve_batch)
+_solve = open_jit(solve_batch)
 
 
 def failed(problem: Problem, solution: Solution) -> np.ndarray:

@@ -8,7 +8,7 @@ from cases import GROUPS, design
 from jax.test_util import check_grads
 
 import eaugjax as ea
-from eaugjax._base.linalg import inverse, log_det
+from eaugjax._base.linalg import _qr_by_products, inverse, log_det
 
 pytestmark = pytest.mark.unoptimised
 
@@ -20,6 +20,7 @@ def test_derivatives_against_finite_differences(size, x64):
     check_grads(jax.jit(jax.vmap(lambda x: inverse(x) * log_det(x))), (matrices,), order=2)
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="it reads the calls to LAPACK")
 def test_no_factorisation_is_batched_on_a_cpu():
     model, points = ea.BlockLasso(design(8), GROUPS, 0.3), np.zeros((5, 12), np.float32)
     slope = jax.value_and_grad(lambda b, s: ea.log_density(model, ea.Gaussian(), b, s))
@@ -41,3 +42,12 @@ def test_higher_derivatives_survive_a_loop():
     third = jax.jacfwd(jax.grad(jax.grad(total)))
     expected = third(0.1, jnp.linalg.inv, lambda x: jnp.linalg.slogdet(x)[1])
     np.testing.assert_allclose(third(0.1, inverse, log_det), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(9, 9), (20, 6), (4, 7), (3, 1)])
+def test_an_accelerators_qr_against_lapack(shape, x64):
+    matrices = np.random.default_rng(0).standard_normal((2, *shape))
+    matrices[1, :, shape[1] // 2 :] = 0
+    found = jax.jit(jax.vmap(_qr_by_products))(matrices)
+    for ours, theirs in zip(found, np.linalg.qr(matrices), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from cases import assert_p_values, f_test, tall
-from processes import local_address, outputs, start
+from processes import local_address, outputs, start, start_on_cpu
 
 from eaugjax.cli import benchmark, main
 from eaugjax.cli.benchmark_jobs import Job
@@ -69,7 +69,7 @@ def test_bad_input_exits_with_2(more, message, folder, capsys):
 def test_two_processes_give_the_result_of_one():
     job = [*TEST, "--statistic", "fitted", "--no-refine", "--num-draws", "9000"]
     joined = [*job, "--out", "two.csv", "--coordinator", local_address(), "--num-processes", 2]
-    printed = outputs(*(start("-m", "eaugjax", *joined, "--process-id", k) for k in range(2)))
+    printed = outputs(*(start_on_cpu("-m", "eaugjax", *joined, "--process-id", k) for k in (0, 1)))
     assert "2 cpu" in printed[0] and "p_value" not in printed[1]
     assert main([*job, "--out", "one.csv"]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("one.csv"), pd.read_csv("two.csv"), atol=3e-4)

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from processes import local_address, outputs, start
+from processes import local_address, outputs, start, start_on_cpu
 
 from eaugjax.cli import main
 from eaugjax.cli.long_table import LongTable
@@ -108,7 +108,8 @@ def test_a_signal_in_the_middle_of_a_long_batch(command, tmp_path, monkeypatch):
 def test_a_lost_peer_ends_the_run(command, tmp_path):
     joining = ["--coordinator", local_address(), "--num-processes", 2, "--process-id"]
     both = [
-        start("-c", STUCK, *command, "--checkpoint", tmp_path / "run", *joining, k) for k in (0, 1)
+        start_on_cpu("-c", STUCK, *command, "--checkpoint", tmp_path / "run", *joining, k)
+        for k in (0, 1)
     ]
     try:
         assert "stuck\n" in both[1].stdout
@@ -123,7 +124,9 @@ def test_a_lost_peer_ends_the_run(command, tmp_path):
 
 def test_two_processes_with_two_devices_each_share_the_responses(command, tmp_path):
     joining = ["--coordinator", local_address(), "--num-processes", 2, "--process-id"]
-    both = [start("-c", COUNTING, *command, *joining, k, JAX_NUM_CPU_DEVICES="2") for k in (0, 1)]
+    both = [
+        start_on_cpu("-c", COUNTING, *command, *joining, k, JAX_NUM_CPU_DEVICES="2") for k in (0, 1)
+    ]
     assert [printed.splitlines()[-1] for printed in outputs(*both)] == ["[6, 6]"] * 2
     assert_same_table(tmp_path)
 

@@ -9,11 +9,10 @@ import job
 import numpy as np
 import pytest
 from cases import GROUPS, NORMS, design, wide
-from processes import local_address, outputs, start
+from processes import local_address, outputs, start_on_cpu
 
 import eaugjax as ea
 from eaugjax.runtime import devices, kernels
-from eaugjax.runtime.runner import Runner
 from eaugjax.sampling.mcmc import driver
 from eaugjax.sampling.tail import event, phases
 from eaugjax.solver import retry
@@ -30,10 +29,10 @@ def expected():
 @pytest.mark.parametrize("count", [4, 2], ids=["four devices", "two processes"])
 def test_devices_and_processes_agree_with_one_device(count, expected):
     if count == 4:
-        children = [start(job.__file__, JAX_NUM_CPU_DEVICES="4")]
+        children = [start_on_cpu(job.__file__, JAX_NUM_CPU_DEVICES="4")]
     else:
         address = local_address()
-        children = [start(job.__file__, address, process) for process in range(2)]
+        children = [start_on_cpu(job.__file__, address, process) for process in range(2)]
     printed = outputs(*children)
     for found in (json.loads(text[text.index("{") :].splitlines()[0]) for text in printed):
         assert found["devices"] == count
@@ -155,7 +154,7 @@ def test_new_data_of_the_same_shape_compile_nothing(caplog, monkeypatch):
 
 
 @pytest.mark.unoptimised
-def test_an_accelerators_batches_are_mostly_live_and_fit_a_tall_design(monkeypatch):
+def test_an_accelerators_batches_have_one_shape_and_fit_a_tall_design(monkeypatch, caplog):
     layout = ea.BlockLasso(design(8, 100), np.arange(100) // 5, 0.1).problem.layout
     tall = choose_plan(100, layout, "gpu", n=8000)
     assert 4 * 12 * tall.batch * (8000 + 100) < 15e9 / 2
@@ -164,8 +163,9 @@ def test_an_accelerators_batches_are_mostly_live_and_fit_a_tall_design(monkeypat
     model = ea.BlockLasso(design(8), GROUPS, 0.15)
     assert model.problem.plan.accelerator
     monkeypatch.undo()
-    runner = Runner(model)
-    for count in (1, 5, 100, 2000, 9000):
-        assert count <= runner._rows_on_each_device(count) <= max(1.5 * count, 2)
     expected = ea.bootstrap(ea.BlockLasso(design(8), GROUPS, 0.15), ea.Gaussian(), 100).beta
     np.testing.assert_allclose(ea.bootstrap(model, ea.Gaussian(), 100).beta, expected, atol=1e-3)
+    with jax.log_compiles():
+        longer = ea.bootstrap(model, ea.Gaussian(), 2000).beta
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(longer[:100], expected, atol=1e-3)

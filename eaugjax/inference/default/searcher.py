@@ -25,6 +25,7 @@ _DESIGN_SHARE = 0.5  # of a device's memory. A larger design is searched on the 
 _LANES_SHARE = 0.125  # likewise for the states of the responses that are searched together
 _COPIES = 6  # of a state, which the loops hold at once
 _MOST_LANES = 256
+_FEW = 32  # responses, which an accelerator searches one by one sooner than it compiles the lanes
 _CPU_LANES = 8  # which share each reading of a large design
 
 
@@ -99,7 +100,7 @@ class Searcher:
     def lanes(self, room: Room, count: int) -> int:
         """How many of so many responses are searched together. It is a power of 2."""
         if is_accelerator(self._home):
-            most = min(_MOST_LANES, 2 * count - 1)
+            most = _MOST_LANES if count >= _FEW else 1
         else:  # lanes copy their states at each visit, which must cost less than a product does
             is_worth_it = self.design_bytes > _CPU_LANES * self.lane_bytes(room)
             most = _CPU_LANES if is_worth_it and count >= _CPU_LANES else 1

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from eaugjax._base.programs import evaluate, literal
+from eaugjax._base.programs import evaluate, expansion, literal
 
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to"}
 _ROUNDINGS = {"sign", "floor", "ceil", "round"}
@@ -93,7 +93,7 @@ def _decision_of(equation: core.JaxprEqn, values: list, results: list) -> tuple 
 
 def _inner_programs(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
     if not equation.primitive.name.startswith(_CONTINUOUS):
-        for option in jax.tree.leaves(list(equation.params.values())):
+        for option in jax.tree.leaves([*equation.params.values(), expansion(equation)]):
             if isinstance(option, core.Jaxpr | core.ClosedJaxpr):
                 yield option.jaxpr if isinstance(option, core.ClosedJaxpr) else option
 
@@ -135,6 +135,8 @@ def _apply(equation: core.JaxprEqn, values: list) -> tuple[list, list[Decisions]
         return evaluate(equation, values), []
     if name in _CALLS:
         return _run(options.get("jaxpr") or options["call_jaxpr"], values)
+    if (program := expansion(equation)) is not None:
+        return _run(program, values)
     results = evaluate(equation, values)
     if name == "cond":
         return results, [own for side in options["branches"] for own in _run(side, values[1:])[1]]

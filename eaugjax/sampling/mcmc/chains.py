@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from eaugjax._base.checks import TableLike, one_of, whole
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import warn
 from eaugjax._base.extras import require
 from eaugjax._base.integers import ceil_div
@@ -96,7 +96,7 @@ def _sample(
         chart = build_chart(model, law, y)
         chosen, message = choose_kernel(model.norm, chart, kernel)
         positions, acceptance = run_chains(chosen, chart, chains, warmup, length, key, progress)
-        beta, s = to_host(eqx.filter_jit(FlatChart.estimates)(chart, positions))
+        beta, s = to_host(open_jit(FlatChart.estimates)(chart, positions))
     # On a curved space a coordinate can be pinned, and its rounding errors need not mix.
     moving = positions.std((0, 1)) > _PINNED * positions.std((0, 1)).max()
     r_hat, size = (

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import InputError
 from eaugjax.sampling.mcmc import kernels
 from eaugjax.sampling.mcmc.chart import FlatChart
@@ -102,7 +102,7 @@ def leapfrogs_for(step: Array | float) -> Array:
 
 def first_state(chart: FlatChart) -> State:
     """The state at the solution for y."""
-    state = eqx.filter_jit(kernels.state_at)(chart, chart.initial_position)
+    state = open_jit(kernels.state_at)(chart, chart.initial_position)
     if not np.isfinite(state.log_law + state.log_volume):
         raise InputError(
             "The chains cannot start: the law gives y no density, or y is on the very edge of its "

@@ -1,6 +1,5 @@
 """Running a batch of chains, with a warm-up that tunes the step and the metric."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray
 from eaugjax._base.streams import as_key, derive
@@ -26,7 +26,7 @@ _RIDGE = 1e-3  # of the mean variance, for a coordinate that has not moved
 _ADAM = optax.adam(1.0, b1=0.6, b2=0.95)
 
 
-@eqx.filter_jit
+@open_jit
 def _segment(
     kernel: Kernel,
     chart: FlatChart,

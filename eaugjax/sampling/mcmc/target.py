@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eaugjax._base.checks import TableLike
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import InputError, warn
 from eaugjax._base.methods import jittable
 from eaugjax._base.precision import AnyArray, in_float64
@@ -90,7 +91,7 @@ def augmented_target(
         )
     position = chart.initial_position
     if not walls:
-        position = in_float64(eqx.filter_jit(unfold), chart, position)
+        position = in_float64(open_jit(unfold), chart, position)
         if chart.outside.shape[1] == 0 and chart.watched.any():
             warn(
                 "The active columns span all of X, which leaves no direction in which to move the "

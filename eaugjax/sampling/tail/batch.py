@@ -9,6 +9,7 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from eaugjax._base.precision import has_float64
+from eaugjax.runtime.devices import memory_of, workers
 from eaugjax.runtime.driver import Slot, drive
 from eaugjax.runtime.kernels import Kernels
 from eaugjax.sampling.tail import engine
@@ -17,8 +18,9 @@ from eaugjax.sampling.tail.settings import TUNING
 from eaugjax.sampling.tail.state import DONE, Estimate, Goal, Shape, State, begin, conclude
 from eaugjax.solver.plan import Plan
 
-_LANE_ENTRIES = 2**26  # of all the lanes of an accelerator, which is a few GB with all their copies
-_MOST_LANES = 256
+_LANES_SHARE = 0.25  # of an accelerator's memory
+_COPIES = 12  # of a lane's arrays, which a step holds at once
+_MOST_LANES = 1024
 _MOST_ROWS = 4096
 
 
@@ -66,7 +68,8 @@ class _Engine:
             + problem.n
             + (TUNING.pool + self.shape.kept_slots) * scene.dimension
         )
-        return int(np.clip(_LANE_ENTRIES // (self.shape.rows * each), 1, _MOST_LANES))
+        size = _COPIES * self.shape.rows * each * scene.dtype.itemsize
+        return int(np.clip(_LANES_SHARE * memory_of(workers()[0]) // size, 1, _MOST_LANES))
 
 
 def estimate_all(

@@ -188,7 +188,7 @@ def back_to_responses(
 
     def gradient() -> Array:
         back = jax.vjp(lambda y: differentiable(problem, y, penalty, found, rough=True), y)[1]
-        return back(by_part)[0]
+        return back(choose(steps > 0, by_part, jax.tree.map(jnp.zeros_like, by_part)))[0]
 
     return when(steps > 0, gradient, jnp.zeros_like(y))
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import InputError
 from eaugjax._base.precision import AnyArray, dot, in_float64
 from eaugjax._base.streams import derive
@@ -92,7 +93,7 @@ def _measure(context: Context, solved: Solved) -> tuple[Array, PyTree]:
     return jax.vmap(wanted.statistic.function)(fit), (fit.beta, fit.subgradient)
 
 
-_log_ratios = eqx.filter_jit(log_ratios)
+_log_ratios = open_jit(log_ratios)
 
 
 def _log_ratio_across(space: Space, b: Array, s: Array, extra: tuple) -> tuple[Array, Array]:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eaugjax._base.checks import as_array, static_count
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.linalg import qr
 from eaugjax._base.precision import AnyArray, cast, traced
 from eaugjax._base.streams import Seed, key_words
@@ -27,7 +27,7 @@ from eaugjax.sampling.tail.state import Doubt, Goal
 from eaugjax.solver.fit import Fit
 from eaugjax.solver.model import BlockLasso, Solver, is_valid, kernel_inputs, require_model
 
-_run = eqx.filter_jit(engine.run)
+_run = open_jit(engine.run)
 
 
 class TailEstimate(NamedTuple):

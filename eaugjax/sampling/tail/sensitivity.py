@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.precision import AnyArray, cast, precision
 from eaugjax._base.streams import as_key, derive
 from eaugjax.geometry.space import design_basis
@@ -84,7 +85,7 @@ def _each_batch(
     return batches.share, batches.gap, gradients
 
 
-_each_batch_compiled = eqx.filter_jit(_each_batch)
+_each_batch_compiled = open_jit(_each_batch)
 
 
 def sensitivities(
@@ -110,7 +111,7 @@ def sensitivities(
         each_batch = _each_batch_compiled
         # The augmented density needs the rank of X, which a traced X does not show.
         if plain.count_decisions() is None and design_basis(model)[0].shape[1] < min(model.X.shape):
-            each_batch = eqx.filter_jit(functools.partial(_each_batch, fixed_X=model.X))
+            each_batch = open_jit(functools.partial(_each_batch, fixed_X=model.X))
         draws = draws._replace(log_weights=draws.log_weights - draws.log_weights.max())
         arguments = cast((tail, draws, np.asarray(log_p), keys), model.dtype)
         shares, gaps, gradients = each_batch(*arguments)

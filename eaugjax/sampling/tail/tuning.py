@@ -23,6 +23,7 @@ from jaxtyping import Array, ArrayLike
 from scipy.special import softmax
 
 from eaugjax._base.checks import as_array, whole
+from eaugjax._base.compiling import open_jit
 from eaugjax._base.errors import InputError
 from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, cast, in_float64, precision
@@ -155,7 +156,7 @@ class _Family(NamedTuple):
     unit: np.ndarray
 
 
-@eqx.filter_jit
+@open_jit
 def _loss(parameters: _Parameters, family: _Family, y: AnyArray) -> Array:
     """The mean of minus the mixture's log-density."""
 
@@ -171,7 +172,7 @@ def _loss(parameters: _Parameters, family: _Family, y: AnyArray) -> Array:
     return -jax.nn.logsumexp(jnp.concatenate(terms), axis=0).mean()
 
 
-@eqx.filter_jit
+@open_jit
 def _optimise(
     optimizer: optax.GradientTransformation,
     start: _Parameters,

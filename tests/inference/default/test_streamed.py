@@ -65,6 +65,7 @@ def test_responses_in_lanes_get_what_they_get_one_by_one(monkeypatch):
     expected = ea.group_tests(X, Y, np.arange(40) // 5).to_frame()
     monkeypatch.setattr(searcher, "is_accelerator", lambda device: True)
     monkeypatch.setattr(searcher, "_MOST_LANES", 4)
+    monkeypatch.setattr(searcher, "_FEW", 2)
     found = ea.group_tests(X, Y, np.arange(40) // 5).to_frame()
     pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
 
