@@ -1,6 +1,8 @@
 """The command's options."""
 
 import argparse
+import itertools
+import sys
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -63,10 +65,15 @@ def _input(parser: argparse.ArgumentParser) -> None:
     add(
         "data",
         type=Path,
-        nargs="+",
         metavar="DATA",
-        help="a CSV, TSV, Excel or Parquet file, or PLINK .bed or .pgen files, such as each "
-        "chromosome's",
+        help="a CSV, TSV, Excel or Parquet file, or a PLINK .bed or .pgen",
+    )
+    add(
+        "more_data",
+        type=Path,
+        nargs="*",
+        metavar="MORE",
+        help="further PLINK files, such as each chromosome's",
     )
     add(
         "--groups",
@@ -342,9 +349,18 @@ def _settle_responses(parser: argparse.ArgumentParser, arguments: argparse.Names
         parser.error("the following arguments are required: --response")
 
 
+def _strays(arguments: argparse.Namespace, words: Sequence[str]) -> list[str]:
+    """Files stand side by side, but a recent Python takes a word after an option for one more."""
+    more = getattr(arguments, "more_data", [])
+    if not more or (arguments.data, more[0]) in itertools.pairwise(map(Path, words)):
+        return []
+    return list(map(str, more))
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     arguments, extra = parser.parse_known_args(argv)
+    extra = _strays(arguments, sys.argv[1:] if argv is None else argv) + extra
     if extra:
         message = f"unrecognized arguments: {' '.join(extra)}"
         has_list = any(getattr(arguments, name, None) for name in _LISTS)
@@ -352,8 +368,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             message += ". Join the names in a list by commas alone, as in --covariates age,sex"
         hints = [f"For {flag}, give {_FOREIGN[flag]}" for flag in extra if flag in _FOREIGN]
         parser.error(". ".join([message, *hints]))
-    if "data" in arguments:
-        arguments.data, *arguments.more_data = arguments.data
     if "response" in arguments:
         _settle_responses(parser, arguments)
     return arguments

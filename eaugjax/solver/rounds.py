@@ -168,17 +168,19 @@ def _advance(
     may_sweep = problem.swept & (first_step < MOST_SWEEPS * INNER_STEPS)
 
     # Take the smallest set that holds the non-zero groups and a fair share of the violators.
-    too_small = jnp.zeros(len(shares) - 1, bool)
+    too_small = jnp.zeros(len(shares), bool)
     for bucket, part in enumerate(run.layout.parts(priority)):
         kept = jnp.sum(part == jnp.inf)
         wanted = jnp.sum(part > 1)
         # With fewer newcomers, a smaller set saves less than its extra check costs.
         fewest = max(LEAST_CAPACITY, part.size // 100)
-        room = jnp.array([capacity(run.layout, share)[bucket] for share in shares[:-1]], int)
+        room = jnp.array([capacity(run.layout, share)[bucket] for share in shares], int)
         too_small |= room < jnp.minimum(wanted, kept + jnp.maximum(kept // 4, fewest))
         if problem.runs:  # a few sweeps cost less than a large set, or than growing one
-            large = jnp.array([share >= _LARGE_SET for share in shares[:-1]], bool)
+            large = jnp.array([share >= _LARGE_SET for share in shares], bool)
             too_small |= may_sweep[None] & (large | (room < wanted // 2))
+    # The last set is the whole design. An empty constant above would crash jax 0.11's partitioner.
+    too_small = too_small[:-1]
 
     limits = Limits(
         tolerance=_AIM * problem.tolerance * jnp.exp2(-draws.strikes),

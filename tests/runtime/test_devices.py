@@ -87,7 +87,9 @@ def test_every_kernel_that_runs_lowers_for_cuda(monkeypatch):
 
     def recording(kernel, many, masked):
         def run(*arguments):
-            steps[kernel] = arguments[masked:]
+            arrays, rest = eqx.partition(arguments[masked:], eqx.is_array)
+            first_lane = jax.tree.map(lambda x: x[0], arrays) if many else arrays
+            steps[kernel] = eqx.combine(first_lane, rest)
             return compiled(kernel, many, masked)(*arguments)
 
         return run

@@ -10,9 +10,21 @@ from hypothesis import strategies as st
 import eaugjax as ea
 from eaugjax.solver.eigenbases import find_eigenbases, rotate, weighted_prox
 from eaugjax.solver.model import kernel_inputs
+from eaugjax.solver.plan import choose_plan
 from eaugjax.solver.rounds import solve_batch
 
 GROUPS = np.repeat(np.arange(120), [5, 4] * 60)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def the_plan_of_a_cpu():
+    """No other rotates the groups."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            "eaugjax.solver.problem.choose_plan",
+            lambda rows, layout, _, n: choose_plan(rows, layout, "cpu", n),
+        )
+        yield
 
 
 def correlated(seed, common=0.8):
