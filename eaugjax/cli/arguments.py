@@ -2,8 +2,8 @@
 
 import argparse
 import itertools
-import sys
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
