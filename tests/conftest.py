@@ -28,6 +28,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
+MOST_MAPS = 30_000
 # Most of the suite's time is compilation, which these cut to a third on small problems.
 QUICK_COMPILER = [
     "--xla_backend_optimization_level=1",
@@ -91,6 +92,15 @@ def optimisation(request, monkeypatch):
         jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", marked)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(marked))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_kernels():
+    """Each loaded kernel maps some memory, and XLA aborts at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)
