@@ -32,18 +32,28 @@ class Space(NamedTuple):
     weights: np.ndarray
 
 
+class _Restored(NamedTuple):
+    """``rows' (root root')^-1 rows``. It has many rows and meets few vectors, so is left so."""
+
+    rows: np.ndarray
+    root: np.ndarray
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return lapack.dpotrs(self.root, self.rows @ vectors.T, lower=True)[0].T @ self.rows
+
+
 class Metric(NamedTuple):
-    """``V^-1 = diag(weights) - taken' taken + restored' restored``, and a response."""
+    """``V^-1 = diag(weights) - taken' taken + sum(restored)``, and a response."""
 
     weights: np.ndarray
     taken: np.ndarray
-    restored: np.ndarray
+    restored: tuple[_Restored, ...]
     response: Response
 
     @classmethod
     def of(cls, weights: np.ndarray, features: np.ndarray, response: Response) -> "Metric":
         """Of a model with these features, each scaled by its prior SD over that of the noise."""
-        nothing = cls(weights, features[:0], features[:0], response)
+        nothing = cls(weights, features[:0], (), response)
         return nothing.plus(features) if len(features) else nothing
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
@@ -51,8 +61,8 @@ class Metric(NamedTuple):
         solved = vectors * self.weights
         if len(self.taken):
             solved -= vectors @ self.taken.T @ self.taken
-        if len(self.restored):
-            solved += vectors @ self.restored.T @ self.restored
+        for term in self.restored:
+            solved += term.times(vectors)
         return solved
 
     def plus(self, features: np.ndarray) -> "Metric":
@@ -64,8 +74,8 @@ class Metric(NamedTuple):
     def less(self, features: np.ndarray) -> "Metric":
         """Without the effects on some features F: add ``V^-1 F' (I - F V^-1 F')^-1 F V^-1``."""
         solved = self.solve(features)
-        restored = _whitened(np.eye(len(features)) - solved @ features.T, solved)
-        return self._replace(restored=np.vstack([self.restored, restored]))
+        root = np.linalg.cholesky(np.eye(len(features)) - solved @ features.T)
+        return self._replace(restored=(*self.restored, _Restored(solved, root)))
 
     @property
     def square(self) -> float:

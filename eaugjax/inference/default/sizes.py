@@ -53,7 +53,7 @@ class _Linear(NamedTuple):
     """The set's columns once the other effects are allowed for, in the normal model.
 
     The set's part of the response lies in the ``span`` of some rows, and has the square
-    ``explained``.
+    ``explained``. The ``metric`` is the mode's without the set, and is None for least squares.
     """
 
     scores: np.ndarray
@@ -62,6 +62,7 @@ class _Linear(NamedTuple):
     degrees: float
     explained: float
     span: np.ndarray
+    metric: Metric | None = None
 
     @property
     def lead(self) -> int:
@@ -89,7 +90,8 @@ def _beside_all(mode: Mode, columns: np.ndarray, own: Subspace) -> _Linear:
 def _beside_effects(fit: ResponseFit, columns: np.ndarray, own: list[int]) -> _Linear:
     mode = fit.mode
     block = mode.space.spectrum.columns[columns]
-    solved = mode.metric_beside(columns, mode.background).solve(block)
+    metric = mode.metric_beside(columns, mode.background)
+    solved = metric.solve(block)
     scores = solved @ mode.response.y
     information = np.maximum(np.sum(solved * block, axis=1), _NOTHING_LEFT)
     gains = scores**2 / information
@@ -97,7 +99,8 @@ def _beside_effects(fit: ResponseFit, columns: np.ndarray, own: list[int]) -> _L
     explained = max(gains.max(), np.sum(np.sum(vectors, axis=0) ** 2))
     variance = mode.variance * mode.found.slots.inflation[mode.further]
     span = np.array([block[gains.argmax()], *vectors])
-    return _Linear(scores, information, variance, mode.space.spectrum.degrees, explained, span)
+    degrees = mode.space.spectrum.degrees
+    return _Linear(scores, information, variance, degrees, explained, span, metric)
 
 
 def _beyond_selection(z: float, quantile: float, columns: int) -> float:
@@ -114,7 +117,9 @@ def _beyond_selection(z: float, quantile: float, columns: int) -> float:
     return float(np.interp(-log_ndtr(-usual), -log_chances, reaches) / usual - 1) * quantile
 
 
-def _other_estimates(fit: ResponseFit, columns: np.ndarray, lead: int) -> list[_Estimate]:
+def _other_estimates(
+    fit: ResponseFit, columns: np.ndarray, lead: int, beside: Metric
+) -> list[_Estimate]:
     """Effects that the fit has missed may correlate with the lead.
 
     So it is also estimated at all backgrounds that the data allow, with the largest of those in
@@ -124,7 +129,10 @@ def _other_estimates(fit: ResponseFit, columns: np.ndarray, lead: int) -> list[_
     candidates, spectrum, _ = mode.space
     likelihoods = mode.found.log_likelihoods
     allowed = np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT).tolist()
-    metrics = [mode.metric_beside(columns, background) for background in allowed]
+    metrics = [
+        beside if level == mode.background else mode.metric_beside(columns, level)
+        for level in allowed
+    ]
     weak = [slot for slot in mode.effects if mode.size(slot) == candidates.sizes[0]]
     if weak and allowed[-1] > 0:
         metrics.append(mode.metric_beside(columns, allowed[-1], dropped=weak))
@@ -132,7 +140,6 @@ def _other_estimates(fit: ResponseFit, columns: np.ndarray, lead: int) -> list[_
         # The more a model holds besides, the larger is an effect that it can miss.
         size = candidates.sizes[0] * max(len(mode.effects) - len(own), 1)
         size *= 1 + BACKGROUNDS[mode.background]
-        beside = mode.metric_beside(columns, mode.background)
         for further in fit.effects[own[0]].hidden_beside(columns, (1 - _LEVEL) / 2, _MOST_HIDDEN):
             metrics.append(beside.plus(size**0.5 * candidates.vectors(further, spectrum.columns)))
     return [_Estimate.under(metric, spectrum.columns[lead]) for metric in metrics]
@@ -164,7 +171,7 @@ def _by_rows(fit: ResponseFit, columns: np.ndarray, lead: int, exact: bool) -> _
     return _Estimate(*fit.rows.fit(np.vstack([others, wide_prior(fit) * x])).last_effect(x))
 
 
-def _size_of(fit: ResponseFit, columns: np.ndarray, linear: _Linear, exact: bool) -> Size:
+def _size_of(fit: ResponseFit, columns: np.ndarray, linear: _Linear) -> Size:
     mode = fit.mode
     predictors = fit.predictors
     spectrum = mode.space.spectrum
@@ -172,7 +179,10 @@ def _size_of(fit: ResponseFit, columns: np.ndarray, linear: _Linear, exact: bool
     sigma = fit.trait.settings.sigma
     quantile = stdtrit(linear.degrees if sigma is None else math.inf, (1 + _LEVEL) / 2)
     found = linear.estimate
-    estimates = [found] if exact else [found, *_other_estimates(fit, columns, lead)]
+    exact = linear.metric is None
+    estimates = [found]
+    if linear.metric is not None:
+        estimates += _other_estimates(fit, columns, lead, linear.metric)
     values = np.array([found.effect, *_joined(estimates, quantile, predictors.p)])
 
     if fit.rows is None:
@@ -203,7 +213,7 @@ def sizes_of(fit: ResponseFit, findings: list[np.ndarray], spaces: list[Subspace
         else _beside_effects(fit, columns, mode.inside(columns))
         for columns, own, exact in zip(findings, spaces, are_exact, strict=True)
     ]
-    sizes = [_size_of(fit, *each) for each in zip(findings, linears, are_exact, strict=True)]
+    sizes = [_size_of(fit, *each) for each in zip(findings, linears, strict=True)]
     if not sizes or (are_exact == [True] and fit.errors != "empirical"):
         return sizes
     y = mode.response.y

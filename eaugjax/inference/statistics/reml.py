@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from eaugjax.inference.data.predictors import Predictors
@@ -52,7 +53,7 @@ class RandomEffect:
 
         def loss(share: float) -> float:
             variances = share * self.values + 1 - share
-            pivots = np.abs(np.diagonal(np.linalg.qr((features / np.sqrt(variances)).T, mode="r")))
+            pivots = np.abs(np.diagonal(lapack.dgeqrf((features / np.sqrt(variances)).T)[0]))
             logs = np.log(np.maximum(pivots, np.finfo(float).tiny))
             return np.log(variances).sum() / 2 + logs[:-1].sum() + degrees * logs[-1]
 
