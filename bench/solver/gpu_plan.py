@@ -47,8 +47,6 @@ class Traffic:
 
         def counted_call(devices, function, shared, rows):
             if function is runner._solve:
-                self.sent += len(rows.live)
-                self.sizes.add(len(rows.live))
                 self.live += np.asarray(rows.live).reshape(devices.count, -1).sum(1)
             return call(devices, function, shared, rows)
 
@@ -57,8 +55,6 @@ class Traffic:
     def reset(self):
         self.bytes = 0
         self.trips = 0
-        self.sent = 0
-        self.sizes = set()
         self.live = np.zeros(4, int)
 
 
@@ -84,11 +80,10 @@ def show_bootstraps(names):
             {
                 "job": name,
                 "solves": f"{result.num_solves:,}",
-                "live rows": f"{traffic.live.sum() / traffic.sent:.0%}",
+                "rows solved": f"{traffic.live.sum():,}",
                 "least device's share": f"{traffic.live.min() / traffic.live.mean():.2f}",
                 "bytes a solve": f"{traffic.bytes / traffic.live.sum():,.0f}",
                 "round trips": traffic.trips,
-                "batch sizes": len(traffic.sizes),
             }
         )
     show(rows)
