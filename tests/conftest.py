@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 from eaugjax._base.precision import precision
+from eaugjax.cli.process import _folder_name
 from eaugjax.runtime import devices
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, which the default scans too often
@@ -39,7 +40,7 @@ QUICK_COMPILER = [
 
 
 def share_kernels(folder):
-    """Workers and their children compile each kernel once between them, anew in each run.
+    """Workers and their children compile each kernel once between them, and later runs reuse it.
 
     With a limit on the size, JAX would lock the folder and list it for every write. Without one, a
     worker may meet a kernel that is half written, and then compiles it for itself.
@@ -69,7 +70,8 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["XDG_CACHE_HOME"] = folder.name
-        share_kernels(Path(folder.name) / "tests")
+        cache = getattr(config, "cache", None)  # which pytest can be told to go without
+        share_kernels(Path(folder.name) / "tests" if cache is None else cache.mkdir(_folder_name()))
     # XLA aborts on a flag that its version lacks, so they are tried in another process.
     trial = [sys.executable, "-c", "import jax; assert jax.default_backend() == 'cpu'"]
     for count in range(0 if "XLA_FLAGS" in os.environ else len(QUICK_COMPILER), 0, -1):
