@@ -18,7 +18,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "xla_cpu_parallel_codegen_split_count": 1,
     },
     # Timing many variants of each operation takes minutes, and which one wins decides the last
-    # bits of a result. cuBLAS needs no compiling, as a product by Triton does.
+    # bits of a result. Triton would compile each matrix product, which cuBLAS has ready.
     "gpu": {
         "xla_gpu_autotune_level": 0,
         "xla_gpu_enable_triton_gemm": False,

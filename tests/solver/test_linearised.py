@@ -31,7 +31,14 @@ def jacobian(X, groups, penalties, beta):
     return found
 
 
-@pytest.mark.parametrize("plan", [Plan(1, (0.05, 1), 64), Plan(4, (0.2, 1), 64, lanes=True)])
+@pytest.mark.parametrize(
+    "plan",
+    [
+        Plan(1, (0.05, 1), 64),
+        Plan(4, (0.2, 1), 64, lanes=True),
+        Plan(2, (1,), 64, accelerator=True),
+    ],
+)
 def test_working_sets_give_the_jacobian_of_the_kkt_equations(plan):
     groups = np.repeat(np.arange(102), [2] * 100 + [30] * 2)
     X, rng = design(40, len(groups)), np.random.default_rng(0)
@@ -40,6 +47,8 @@ def test_working_sets_give_the_jacobian_of_the_kkt_equations(plan):
     problem, penalty = kernel_inputs(model)
     problem = dataclasses.replace(problem, plan=plan)
     moves, weights = rng.standard_normal(Y.shape), rng.standard_normal((7, len(groups)))
+    if plan.accelerator:  # which moves rows of zeros behind the others
+        moves[[0, 3]] = weights[[0, 1, 4]] = 0
 
     def beta(y):
         found = differentiable(problem, y, penalty, solve(problem, y, penalty, None))
