@@ -135,8 +135,7 @@ class Runner:
         self.solves = 0
         self.unconverged = 0
         self.problem, self.penalty = kernel_inputs(model)
-        self._batch = self.problem.plan.batch
-        self.size = self._batch * self.devices.count
+        self.size = self.problem.plan.batch * self.devices.count
         if jax.process_count() > 1:
             require_agreement(digest(model.partition.codes), "the groups")
             require_same_design(np.asarray(model.X))
@@ -183,7 +182,7 @@ class Runner:
 
         The solver skips the padding, so all batches have one shape and compile once.
         """
-        each = self._batch
+        each = self.problem.plan.batch
         edges = np.arange(self.devices.count + 1) * count // self.devices.count
         source = (edges[:-1, None] + np.arange(each)).ravel()
         return Padding(np.minimum(source, count - 1), source < np.repeat(edges[1:], each))

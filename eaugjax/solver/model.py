@@ -263,8 +263,8 @@ def solve_now(
 ) -> Solution:
     """Solve outside any transformation, where failures can be seen and mended.
 
-    With ``any_size``, a CPU uses one compiled solver for every number of rows. An accelerator would
-    pay for the padding in full.
+    With ``any_size``, a CPU uses one compiled solver for every number of rows. An accelerator
+    compiles for each number, since all the padding of its long batch would be copied to the host.
     """
     with precision(model.dtype):
         problem, penalty = kernel_inputs(model)
