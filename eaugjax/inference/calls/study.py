@@ -24,9 +24,9 @@ from eaugjax.runtime.checkpoint import digest
 from eaugjax.solver.groups import GroupsLike
 
 _DESIGN_OPTIONS = ("covariates", "kinship", "scores", "theta", "subjects")
-_STEPS_PER_DOUBLING = 4  # of a ratio of variances, on the grid that responses share
+# Beside a kinship, each share of the subjects that is tried costs a factorisation.
+_STEPS_PER_DOUBLING = 2  # of the odds of those shares
 _LEAST_RATIO = 2**-7
-_JOINT_STEPS = 2  # likewise of the subjects beside a kinship, since each costs a factorisation
 
 
 class Correlation(NamedTuple):
@@ -39,12 +39,12 @@ class Correlation(NamedTuple):
     subjects: float = 0.0
 
 
-def _on_grid(share: float, steps: int = _STEPS_PER_DOUBLING, shift: int = 0) -> float:
-    """The nearest share whose odds are a power of ``2^(1 / steps)``, or one so many steps away."""
+def _on_grid(share: float, shift: int) -> float:
+    """The share that lies so many steps away from the nearest one on the grid."""
     ratio = share / (1 - share)
     if ratio < _LEAST_RATIO:
         return 0.0
-    ratio = 2 ** ((round(steps * math.log2(ratio)) + shift) / steps)
+    ratio = 2 ** ((round(_STEPS_PER_DOUBLING * math.log2(ratio)) + shift) / _STEPS_PER_DOUBLING)
     return ratio / (1 + ratio)
 
 
@@ -140,9 +140,9 @@ class Study:
             return inner - subjects.whitener(share).log_determinant / 2
 
         # Alone, the subjects also take the kinship's part, so their share is lowered from there.
-        share = _on_grid(subjects.effect.estimate(y).share, _JOINT_STEPS, shift=1)
+        share = _on_grid(subjects.effect.estimate(y).share, shift=1)
         while share > 0:
-            lower = _on_grid(share, _JOINT_STEPS, shift=-1)
+            lower = _on_grid(share, shift=-1)
             if log_likelihood(lower) < log_likelihood(share):
                 break
             share = lower
@@ -152,7 +152,12 @@ class Study:
         """Rounded so that responses share a factorisation, unless that costs next to nothing."""
         if self.predictors.p <= FEW_COLUMNS:
             return correlation
-        return Correlation(*map(_on_grid, correlation))
+        kinship, subjects = correlation
+        if kinship > 0:  # the subjects' share is then on a grid already
+            return Correlation(self.kinship(subjects).effect.rounded(kinship), subjects)
+        if subjects > 0 and self.subjects is not None:
+            return Correlation(subjects=self.subjects.effect.rounded(subjects))
+        return correlation
 
     def whitener(self, correlation: Correlation) -> Whitener | None:
         if correlation.kinship > 0:

@@ -16,6 +16,7 @@ from eaugjax.inference.data.streamed import Columns, LinearMap, StreamedColumns,
 _LEAST_ERROR = 1e-3  # in h, over what 1 - h is at the upper end of its bracket
 KINSHIP_SHARES = np.linspace(0, 0.99, 34)  # where the search for h starts
 ANY_SHARES = np.append(KINSHIP_SHARES, 1 - np.geomspace(3e-3, 1e-10, 16))  # replicates may agree
+_GRID_FACTOR = 2**0.25
 _LOCUS_LEVEL = 0.01  # family-wise, for a column to be held out of the estimate of h
 _MOST_LOCI = 20
 _MOST_TRIED = 256  # columns
@@ -45,6 +46,20 @@ class RandomEffect:
     @functools.cached_property
     def _columns(self) -> Columns:
         return mapped(self.predictors.columns, self.rotation)
+
+    def rounded(self, share: float) -> float:
+        """The nearest share on a grid, so that responses can share a factorisation.
+
+        A step of the grid raises the odds ``h / (1 - h)`` by a fixed factor, and adds half the
+        standard error that their estimate has at 0. So it is no finer than the data can resolve.
+        """
+        information = np.var(self.values) * len(self.values) / 2
+        if information == 0:
+            return 0.0
+        offset = information**-0.5 / 2 / (_GRID_FACTOR - 1)
+        steps = round(math.log(1 + share / (1 - share) / offset, _GRID_FACTOR))
+        odds = float(offset * (_GRID_FACTOR**steps - 1))
+        return odds / (1 + odds)
 
     def _estimate(self, y: np.ndarray, fixed: np.ndarray) -> ShareEstimate:
         """Patterson and Thompson's (1971), for a rotated y and rotated ``fixed`` effects."""

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 from cases import assert_p_values, f_test
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import eaugjax as ea
+from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.statistics.kinship import Kinship
 
 FAMILY = np.arange(120) // 6
 KINSHIP = 0.8 * (FAMILY[:, None] == FAMILY) + 0.2 * np.eye(120)
@@ -16,6 +20,21 @@ X, GROUPS = ROOT @ np.random.default_rng(0).standard_normal((120, 12)), np.arang
 def response(seed):
     rng = np.random.default_rng(seed)
     return 1.5 * ROOT @ rng.standard_normal(120) + rng.standard_normal(120)
+
+
+@given(share=st.floats(0, 0.99))
+def test_a_rounded_share_is_near_by_a_ratio_or_by_its_standard_error(share):
+    effect = Kinship.of(Predictors.read(X, GROUPS, None), KINSHIP).effect
+    contrasts = linalg.null_space(np.ones((1, 120)))
+    inner = contrasts.T @ KINSHIP @ contrasts
+    # Fisher's information on the two variances, where the kinship's is 0.
+    information = np.array([[np.trace(inner @ inner), np.trace(inner)], [np.trace(inner), 119]]) / 2
+    error = np.linalg.inv(information)[0, 0] ** 0.5
+    rounded = effect.rounded(share)
+    odds = share / (1 - share)
+    assert abs(rounded / (1 - rounded) - odds) <= 0.091 * odds + error / 4
+    assert effect.rounded(rounded) == pytest.approx(rounded)
+    assert effect.rounded(error / 5) == 0
 
 
 def test_the_share_and_the_test_against_dense_matrices():
