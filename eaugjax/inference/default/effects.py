@@ -127,21 +127,21 @@ class Effect:
 
     def _shadow_on(self, near: np.ndarray) -> Shadow:
         """The weak effects are expected in the proportions that best imitate the effect."""
-        columns = self._mode.space.spectrum.columns
-        neighbours = columns[near]
-        solved = self._rest.solve(neighbours)
-        gram = solved @ neighbours.T
+        neighbours = self._mode.space.spectrum.columns[near]
+        products = self._rest.products(np.vstack([neighbours, self.vector, self._mode.response.y]))
+        gram = products[:-2, :-2]
+        overlaps, scores = products[-2:, :-2]
         # As the neighbours near the rows in number, they can imitate anything by chance.
         ridge = TUNING.ridge + len(near) * self._candidates.chance**2
-        mix = np.linalg.solve(gram + ridge * np.diag(gram.diagonal()), solved @ self.vector)
+        mix = np.linalg.solve(gram + ridge * np.diag(gram.diagonal()), overlaps)
         mix /= max(np.linalg.norm(mix @ neighbours), _TINY)
         size = math.sqrt(self.vector @ self.vector / self._mode.variance)
         root = size * np.vstack([mix, math.sqrt(TUNING.scatter / len(near)) * np.eye(len(near))])
-        scores = solved @ self._mode.response.y
         mean, log_factor = self._rest.effects(root @ gram @ root.T, root @ scores)
         power = self.overstatement.power / self._mode.found.slots.inflation[self.slot]
         log_odds = self.log_odds[self.candidate] + power * (log_factor - self._log_factor)
-        return Shadow(log_odds, int(near[np.argmax(mean @ root * scores)]))
+        work = mean @ root * scores
+        return Shadow(log_odds, int(near[work >= _AS_LIKELY * work.max()].min()))
 
     def shadow(self, is_barred: np.ndarray) -> Shadow:
         """In the columns that are not marked."""

@@ -1,5 +1,6 @@
 """A mode that the search has found, with the products that its covariance gives to any vectors."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable
@@ -41,8 +42,13 @@ class _Restored(NamedTuple):
     def times(self, vectors: np.ndarray) -> np.ndarray:
         return lapack.dpotrs(self.root, self.rows @ vectors.T, lower=True)[0].T @ self.rows
 
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        white = lapack.dtrtrs(self.root, self.rows @ vectors.T, lower=True)[0]
+        return white.T @ white
 
-class Metric(NamedTuple):
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Metric:
     """``V^-1 = diag(weights) - taken' taken + sum(restored)``, and a response."""
 
     weights: np.ndarray
@@ -65,19 +71,25 @@ class Metric(NamedTuple):
             solved += term.times(vectors)
         return solved
 
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """``vectors V^-1 vectors'``, for half the work that ``solve`` would need."""
+        white = vectors * np.sqrt(self.weights)
+        taken = vectors @ self.taken.T
+        return white @ white.T - taken @ taken.T + sum(t.products(vectors) for t in self.restored)
+
     def plus(self, features: np.ndarray) -> "Metric":
         """With effects on some more features."""
         solved = self.solve(features)
         taken = _whitened(np.eye(len(features)) + solved @ features.T, solved)
-        return self._replace(taken=np.vstack([self.taken, taken]))
+        return dataclasses.replace(self, taken=np.vstack([self.taken, taken]))
 
     def less(self, features: np.ndarray) -> "Metric":
         """Without the effects on some features F: add ``V^-1 F' (I - F V^-1 F')^-1 F V^-1``."""
         solved = self.solve(features)
         root = np.linalg.cholesky(np.eye(len(features)) - solved @ features.T)
-        return self._replace(restored=(*self.restored, _Restored(solved, root)))
+        return dataclasses.replace(self, restored=(*self.restored, _Restored(solved, root)))
 
-    @property
+    @functools.cached_property
     def square(self) -> float:
         """The response's, with that of a known sigma."""
         y = self.response.y
@@ -85,10 +97,10 @@ class Metric(NamedTuple):
 
     def effects(self, gram: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, float]:
         """The posterior mean of further effects with unit priors, and their log Bayes factor."""
-        precision = gram + np.eye(len(gram))
-        mean = np.linalg.solve(precision, scores)
+        root = np.linalg.cholesky(gram + np.eye(len(gram)))
+        mean = lapack.dpotrs(root, scores, lower=True)[0]
         misfit = self.response.degrees * math.log1p(-min(mean @ scores / self.square, _BELOW_ONE))
-        return mean, -(np.linalg.slogdet(precision)[1] + misfit) / 2
+        return mean, -np.log(root.diagonal()).sum() - misfit / 2
 
 
 class Mode:
@@ -152,8 +164,10 @@ class Mode:
     def metric_without(self, slots: Iterable[int], background: int | None = None) -> Metric:
         whole = self.metric(self.background if background is None else background)
         gone = [slot for slot in slots if slot != self.further]
-        if len(gone) in (0, len(self.effects)):
-            return whole._replace(taken=whole.taken[: 0 if gone else None])
+        if not gone:
+            return whole
+        if len(gone) == len(self.effects):
+            return Metric.of(whole.weights, whole.taken[:0], self.response)
         return whole.less(self.features(gone))
 
     def metric_beside(

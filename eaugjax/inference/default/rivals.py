@@ -16,6 +16,7 @@ _RIVAL_SHARE = 0.25  # of the log p-value of an effect, that a set which tags it
 _COPY_SHARE = 0.98  # likewise, from which the set may be a copy
 _MOST_NAMED = 3
 _WORTH_NAMING = 0.02  # of the odds of all rivals
+_SHARE_DIGITS = 3
 _COPY_CANDIDATES = 3  # columns most like the set's first, whose groups might span it
 _KEPT_BASES = 128
 
@@ -73,8 +74,10 @@ class Rivals:
         shadow = effect.shadow(is_barred)
         if shadow.leader >= 0:
             odds[codes[shadow.leader]] += effect.relative_odds(shadow)
-        likeliest = np.argsort(-odds)[:_MOST_NAMED]
-        return likeliest[odds[likeliest] > _WORTH_NAMING * odds.sum()].tolist()
+        # Copies are equally likely but for rounding, which must not decide their order.
+        shares = np.round(odds / max(odds.sum(), np.finfo(float).tiny), _SHARE_DIGITS)
+        likeliest = np.argsort(-shares, kind="stable")[:_MOST_NAMED]
+        return likeliest[shares[likeliest] > _WORTH_NAMING].tolist()
 
     def notes(self, effects: list[Effect], sets: SetTable, rows: np.ndarray) -> dict[int, Note]:
         """For the sets in these rows, which are strong on their own but not beside the effects.

@@ -19,7 +19,7 @@ from eaugjax.inference.statistics.tails import log_share_tail
 NOTABLE = math.log(0.1)  # above this, the normal tail serves any law
 _INTERCEPT_PRIOR = 3.0  # a prior SD, over that of the noise
 _NOTHING_LEFT = 1e-10
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**22
 
 
 class Overstatement(NamedTuple):
@@ -35,6 +35,19 @@ class Null(NamedTuple):
     metric: Metric
     rows: RowFit
     background: int
+
+
+def _directions(metric: Metric, blocks: list[np.ndarray]) -> np.ndarray:
+    """For each block of vectors, the contrast of unit variance along which the response points."""
+    width = max(map(len, blocks))
+    padded = np.zeros((len(blocks), width, len(metric.weights)))
+    for own, block in zip(padded, blocks, strict=True):
+        own[: len(block)] = block
+    solved = metric.solve(padded.reshape(-1, padded.shape[2])).reshape(padded.shape)
+    grams = solved @ padded.mT + _NOTHING_LEFT * np.eye(width)
+    scores = solved @ metric.response.y[:, None]
+    mixes = np.linalg.solve(grams, scores).mT
+    return (mixes @ solved / np.sqrt(np.maximum(mixes @ scores, _NOTHING_LEFT)))[:, 0]
 
 
 class RowChecks:
@@ -87,16 +100,8 @@ class RowChecks:
     def log_p(self, null: Null, blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The tests of some blocks of vectors: under normal errors, and under the rows' law."""
         ranks = np.array([len(block) for block in blocks])
-        contrasts = null.metric.solve(np.concatenate(blocks))
-        y = self._mode.response.y
-        directions = np.empty((len(blocks), len(y)))
-        for direction, block, end in zip(directions, blocks, np.cumsum(ranks), strict=True):
-            solved = contrasts[end - len(block) : end]
-            gram = solved @ block.T + _NOTHING_LEFT * np.eye(len(block))
-            scores = solved @ y
-            mix = scores / gram[0] if len(block) == 1 else np.linalg.solve(gram, scores)
-            direction[:] = mix @ solved / math.sqrt(max(mix @ scores, _NOTHING_LEFT))
-        shares = (directions @ y) ** 2 / null.metric.square
+        directions = _directions(null.metric, blocks)
+        shares = (directions @ self._mode.response.y) ** 2 / null.metric.square
         normal = log_share_tail(shares, ranks, self._mode.response.degrees)
         in_rows = self._spectrum.contrasts(directions)
         squares = null.rows.squares(in_rows, self.row_variance(null.background))
@@ -120,7 +125,8 @@ class RowChecks:
         members = np.column_stack([candidates.table[notable], candidates.column_count + notable])
         likeliest = members[np.arange(len(notable)), log_odds[members].argmax(1)]
         checked = log_p.astype(float)
-        for some in runs(len(notable), candidates.predictors.rows, _CELLS_AT_ONCE):
+        cells = candidates.predictors.rows * candidates.axes
+        for some in runs(len(notable), cells, _CELLS_AT_ONCE):
             normal, own = self.log_p(null, list(map(self._tested_features, likeliest[some])))
             checked[notable[some]] += np.maximum(own - normal, 0)
         return np.minimum(checked, 0)

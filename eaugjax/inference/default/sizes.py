@@ -122,8 +122,8 @@ def _other_estimates(
 ) -> list[_Estimate]:
     """Effects that the fit has missed may correlate with the lead.
 
-    So it is also estimated at all backgrounds that the data allow, with the largest of those in
-    place of the weakest effects, and beside a weak further effect next to the finding.
+    So it is also estimated at the least and the largest background that the data allow, with the
+    largest in place of the weakest effects, and beside a weak further effect next to the finding.
     """
     mode = fit.mode
     candidates, spectrum, _ = mode.space
@@ -131,7 +131,7 @@ def _other_estimates(
     allowed = np.flatnonzero(likelihoods > likelihoods.max() - _RULED_OUT).tolist()
     metrics = [
         beside if level == mode.background else mode.metric_beside(columns, level)
-        for level in allowed
+        for level in sorted({allowed[0], allowed[-1]})
     ]
     weak = [slot for slot in mode.effects if mode.size(slot) == candidates.sizes[0]]
     if weak and allowed[-1] > 0:

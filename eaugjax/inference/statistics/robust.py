@@ -1,5 +1,7 @@
 """The linear model with errors of any law."""
 
+import functools
+
 import numpy as np
 
 from eaugjax._base.errors import InputError
@@ -35,7 +37,14 @@ class EmpiricalModel:
         ordered = np.sort(residuals)
         return ordered[self._clipped], ordered[-1 - self._clipped]
 
+    @functools.cached_property
+    def _of_covariates(self) -> RowFit:
+        return self._fit(self._predictors.columns[:0])
+
     def fit(self, features: np.ndarray) -> RowFit:
+        return self._fit(features) if len(features) else self._of_covariates
+
+    def _fit(self, features: np.ndarray) -> RowFit:
         features = np.vstack([FLAT_PRIOR * self._predictors.covariates.T, features])
         precision = np.eye(len(features))
         weights = np.ones(len(self._y))

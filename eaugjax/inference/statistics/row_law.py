@@ -76,12 +76,14 @@ class RowLaw:
         self, terms: np.ndarray, tilt: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """K and its first two derivatives, for terms shaped (values, sums, rows)."""
-        logs = tilt[:, None] * terms + self.log_chances[:, None]
+        logs = tilt[:, None] * terms
+        logs += self.log_chances[:, None]
         top = logs.max(0)
-        chances = np.exp(logs - top)
+        logs -= top
+        chances = np.exp(logs, out=logs)
         total = chances.sum(0)
-        weighted = chances * terms
-        mean = weighted.sum(0) / total
-        variance = np.sum(weighted * terms, axis=0) / total - mean**2
+        chances *= terms
+        mean = chances.sum(0) / total
+        variance = np.einsum("vsr,vsr->sr", chances, terms) / total - mean**2
         curvature = np.maximum(variance.sum(1), np.finfo(float).eps)
         return np.sum(top + np.log(total), axis=1), mean.sum(1), curvature

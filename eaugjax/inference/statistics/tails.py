@@ -1,10 +1,11 @@
 """Tails in closed form, and the combination of p-values. All probabilities are logs."""
 
 import numpy as np
-from scipy.special import betaincc, betaln, logsumexp, ndtri_exp, roots_laguerre
+from scipy.special import betainc, betaincc, betaln, logsumexp, ndtri_exp, roots_laguerre
 
 KNOWN_SCALE = 1e9  # the degrees of freedom of a sigma that is not estimated
 _UNDERFLOW = 1e-280
+_MOST_MIRRORED = 1e6  # for b, up to which the mirrored form keeps ten digits
 _NODES, _NODE_WEIGHTS = roots_laguerre(32)
 _LARGEST_P = 0.999  # in a combination, or one p-value of 1 would outweigh all the others
 _BELOW_ONE = 1 - 1e-15
@@ -41,7 +42,8 @@ def log_share_tail(
     a = np.maximum(rank, 1) / 2
     b = np.maximum(degrees / 2 - a, 0.5)
     share, a, b = np.broadcast_arrays(np.clip(share, 0, _BELOW_ONE), a, b)
-    tail = betaincc(a, b, share)
+    # The mirrored form is several times quicker, but b multiplies the rounding of 1 - share.
+    tail = betainc(b, a, 1 - share) if b.max(initial=0) < _MOST_MIRRORED else betaincc(a, b, share)
     log_tail = np.log(np.maximum(tail, _UNDERFLOW))
     far = tail < _UNDERFLOW
     if far.any():
