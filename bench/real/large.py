@@ -46,7 +46,7 @@ clock(commands, "load", "reading")
 clock(hierarchical, "build_tree", "tree")
 clock(Study, "__init__", "preparing")
 clock(Study, "default_test", "preparing")
-clock(Searcher, "modes", "search")
+clock(Searcher, "_call", "search")
 clock(Spans, "__init__", "marginal tests")
 main(sys.argv[1:])
 print(json.dumps(spent))
@@ -59,7 +59,7 @@ from eaugjax.inference.default import searcher
 searcher.is_accelerator = lambda device: True
 searcher.memory_of = lambda device: 15e9
 seen = {}
-run = searcher.Searcher._run
+run = searcher.Searcher._search
 def planned(self, room, jobs):
     if jobs:
         lanes = self.lanes(room, 10_000)
@@ -69,7 +69,7 @@ def planned(self, room, jobs):
         size = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
         seen[f"{room.slots} slots"] = f"{size / 1e9:.1f} GB for {lanes} response(s)"
     return run(self, room, jobs)
-searcher.Searcher._run = planned
+searcher.Searcher._search = planned
 main(sys.argv[1:])
 print(json.dumps(seen))
 """

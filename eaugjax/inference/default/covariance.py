@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from eaugjax._base.integers import ceil_div
 from eaugjax._base.precision import AnyArray, dot
 from eaugjax.inference.default.design import Design
 
 FREE = -1  # the owner of a row that holds no feature
+_PARTS = 4  # of the rows, of which only those in use are multiplied
 
 
 class Response(NamedTuple):
@@ -170,11 +172,21 @@ class Covariance(NamedTuple):
         """Of the marked rows' effects, at each background. Sigma has Jeffreys' prior."""
         count = jnp.max(rows * jnp.arange(1, len(rows) + 1))
 
+        step = ceil_div(len(rows), _PARTS)
+
         def explained(weights: Array) -> tuple[Array, Array]:
             features = self.features * rows[:, None]
-            weighted = features * weights[None]
-            white, log_determinant = whitener(dot(weighted, features.T) + jnp.eye(len(rows)), count)
-            return jnp.sum(dot(white, dot(weighted, response.y)) ** 2), log_determinant
+
+            def add_part(part: Array, gram: Array) -> Array:
+                weighted = lax.dynamic_slice_in_dim(features, part * step, step) * weights[None]
+                return lax.dynamic_update_slice_in_dim(
+                    gram, dot(weighted, features.T), part * step, 0
+                )
+
+            parts = (count + step - 1) // step
+            gram = lax.fori_loop(0, parts, add_part, jnp.zeros_like(self.inverse))
+            white, log_determinant = whitener(gram + jnp.eye(len(rows)), count)
+            return jnp.sum(dot(white, dot(features, weights * response.y)) ** 2), log_determinant
 
         nothing = jnp.zeros(len(design.weights))
         gains, log_determinants = lax.cond(

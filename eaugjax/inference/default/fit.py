@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -193,17 +193,10 @@ def _search_clipped(searcher: Searcher, fits: list[ResponseFit]) -> list[Respons
     ]
 
 
-def fit_all(searcher: Searcher, traits: Sequence[Trait]) -> list[ResponseFit]:
-    """Search all responses in the linear model, and then settle what their rows are like."""
-    predictors = searcher.space.candidates.predictors
-    adjusted = [predictors.response(trait.y) for trait in traits]
-    Y = np.array([y for y, _ in adjusted])
-    sigmas = [
-        None if trait.settings.sigma is None else trait.settings.sigma / scale
-        for trait, (_, scale) in zip(traits, adjusted, strict=True)
-    ]
-    each = zip(traits, adjusted, searcher.modes(Y, sigmas), strict=True)
-    fits = [ResponseFit(trait, *response, mode) for trait, response, mode in each]
+def _with_laws(searcher: Searcher, fits: list[ResponseFit]) -> list[ResponseFit]:
+    """Settle what each response's rows are like. Those with outliers are searched again."""
+    predictors = fits[0].predictors
+    Y = np.array([fit.y for fit in fits])
     residuals = Residuals.of(Y, [fit.all_features() for fit in fits])
 
     raw = np.array([(fit.trait.y - fit.trait.y.mean()) / fit.scale for fit in fits])
@@ -245,3 +238,17 @@ def fit_all(searcher: Searcher, traits: Sequence[Trait]) -> list[ResponseFit]:
         for index, fit in zip(clipped, again, strict=True):
             fits[index] = fit
     return fits
+
+
+def fit_in_turns(searcher: Searcher, traits: Sequence[Trait]) -> Iterator[dict[int, ResponseFit]]:
+    """The fits by position. The search takes the errors as normal, and is then checked."""
+    predictors = searcher.space.candidates.predictors
+    adjusted = [predictors.response(trait.y) for trait in traits]
+    Y = np.array([y for y, _ in adjusted])
+    sigmas = [
+        None if trait.settings.sigma is None else trait.settings.sigma / scale
+        for trait, (_, scale) in zip(traits, adjusted, strict=True)
+    ]
+    for modes in searcher.turns(Y, sigmas):
+        fits = [ResponseFit(traits[index], *adjusted[index], mode) for index, mode in modes.items()]
+        yield dict(zip(modes, _with_laws(searcher, fits), strict=True))

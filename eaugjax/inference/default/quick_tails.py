@@ -1,6 +1,7 @@
 """The tails of a scan's tests, in forms that are quick for a whole design. All are logs."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import erfc
@@ -55,13 +56,25 @@ def log_f_tail(share: Array, rank: Array, degrees: Array) -> Array:
     return _log_normal_tail(short(r + jnp.where(away, jnp.log(u / r) / r, skewness / 6)))
 
 
-def combine(log_p: Array, weights: Array) -> Array:
+class Terms(NamedTuple):
+    """What p-values bring to a combination: their logs, and ``pi p cot(pi p)``."""
+
+    log_p: Array
+    bend: Array
+
+    @classmethod
+    def of(cls, log_p: Array) -> "Terms":
+        log_p = jnp.minimum(log_p, math.log(_LARGEST_P))
+        angles = math.pi * jnp.maximum(jnp.exp(log_p), _TINY)
+        return cls(log_p, angles / jnp.tan(angles))
+
+
+def combine(terms: Terms, weights: Array) -> Array:
     """Liu and Xie's (2020) Cauchy combination along the last axis. No weight gives 1."""
-    log_p = jnp.where(weights > 0, jnp.minimum(log_p, math.log(_LARGEST_P)), math.log(0.5))
+    log_p = jnp.where(weights > 0, terms.log_p, math.log(0.5))
     least = log_p.min(-1)
-    angles = math.pi * jnp.maximum(jnp.exp(log_p), _TINY)
     # The cotangents times pi times the least p-value, which cannot overflow.
-    scaled = jnp.exp(least[:, None] - log_p) * angles / jnp.tan(angles)
+    scaled = jnp.exp(least[:, None] - log_p) * jnp.where(weights > 0, terms.bend, 0)
     total = weights.sum(-1)
     mean = jnp.sum(weights * scaled, axis=-1) / jnp.maximum(total, _TINY)
     unit = math.pi * jnp.maximum(jnp.exp(least), _TINY)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +13,14 @@ from eaugjax._base.precision import AnyArray
 from eaugjax.inference.default.candidates import SIZE_CHANCES
 from eaugjax.inference.default.covariance import Conditional
 from eaugjax.inference.default.design import Design
-from eaugjax.inference.default.quick_tails import combine, log_f_tail, log_rest, log_t_tail, short
+from eaugjax.inference.default.quick_tails import (
+    Terms,
+    combine,
+    log_f_tail,
+    log_rest,
+    log_t_tail,
+    short,
+)
 
 _SINGLE_WEIGHT = 0.2  # of the single columns in a piece's p-value; the spread effect has the rest
 _NOTHING_LEFT = 1e-10  # the variance of a direction that the model has used up
@@ -82,7 +90,6 @@ def _piece_tests(
 ) -> Array:
     """Join the F test of each piece's axes to its columns' t tests, from their shares of y."""
     log_single = log_t_tail(single, degrees)
-    log_single = lax.optimization_barrier(log_single)  # or it is computed inside a gather, slowly
     members = alive[design.table]
     if design.table.shape[1] == 1:
         return jnp.where(members, log_single[design.table], 0)[:, 0]
@@ -90,10 +97,12 @@ def _piece_tests(
     count = members.sum(1, keepdims=True)
     spread_weight = (1 - _SINGLE_WEIGHT) * ((count > 1) & (rank[:, None] > 0))
     single_weights = _SINGLE_WEIGHT * members / jnp.maximum(count, 1)
-    return combine(
-        jnp.concatenate([log_spread[:, None], log_single[design.table]], axis=1),
-        short(jnp.concatenate([spread_weight, single_weights], axis=1)),
+    terms = jax.tree.map(
+        lambda of_axes, of_columns: jnp.column_stack([of_axes, of_columns[design.table]]),
+        Terms.of(log_spread),
+        Terms.of(log_single),
     )
+    return combine(terms, short(jnp.concatenate([spread_weight, single_weights], axis=1)))
 
 
 def scan(

@@ -25,6 +25,7 @@ from eaugjax.inference.default.settings import TUNING
 
 EMPTY = -1  # the candidate of a slot with no effect
 _WORTH_MOVING = 0.05  # in log-probability, so that rounding cannot move an effect back and forth
+_TIED = 1e-3  # likewise, so that it cannot choose among copies
 _MOST_VISITS = 30  # for each slot, after which the model stays as it is
 
 
@@ -147,7 +148,7 @@ def _visit(design: Design, response: Response, state: _Climb) -> _Climb:
     log_odds = seen.log_odds + jnp.log(TUNING.further_effect * (jnp.sum(others != EMPTY) + 1))
     log_total = jnp.logaddexp(0, jax.nn.logsumexp(log_odds))
 
-    best = log_odds.argmax()
+    best = jnp.argmax(log_odds >= log_odds.max() - _TIED)
     best = jnp.where((old != EMPTY) & (log_odds[best] < log_odds[old] + _WORTH_MOVING), old, best)
     # Two weak effects that share their information would each hide the other, so one must be clear.
     left = _share_left(design, rest, best)
@@ -226,6 +227,34 @@ def _climb(design: Design, response: Response, start: Model, rows: int) -> Found
     return Found(
         model, last.slots, last.further, last.slot, log_likelihoods, log_mass, last.is_full
     )
+
+
+def glance(design: Design, response: Response) -> tuple[Found, Bool[Array, ""]]:
+    """The model with no effects, and whether ``search`` would end there after its first visit.
+
+    Most responses of a large study end there. This has no loop or branch that depends on the
+    response, so it can be mapped over many of them at the cost of one matrix product.
+    """
+    zero = jnp.asarray(0, int)
+    nothing = Covariance.empty(design, response, zero, 1)
+    seen = scan(design, response.degrees, nothing.given, jnp.zeros(len(design.log_prior), bool))
+    log_odds = seen.log_odds + math.log(TUNING.further_effect)
+    log_total = jnp.logaddexp(0, jax.nn.logsumexp(log_odds))
+    log_likelihoods = nothing.log_likelihoods(design, response, jnp.zeros(1, bool))
+    log_masses = log_likelihoods + _log_background_prior(len(log_likelihoods))
+    slots = _no_slots(design, 1)
+    found = Found(
+        model=Model(zero, jnp.full(1, EMPTY), jnp.zeros(1, int)),
+        slots=_recorded(slots, zero, seen._replace(log_odds=log_odds), slots.pull[0], log_total),
+        further=zero,
+        beyond=zero,
+        log_likelihoods=log_likelihoods,
+        log_mass=log_masses[0] + log_total,
+        is_full=jnp.asarray(False),
+    )
+    is_worth_it = log_odds.max() > math.log(TUNING.worth_adding)
+    is_likely = log_odds.max() - log_total > math.log(TUNING.worth_allowing_for)
+    return found, ~is_worth_it & ~is_likely & (log_masses.argmax() == 0)
 
 
 class _Round(NamedTuple):

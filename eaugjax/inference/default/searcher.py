@@ -1,9 +1,8 @@
 """Running the search for many responses on one device, with as much room as each one needs."""
 
 import functools
-import operator
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from eaugjax.inference.default.covariance import Covariance, Response
 from eaugjax.inference.default.design import Design, background_weights, bytes_of, design_of
 from eaugjax.inference.default.mode import Mode, Space
 from eaugjax.inference.default.scan import Scan, scan
-from eaugjax.inference.default.search import EMPTY, Found, Model, search
+from eaugjax.inference.default.search import EMPTY, Found, Model, glance, search
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import KNOWN_SCALE
 from eaugjax.runtime.devices import is_accelerator, memory_of
@@ -26,6 +25,8 @@ _LANES_SHARE = 0.125  # likewise for the states of the responses that are search
 _COPIES = 6  # of a state, which the loops hold at once
 _MOST_LANES = 256
 _FEW = 32  # responses, which an accelerator searches one by one sooner than it compiles the lanes
+_HELD_ODDS = 2**24  # slots times candidates, over the modes of one turn
+_GLANCES = 16  # responses that a CPU scans together; more would leave its cache
 _CPU_LANES = 8  # which share each reading of a large design
 
 
@@ -38,6 +39,7 @@ class Room(NamedTuple):
 
 # A response gets these in turn. A visit takes time in proportion to the rows, used or not.
 ROOMS = (Room(12, 64), Room(48, 160), Room(128, 320), Room(384, 768))
+_NO_MODEL = Model(np.asarray(0), np.zeros(0, int), np.zeros(0, int))
 
 
 @functools.cache
@@ -48,18 +50,19 @@ def program(rows: int, lanes: int) -> Callable[[Design, Response, Model], Found]
     return jax.jit(mapped, compiler_options=quick_options())
 
 
+_glances = quick_jit(jax.vmap(glance, (None, 0)))
+
+
 @quick_jit
 def _scan_alone(design: Design, response: Response, background: jax.Array) -> Scan:
     given = Covariance.empty(design, response, background, rows=1).given
     return scan(design, response.degrees, given, jnp.zeros(len(design.log_prior), bool))
 
 
-def _start(room: Room, earlier: Found | None) -> Model:
+def _start(room: Room, model: Model) -> Model:
+    """The same model, with the slots of this room."""
     candidates = np.full(room.slots + 1, EMPTY)
     sizes = np.zeros(room.slots + 1, int)
-    if earlier is None:
-        return Model(np.asarray(0), candidates, sizes)
-    model = earlier.model
     candidates[: len(model.sizes)] = model.candidates
     sizes[: len(model.sizes)] = model.sizes
     return Model(model.background, candidates, sizes)
@@ -104,22 +107,37 @@ class Searcher:
         else:  # lanes copy their states at each visit, which must cost less than a product does
             is_worth_it = self.design_bytes > _CPU_LANES * self.lane_bytes(room)
             most = _CPU_LANES if is_worth_it and count >= _CPU_LANES else 1
+        return self._fitting(room, most)
+
+    def _fitting(self, room: Room, most: int) -> int:
         fitting = _LANES_SHARE * memory_of(self._home) / self.lane_bytes(room)
         return 1 << max(int(min(most, fitting)).bit_length() - 1, 0)
 
-    def _run(self, room: Room, jobs: list[tuple[Response, Model]]) -> list[Found]:
+    def _in_lanes(self, run: Callable, jobs: list[tuple], lanes: int) -> Iterator[Any]:
+        """Each job's part of what a program returns. Copies fill the last batch."""
+        for first in range(0, len(jobs), lanes):
+            some = jobs[first : first + lanes]
+            batch = jax.tree.map(lambda *x: np.stack(x), *some, *some[:1] * (lanes - len(some)))
+            leaves, structure = jax.tree.flatten(self._call(run, batch))
+            for lane in range(len(some)):
+                yield jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
+
+    def _call(self, run: Callable, arguments: tuple) -> Any:
+        with precision(np.float64):
+            return to_host(run(self.design, *arguments))
+
+    def _search(self, room: Room, jobs: list[tuple[Response, Model]]) -> Iterator[Found]:
         room = room._replace(rows=min(room.rows, room.slots * self.space.candidates.axes))
         lanes = self.lanes(room, len(jobs))
         run = program(room.rows, lanes)
         if lanes == 1:
-            return to_host([run(self.design, *job) for job in jobs])
-        found = []
-        for first in range(0, len(jobs), lanes):
-            some = jobs[first : first + lanes]
-            batch = jax.tree.map(lambda *x: np.stack(x), *some, *some[:1] * (lanes - len(some)))
-            together = to_host(run(self.design, *batch))
-            found += [jax.tree.map(operator.itemgetter(k), together) for k in range(len(some))]
-        return found
+            return (self._call(run, job) for job in jobs)
+        return self._in_lanes(run, jobs, lanes)
+
+    def _glance(self, responses: list[Response]) -> Iterator[tuple[Found, bool]]:
+        most = _MOST_LANES if is_accelerator(self._home) else _GLANCES
+        lanes = self._fitting(Room(slots=1, rows=self.space.candidates.axes), most)
+        return self._in_lanes(_glances, [(response,) for response in responses], lanes)
 
     def _padded(self, response: Response) -> Response:
         y = np.zeros(self.design.weights.shape[1])
@@ -128,18 +146,43 @@ class Searcher:
 
     def scan_alone(self, response: Response, background: int) -> Scan:
         """Beside no effects."""
-        with precision(np.float64):
-            return to_host(_scan_alone(self.design, self._padded(response), np.asarray(background)))
+        return self._call(_scan_alone, (self._padded(response), np.asarray(background)))
+
+    def _found(self, responses: list[Response]) -> Iterator[tuple[int, Found]]:
+        """Each response's position and mode, from those that need the least room on."""
+        waiting = dict.fromkeys(range(len(responses)), _NO_MODEL)
+        if not self.space.candidates.workload.light:  # or the compiling would not be repaid
+            for index, (found, is_mode) in enumerate(self._glance(responses)):
+                if is_mode:
+                    del waiting[index]
+                    yield index, found
+        for room in ROOMS:
+            jobs = [(responses[index], _start(room, model)) for index, model in waiting.items()]
+            for index, found in zip(list(waiting), self._search(room, jobs), strict=True):
+                if found.is_full and room != ROOMS[-1]:
+                    waiting[index] = found.model
+                else:
+                    del waiting[index]
+                    yield index, found
+
+    def turns(self, Y: np.ndarray, sigmas: Sequence[float | None]) -> Iterator[dict[int, Mode]]:
+        """The modes of responses that are orthogonal to the covariates, by their rows in Y.
+
+        A mode holds tables for each of its slots. So they come in turns of a bounded size.
+        """
+        responses = list(map(self._response, self.space.spectrum.coordinates(Y), sigmas))
+        turn: dict[int, Mode] = {}
+        held = 0
+        for index, found in self._found(list(map(self._padded, responses))):
+            turn[index] = Mode(self.space, responses[index], found)
+            held += found.slots.log_odds.size
+            if held >= _HELD_ODDS:
+                yield turn
+                turn, held = {}, 0
+        if turn:
+            yield turn
 
     def modes(self, Y: np.ndarray, sigmas: Sequence[float | None]) -> list[Mode]:
-        """Of responses that are orthogonal to the covariates, one in each row."""
-        coordinates = self.space.spectrum.coordinates(Y)
-        responses = list(map(self._response, coordinates, sigmas))
-        found: dict[int, Found] = {}
-        waiting = list(range(len(Y)))
-        with precision(np.float64):
-            for room in ROOMS:
-                jobs = [(self._padded(responses[k]), _start(room, found.get(k))) for k in waiting]
-                found |= zip(waiting, self._run(room, jobs), strict=True)
-                waiting = [k for k in waiting if found[k].is_full]
-        return [Mode(self.space, response, found[k]) for k, response in enumerate(responses)]
+        """Those of all turns, in the order of Y."""
+        found = {index: mode for turn in self.turns(Y, sigmas) for index, mode in turn.items()}
+        return [found[index] for index in range(len(Y))]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -159,7 +159,9 @@ class FlatTable:
                 log_marginal = np.append(log_marginal, log_alone)
         return completed(test, fit, rows, log_marginal, found)._replace(clusters=tuple(clusters))
 
-    def run(self, traits: Sequence[Trait]) -> list[Findings]:
+    def _finish(self, fits: list[ResponseFit]) -> Iterator[Findings]:
         test = self.test
-        fits = test.fit(traits)
-        return list(map(self._findings, fits, test.test(fits, test.asked), test.marginals(fits)))
+        return map(self._findings, fits, test.test(fits, test.asked), test.marginals(fits))
+
+    def run(self, traits: Sequence[Trait]) -> list[Findings]:
+        return self.test.answer(traits, self._finish)

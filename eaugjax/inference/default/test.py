@@ -5,8 +5,8 @@ docs/methods.md has the argument.
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from eaugjax.inference.default.candidates import Candidates, ColumnSet
 from eaugjax.inference.default.claims import Claim, Cluster, adjusted, narrowest
 from eaugjax.inference.default.effects import Effect, Verdict, log_total
 from eaugjax.inference.default.exact import ExactTests, Subspace, Subspaces
-from eaugjax.inference.default.fit import ResponseFit, fit_all
+from eaugjax.inference.default.fit import ResponseFit, fit_in_turns
 from eaugjax.inference.default.marginal import Spans
 from eaugjax.inference.default.regions import strongest_region
 from eaugjax.inference.default.searcher import Searcher
@@ -26,13 +26,18 @@ from eaugjax.inference.default.settings import TUNING
 from eaugjax.inference.statistics.protocol import Trait
 from eaugjax.inference.statistics.tails import normal_score
 
-_HELD_ENTRIES = 2**19  # responses that are fitted together, times the candidates
+_HELD_ENTRIES = 2**23  # responses that are fitted together, times their rows, columns and groups
+_MOST_AT_ONCE = 512  # responses
 _MAY_BE_REAL = math.log(0.5)  # an effect with a larger adjusted p-value is not worth a shadow
 _CELLS_AT_ONCE = 2**22
 
+Result = TypeVar("Result")
+
 
 def responses_at_once(predictors: Predictors) -> int:
-    return max(_HELD_ENTRIES // (predictors.p + len(predictors.groups.labels)), 1)
+    """A batch reads the whole design several times, so the larger it is the better."""
+    entries = predictors.rows + predictors.p + len(predictors.groups.labels)
+    return min(max(_HELD_ENTRIES // entries, 1), _MOST_AT_ONCE)
 
 
 class Bundle:
@@ -115,8 +120,17 @@ class DefaultTest:
     def _claims_share(self) -> float:
         return min(self.model_share, TUNING.most_share)
 
+    def answer(
+        self, traits: Sequence[Trait], finish: Callable[[list[ResponseFit]], Iterable[Result]]
+    ) -> list[Result]:
+        """What ``finish`` makes of each response's fit. It gets as many as memory allows."""
+        results: dict[int, Result] = {}
+        for fits in fit_in_turns(self.searcher, traits):
+            results |= zip(fits, finish(list(fits.values())), strict=True)
+        return [results[index] for index in range(len(traits))]
+
     def fit(self, traits: Sequence[Trait]) -> list[ResponseFit]:
-        return fit_all(self.searcher, traits)
+        return self.answer(traits, list)
 
     def undetected(self, fit: ResponseFit) -> dict[Effect, float]:
         """Each effect's log p-value, adjusted for all the sets that were asked for.

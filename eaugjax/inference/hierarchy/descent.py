@@ -8,7 +8,7 @@ model claims the clusters that hold its effects, and each claim implies those ab
 import collections
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -180,7 +180,9 @@ class Descent:
         findings = completed(test, fit, rows, log_marginal, found)
         return findings._replace(tested=tested, clusters=clusters)
 
-    def run(self, traits: Sequence[Trait]) -> list[Findings]:
-        fits = self.test.fit(traits)
+    def _finish(self, fits: list[ResponseFit]) -> Iterator[Findings]:
         groups = self.test.test(fits, self.test.asked)
-        return list(map(self._findings, fits, groups, self.marginal_log_p(fits)))
+        return map(self._findings, fits, groups, self.marginal_log_p(fits))
+
+    def run(self, traits: Sequence[Trait]) -> list[Findings]:
+        return self.test.answer(traits, self._finish)

@@ -1,5 +1,7 @@
 """What must not matter: the batch, the order of the columns, and how the rows compare to them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from sklearn.datasets import load_diabetes
 
 import eaugjax as ea
 from eaugjax.inference.debiased.shared_bootstrap import NullDraws
+from eaugjax.inference.default import searcher
 
 pytestmark = pytest.mark.unoptimised
 
@@ -27,6 +30,29 @@ def test_a_response_gets_the_same_result_alone_and_in_a_batch(many, one):
     for name in ("y7", "binary", "skewed", "noise"):
         rows = table[table["response"] == name].drop(columns="response").reset_index(drop=True)
         pd.testing.assert_frame_equal(rows, one(X, Y[name], groups).to_frame(), rtol=1e-5)
+
+
+def test_a_large_batch_in_many_turns_gives_what_small_ones_give(monkeypatch):
+    X, y, groups = wide(copy=0.9)
+    rng = np.random.default_rng(0)
+    Y = y[:, None] * (rng.random(200) < 0.3) + rng.standard_normal((40, 200))
+    Y[:, ::25] = np.exp(Y[:, ::25])
+    halves = [ea.group_tests(X, half, groups).to_frame() for half in np.hsplit(Y, 2)]
+    expected = pd.concat(halves, ignore_index=True).drop(columns="response")
+    monkeypatch.setattr(searcher, "_HELD_ODDS", 10_000)
+    found = ea.group_tests(X, Y, groups).to_frame().drop(columns="response")
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-4, check_dtype=False)
+
+
+def test_equally_likely_rivals_are_named_in_the_order_of_the_groups():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 60))
+    X[:, [10, 20, 30, 40, 50]] = X[:, :1] * [3, 0.1, 7, -1.3, 0.7] + [1, 2, 3, 4, 5]
+    Y = 2 * X[:, :1] + rng.standard_normal((40, 10))
+    for result in ea.group_tests(X, Y, range(60)).values():
+        notes = result.to_frame()["note"]
+        # The effect's own column is named for all the others, and the first of those for it.
+        assert {re.findall(r"\d+", notes[column])[0] for column in range(0, 60, 10)} == {"0", "10"}
 
 
 def test_the_order_of_the_columns_changes_no_finding():

@@ -1,5 +1,6 @@
 """The search and its posterior, against dense matrices and a sum over all small models."""
 
+import functools
 import itertools
 
 import jax
@@ -18,7 +19,7 @@ from eaugjax.inference.default import quick_tails, searcher
 from eaugjax.inference.default.candidates import SIZE_CHANCES, Candidates
 from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.padding import Workload
-from eaugjax.inference.default.search import EMPTY, Model, search
+from eaugjax.inference.default.search import EMPTY, Model, glance, search
 from eaugjax.inference.statistics import spectrum
 from eaugjax.inference.statistics.spectrum import Spectrum
 from eaugjax.inference.statistics.tails import log_share_tail
@@ -83,6 +84,7 @@ def test_each_slot_against_dense_matrices(seed, columns, small):
         V = np.diag(1 / metric.weights)
         V += (features := mode.features([k for k in effects if k != slot])).T @ features
         np.testing.assert_allclose(metric.solve(V), np.eye(len(V)), atol=1e-7)
+        np.testing.assert_allclose(metric.products(V), V, atol=1e-7, rtol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -111,6 +113,29 @@ def test_the_odds_of_groups_against_a_sum_over_all_small_models(seed):
     np.testing.assert_allclose(
         special.logit(1 - empty), np.log(masses[1] / masses[0]), atol=np.log(2)
     )
+
+
+@pytest.mark.parametrize("sigma", [None, 0.9])
+def test_a_glance_settles_just_the_responses_that_the_search_leaves_empty(sigma):
+    X, _, groups = wide()
+    rng = np.random.default_rng(0)
+    signals = np.column_stack([X[:, 7], X @ rng.standard_normal(60) / 4]).repeat(40, axis=1)
+    Y = signals * np.tile(np.linspace(0, 1, 40) ** 2, 2) + rng.standard_normal((40, 80))
+    own = searcher_of(X, groups)
+    Y = np.array([own.space.candidates.predictors.response(y)[0] for y in Y.T])
+    modes = own.modes(Y, [sigma] * 80)
+    glances = list(own._glance([own._padded(mode.response) for mode in modes]))
+    assert 10 < sum(is_mode for _, is_mode in glances) < 70
+    for mode, (found, is_mode) in zip(modes, glances, strict=True):
+        searched = mode.found
+        is_empty = not mode.slots and searched.log_likelihoods.argmax() == 0
+        assert is_mode >= is_empty
+        if is_mode:
+            assert not mode.slots and mode.background == 0
+            for ours, theirs in zip(found.slots, searched.slots, strict=True):
+                np.testing.assert_allclose(ours[0], theirs[0], atol=1e-4)
+            np.testing.assert_allclose(found.log_likelihoods, searched.log_likelihoods, atol=1e-9)
+            assert found.log_mass == pytest.approx(searched.log_mass, abs=1e-4)
 
 
 def test_more_effects_than_the_first_room_holds_are_all_found():
@@ -154,12 +179,17 @@ def test_the_kernels_tails_against_the_exact_ones(rank, spare, log10_p):
     assert t_tail == pytest.approx(log_share_tail(share, 1, degrees), abs=0.01, rel=0.01)
 
 
-def test_the_mapped_search_lowers_for_cuda_with_no_callback_and_full_precision():
+@pytest.mark.parametrize(
+    "program",
+    [functools.partial(search, rows=16), lambda design, response, _: glance(design, response)],
+    ids=["search", "glance"],
+)
+def test_the_mapped_search_lowers_for_cuda_with_no_callback_and_full_precision(program):
     X, y, groups = wide()
     own = searcher_of(X, groups)
     start = Model(np.asarray(0), np.full(5, EMPTY), np.zeros(5, int))
     batch = jax.tree.map(lambda x: np.stack([x, x]), (own._padded(own._response(y, None)), start))
-    mapped = jax.jit(jax.vmap(lambda *given: search(*given, rows=16), (None, 0, 0)))
+    mapped = jax.jit(jax.vmap(program, (None, 0, 0)))
     with precision(np.float64):
         text = jax.export.export(mapped, platforms=["cuda"])(own.design, *batch).mlir_module()
     assert "custom_call" not in text  # so no call back to the host
