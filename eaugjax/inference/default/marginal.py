@@ -76,9 +76,10 @@ class Spans:
             shape=(self.ranks.sum(), len(self._columns)),
         )
 
-    def basis(self, index: int) -> np.ndarray:
-        """Orthonormal rows of coordinates."""
-        return self._mixes[index] @ self._columns[self._sets[index]]
+    def bases(self, indices: np.ndarray, columns: Columns) -> list[np.ndarray]:
+        """Orthonormal rows for each of these sets, in the coordinates that ``columns`` have."""
+        blocks = sets_of(columns, [self._sets[index] for index in indices])
+        return [self._mixes[index] @ block for index, block in zip(indices, blocks, strict=True)]
 
     def explained(self, Y: np.ndarray) -> np.ndarray:
         """(responses, sets), the sums of squares."""

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from eaugjax.inference.data.streamed import Columns
 from eaugjax.inference.default.candidates import Candidates
 from eaugjax.inference.default.covariance import Response
-from eaugjax.inference.default.design import BACKGROUNDS
+from eaugjax.inference.default.design import BACKGROUNDS, background_weights
 from eaugjax.inference.default.search import EMPTY, Found
 from eaugjax.inference.default.settings import TUNING
 from eaugjax.inference.statistics.spectrum import Spectrum
@@ -109,7 +109,8 @@ class Mode:
     slots: those, and the further effect's if it is allowed for.
     """
 
-    def __init__(self, space: Space, response: Response, found: Found):
+    def __init__(self, space: Space, response: Response, found: Found, y_in_rows: np.ndarray):
+        self._y_in_rows = y_in_rows
         self.space = space
         self.response = response
         self.found = found
@@ -118,6 +119,21 @@ class Mode:
         self.slots: list[int] = np.flatnonzero(found.model.candidates != EMPTY).tolist()
         self.effects = [slot for slot in self.slots if slot != self.further]
         self._metrics: dict[int, Metric] = {}
+
+    def in_rows(self) -> "Mode":
+        """The same mode, with the user's rows as its coordinates if they are independent.
+
+        In those coordinates it cannot be given a background.
+        """
+        candidates, spectrum, _ = self.space
+        if self.background or spectrum.whitener is not None:
+            return self
+        y = self._y_in_rows
+        plain = dataclasses.replace(
+            spectrum, basis=None, columns=candidates.predictors.columns, values=np.zeros(len(y))
+        )
+        space = Space(candidates, plain, background_weights(plain))
+        return Mode(space, self.response._replace(y=y), self.found, y)
 
     @property
     def known_scale(self) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eaugjax.inference.data.streamed import sets_of
 from eaugjax.inference.data.table import runs
 from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.mode import Metric, Mode
@@ -51,13 +52,18 @@ def _directions(metric: Metric, blocks: list[np.ndarray]) -> np.ndarray:
 
 
 class RowChecks:
-    """``by_gaps`` is whether the rows with filled predictors are unlike the others."""
+    """``by_gaps`` is whether the rows with filled predictors are unlike the others.
+
+    Attributes:
+        columns: those of the design, in the coordinates that the blocks of ``log_p`` must have.
+    """
 
     def __init__(self, mode: Mode, rows: RowModel, by_gaps: bool):
         self._by_gaps = by_gaps
-        self._mode = mode
+        self._mode = mode.in_rows()  # which saves turning each block there and back
         self._rows = rows
-        self._candidates, self._spectrum, _ = mode.space
+        self._candidates, self._spectrum, _ = self._mode.space
+        self.columns = self._spectrum.columns
 
     def guesses(self, slots: list[int]) -> np.ndarray:
         """Features that give an intercept to the rows in which these effects' columns are guessed.
@@ -107,13 +113,21 @@ class RowChecks:
         squares = null.rows.squares(in_rows, self.row_variance(null.background))
         return normal, log_share_tail(squares / null.rows.degrees, ranks, null.rows.degrees)
 
-    def _tested_features(self, candidate: int) -> np.ndarray:
-        features = self._candidates.vectors(candidate, self._spectrum.columns)
-        piece = candidate - self._candidates.column_count
-        return features if piece < 0 else features[: self._candidates.pieces[piece].tested]
+    def _tested_features(self, some: list[int]) -> list[np.ndarray]:
+        """Those of some candidates."""
+        candidates = self._candidates
+        blocks = sets_of(self.columns, list(map(candidates.columns_of, some)))
+        features = []
+        for candidate, block in zip(some, blocks, strict=True):
+            if candidate >= candidates.column_count:
+                piece = candidates.pieces[candidate - candidates.column_count]
+                features.append(piece.loadings[: piece.tested] @ block)
+            else:
+                features.append(block)
+        return features
 
     def of_candidate(self, null: Null, candidate: int) -> Overstatement:
-        (normal,), (own,) = self.log_p(null, [self._tested_features(candidate)])
+        (normal,), (own,) = self.log_p(null, self._tested_features([candidate]))
         if own <= normal:
             return Overstatement()
         return Overstatement(own - normal, max(own / normal, _NOTHING_LEFT))
@@ -127,6 +141,6 @@ class RowChecks:
         checked = log_p.astype(float)
         cells = candidates.predictors.rows * candidates.axes
         for some in runs(len(notable), cells, _CELLS_AT_ONCE):
-            normal, own = self.log_p(null, list(map(self._tested_features, likeliest[some])))
+            normal, own = self.log_p(null, self._tested_features(likeliest[some].tolist()))
             checked[notable[some]] += np.maximum(own - normal, 0)
         return np.minimum(checked, 0)

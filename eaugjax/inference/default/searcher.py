@@ -174,7 +174,7 @@ class Searcher:
         turn: dict[int, Mode] = {}
         held = 0
         for index, found in self._found(list(map(self._padded, responses))):
-            turn[index] = Mode(self.space, responses[index], found)
+            turn[index] = Mode(self.space, responses[index], found, Y[index] / (sigmas[index] or 1))
             held += found.slots.log_odds.size
             if held >= _HELD_ODDS:
                 yield turn

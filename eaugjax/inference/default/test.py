@@ -254,7 +254,7 @@ class DefaultTest:
                 notable = np.flatnonzero((row < row_checks.NOTABLE) & ~by_scores)
                 cells = self.predictors.rows * spans.ranks.max()
                 for some in runs(len(notable), cells, _CELLS_AT_ONCE):
-                    blocks = list(map(spans.basis, notable[some]))
+                    blocks = spans.bases(notable[some], fit.checks.columns)
                     row[notable[some]] = fit.checks.log_p(fit.checks.alone(0), blocks)[1]
         return log_p
 
