@@ -46,14 +46,14 @@ STUCK = """
 import hashlib, sys
 from eaugjax.cli import main
 from eaugjax.inference.default.test import DefaultTest
-fit = DefaultTest.fit
+answer = DefaultTest.answer
 def stuck(*_):
     print("stuck", flush=True)
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
-def once(self, traits):
-    DefaultTest.fit = stuck
-    return fit(self, traits)
-DefaultTest.fit = once
+def once(*arguments):
+    DefaultTest.answer = stuck
+    return answer(*arguments)
+DefaultTest.answer = once
 sys.exit(main())
 """
 
@@ -80,13 +80,13 @@ def assert_same_table(folder):
 
 def counting_fits(monkeypatch):
     fitted = []
-    fit = DefaultTest.fit
+    answer = DefaultTest.answer
 
-    def counted(default, traits):
+    def counted(default, traits, finish):
         fitted.append(len(traits))
-        return fit(default, traits)
+        return answer(default, traits, finish)
 
-    monkeypatch.setattr(DefaultTest, "fit", counted)
+    monkeypatch.setattr(DefaultTest, "answer", counted)
     return fitted
 
 

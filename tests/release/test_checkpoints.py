@@ -96,7 +96,7 @@ def test_format_1_opens_where_a_mean_is_rounded_otherwise(name, tmp_path, monkey
 def test_a_file_for_each_response(caller, tmp_path, monkeypatch):
     """The second response lacks some rows, so the command gave it a batch of its own."""
     monkeypatch.chdir(shutil.copytree(STORED / THIRD / "many", tmp_path / "many"))
-    monkeypatch.setattr(DefaultTest, "fit", lambda *_: pytest.fail("Nothing is left to fit."))
+    monkeypatch.setattr(DefaultTest, "answer", lambda *_: pytest.fail("Nothing is left to fit."))
     if caller == "command":
         words = "test x.csv --phenotypes y.csv --responses all --window 3 --checkpoint command"
         assert main([*words.split(), "--out", "out.csv"]) == 0

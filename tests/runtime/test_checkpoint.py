@@ -141,17 +141,17 @@ def test_the_default_test_resumes_and_knows_its_job(test, tmp_path, monkeypatch)
     y[:, 2] += np.repeat([-3.0, 3.0], 20)  # so that its kinship has another share, and batch
     job = {"kinship": np.kron(np.eye(2), np.ones((20, 20))), "checkpoint": tmp_path / "run.npz"}
     expected = test(X, y, groups, kinship=job["kinship"]).to_frame()
-    fit = DefaultTest.fit
+    answer = DefaultTest.answer
     fitted = []
 
-    def interrupted(default, traits):
+    def interrupted(default, traits, finish):
         if len(fitted) == 1:
             fitted.append(0)
             raise KeyboardInterrupt
         fitted.append(len(traits))
-        return fit(default, traits)
+        return answer(default, traits, finish)
 
-    monkeypatch.setattr(DefaultTest, "fit", interrupted)
+    monkeypatch.setattr(DefaultTest, "answer", interrupted)
     with pytest.raises(KeyboardInterrupt):
         test(X, y, groups, **job)
     for _ in range(2):

@@ -180,8 +180,8 @@ class Study:
         self, sets: list[np.ndarray], correlation: Correlation, responses: int
     ) -> DefaultTest:
         """For so many ``responses`` in all."""
-        workload = Workload.of(responses, self._one_of_many)
         predictors = self.predictors
+        workload = Workload.of(responses, predictors.rows * predictors.p, self._one_of_many)
         whitener = self.whitener(correlation)
 
         def factorise() -> ExactTests:

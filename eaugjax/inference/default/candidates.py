@@ -127,6 +127,11 @@ class Candidates:
         return table
 
     @functools.cached_property
+    def _members(self) -> np.ndarray:
+        """The table's transpose, along whose long rows NumPy works several times faster."""
+        return np.ascontiguousarray(self.table.T, np.intp)
+
+    @functools.cached_property
     def widths(self) -> np.ndarray:
         """The number of columns in each piece."""
         return np.sum(self.table < self.predictors.p, axis=1)
@@ -190,13 +195,14 @@ class Candidates:
 
     def touching(self, columns: np.ndarray) -> np.ndarray:
         """Marks the candidates that hold any of these columns, given by position or by marks."""
-        marks = np.zeros(self.column_count, bool)
+        marks = np.zeros(self.count, bool)
         marks[: self.predictors.p][columns] = True
-        return np.append(marks, marks[self.table].any(1))
+        marks[self.column_count :] = marks.take(self._members).any(0)
+        return marks
 
     def within(self, columns: np.ndarray) -> np.ndarray:
         """Marks the candidates that a model without these columns may not use."""
         marks = self.touching(columns)
         if not self._has_remainders:  # a piece that the set cuts must stay open to its rivals
-            marks[self.column_count :] &= marks[self.table].sum(1) == self.widths
+            marks[self.column_count :] &= marks.take(self._members).sum(0) == self.widths
         return marks

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from eaugjax._base.integers import round_up
 
 _MANY_RESPONSES = 200
+_MUCH_WORK = 2**30  # responses times the cells of the design
 _MOST_COARSE = 2048  # beyond so many entries, a power of 2 wastes too much on one design
 _FINE_STEPS = 8  # sizes up to a power of 2
 _WIDE_STEP = 4  # between the sizes that the designs of one call share
@@ -14,7 +15,7 @@ class Workload(NamedTuple):
     """How much a design will be used, which decides whether padding or compiling costs more.
 
     Attributes:
-        light: whether it has few.
+        light: whether it has few responses, and is not so large that even those take long.
         one_of_many: whether the call has other designs too, as a cis run has.
     """
 
@@ -22,8 +23,8 @@ class Workload(NamedTuple):
     one_of_many: bool = False
 
     @classmethod
-    def of(cls, responses: int, one_of_many: bool) -> "Workload":
-        return cls(responses < _MANY_RESPONSES, one_of_many)
+    def of(cls, responses: int, cells: int, one_of_many: bool) -> "Workload":
+        return cls(responses < _MANY_RESPONSES and responses * cells < _MUCH_WORK, one_of_many)
 
     def padded(self, count: int, least: int) -> int:
         """The size of a table with room for so many entries. ``least`` is a power of 2."""

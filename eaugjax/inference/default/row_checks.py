@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eaugjax.inference.data.streamed import sets_of
+from eaugjax.inference.data.streamed import block_cells, sets_of
 from eaugjax.inference.data.table import runs
 from eaugjax.inference.default.design import BACKGROUNDS
 from eaugjax.inference.default.mode import Metric, Mode
@@ -20,7 +20,6 @@ from eaugjax.inference.statistics.tails import log_share_tail
 NOTABLE = math.log(0.1)  # above this, the normal tail serves any law
 _INTERCEPT_PRIOR = 3.0  # a prior SD, over that of the noise
 _NOTHING_LEFT = 1e-10
-_CELLS_AT_ONCE = 2**22
 
 
 class Overstatement(NamedTuple):
@@ -140,7 +139,7 @@ class RowChecks:
         likeliest = members[np.arange(len(notable)), log_odds[members].argmax(1)]
         checked = log_p.astype(float)
         cells = candidates.predictors.rows * candidates.axes
-        for some in runs(len(notable), cells, _CELLS_AT_ONCE):
+        for some in runs(len(notable), cells, block_cells(self.columns)):
             normal, own = self.log_p(null, self._tested_features(likeliest[some].tolist()))
             checked[notable[some]] += np.maximum(own - normal, 0)
         return np.minimum(checked, 0)

@@ -151,7 +151,8 @@ class Searcher:
     def _found(self, responses: list[Response]) -> Iterator[tuple[int, Found]]:
         """Each response's position and mode, from those that need the least room on."""
         waiting = dict.fromkeys(range(len(responses)), _NO_MODEL)
-        if not self.space.candidates.workload.light:  # or the compiling would not be repaid
+        # A glance must repay its compiling, and the copies that fill its lanes.
+        if not self.space.candidates.workload.light and len(responses) >= _CPU_LANES:
             for index, (found, is_mode) in enumerate(self._glance(responses)):
                 if is_mode:
                     del waiting[index]

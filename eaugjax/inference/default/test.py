@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from eaugjax.inference.data.predictors import Predictors
+from eaugjax.inference.data.streamed import block_cells
 from eaugjax.inference.data.table import runs
 from eaugjax.inference.default import exact_checks, row_checks
 from eaugjax.inference.default.candidates import Candidates, ColumnSet
@@ -29,7 +30,6 @@ from eaugjax.inference.statistics.tails import normal_score
 _HELD_ENTRIES = 2**23  # responses that are fitted together, times their rows, columns and groups
 _MOST_AT_ONCE = 512  # responses
 _MAY_BE_REAL = math.log(0.5)  # an effect with a larger adjusted p-value is not worth a shadow
-_CELLS_AT_ONCE = 2**22
 
 Result = TypeVar("Result")
 
@@ -253,7 +253,7 @@ class DefaultTest:
             if fit.checks is not None:
                 notable = np.flatnonzero((row < row_checks.NOTABLE) & ~by_scores)
                 cells = self.predictors.rows * spans.ranks.max()
-                for some in runs(len(notable), cells, _CELLS_AT_ONCE):
+                for some in runs(len(notable), cells, block_cells(fit.checks.columns)):
                     blocks = spans.bases(notable[some], fit.checks.columns)
                     row[notable[some]] = fit.checks.log_p(fit.checks.alone(0), blocks)[1]
         return log_p

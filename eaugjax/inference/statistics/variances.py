@@ -42,11 +42,12 @@ def _squared_columns(predictors: Predictors) -> Iterator[np.ndarray]:
 
 
 def _largest_scores(predictors: Predictors, sizes: np.ndarray) -> np.ndarray:
-    """Each response's largest z-score between ``sizes`` and any column's squares."""
+    """Each response's largest z-score between its centred ``sizes`` and any column's squares."""
     largest = np.zeros(len(sizes))
     for squares in _squared_columns(predictors):
-        squares -= squares.mean(1, keepdims=True)
-        lengths = np.sqrt(np.maximum(np.einsum("ij,ij->i", squares, squares), _TINY))
+        # The squares of a column add up to 1, so their mean takes this much from their own square.
+        variations = np.einsum("ij,ij->i", squares, squares) - 1 / predictors.rows
+        lengths = np.sqrt(np.maximum(variations, _TINY))
         largest = np.maximum(largest, (sizes @ squares.T / lengths).max(1))
     return largest
 
