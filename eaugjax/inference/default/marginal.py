@@ -55,7 +55,7 @@ class Spans:
         self._mixes = [_ONE if tested else _ONE[:0] for tested in self.tested]
         held = _by_holder([sets[k] for k in narrow], len(self._columns))
         widest = [sets[narrow[holder]] for holder in held]
-        each = zip(held.values(), widest, sets_of(self._columns, widest), strict=True)
+        each = zip(held.values(), widest, sets_of(spectrum.quick_columns, widest), strict=True)
         for members, columns, block in each:
             gram = block @ block.T
             for index in narrow[members]:

@@ -14,6 +14,7 @@ from eaugjax.inference.data.streamed import (
     PRODUCT_CELLS,
     Columns,
     LinearMap,
+    StreamedColumns,
     blocks_of,
     gram_of_columns,
     gram_of_coordinates,
@@ -178,6 +179,14 @@ class Spectrum:
     @property
     def rank(self) -> int:
         return self.degrees if self.basis is None else len(self.values) - 1
+
+    @property
+    def quick_columns(self) -> Columns:
+        """They have the same products with each other. Streamed ones skip the change of basis."""
+        columns = self.columns
+        if self.basis is None or isinstance(columns, np.ndarray):
+            return columns
+        return StreamedColumns(columns.table, columns.maps[:-1], columns.scales)
 
     def coordinates(self, Y: np.ndarray) -> np.ndarray:
         """Those of each row of Y, which must be orthogonal to the covariates."""
