@@ -1,6 +1,6 @@
 """The default test on many responses: its rate beside susieR's, and how stable its findings are.
 
-    python -m bench real batches [speed] [stability] [--against COMMIT]
+    python -m bench real batches [speed] [genome] [stability] [--against COMMIT]
 
 Run the speeds on one core, as with taskset. susieR is left out unless Rscript is on the path.
 """
@@ -9,13 +9,14 @@ import argparse
 import tempfile
 import warnings
 
+import jax
 import numpy as np
 
 import eaugjax as ea
 from bench.shared import susie
 from bench.shared.commits import checked_out, launch
 from bench.shared.common import ROOT, show, sized, timed
-from bench.shared.designs import design, share, simulate
+from bench.shared.designs import autoregressive, design, share, simulate
 
 EVERY = 10  # one response in so many has effects
 FOR_PEERS = 60  # responses, since the peers take one at a time
@@ -89,6 +90,22 @@ def speed(against):
     show(rows, at_least={f"flat over {against}": 2, "in compiled code": 90})
 
 
+def genome(_):
+    """On whichever device JAX picks. One response in ten has two effects."""
+    people, snps, count = sized((500, 100_000, 200), (60, 100, 2))
+    rng = np.random.default_rng(0)
+    cuts = rng.uniform(0, 1.3, snps)
+    X = sum((autoregressive(rng, people, snps, 0.9) > cuts).astype(np.int8) for _ in range(2))
+    Y = rng.standard_normal((people, count))
+    for place in range(0, count, EVERY):
+        Y[:, place] += 0.6 * X[:, rng.choice(snps, 2)].sum(1)
+    windows = np.arange(snps) // 10
+    first, again = (timed(ea.group_tests, X, Y, windows, progress=False)[0] for _ in range(2))
+    row = {"device": jax.devices()[0].device_kind, "design": f"{people:,} x {snps:,}"}
+    row |= {"ms each": f"{1000 * again / count:.0f}", "compiling (s)": f"{first - again:.0f}"}
+    show([row])
+
+
 def findings(X, Y, groups, **options):
     options |= {"progress": False}
     flat = [
@@ -124,7 +141,7 @@ def stability(_):
 
 
 def main():
-    studies = {"speed": speed, "stability": stability}
+    studies = {"speed": speed, "genome": genome, "stability": stability}
     parser = argparse.ArgumentParser()
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--against", help="a commit whose flat test is timed too")
