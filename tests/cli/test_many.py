@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from processes import local_address, outputs, start, start_on_cpu
+from processes import local_address, outputs, start_on_cpu
 
 from eaugjax.cli import main
 from eaugjax.cli.long_table import LongTable
@@ -92,7 +92,7 @@ def counting_fits(monkeypatch):
 
 def test_a_signal_in_the_middle_of_a_long_batch(command, tmp_path, monkeypatch):
     command = [*command, "--checkpoint", str(tmp_path / "run")]
-    process = start("-c", STUCK, *command)
+    process = start_on_cpu("-c", STUCK, *command)  # a GPU would take all 24 in one batch
     try:
         assert process.stdout.readline() == "stuck\n"
         process.terminate()
