@@ -54,20 +54,28 @@ print(json.dumps(spent))
 # Runs it with an accelerator's plan on this CPU, and prints what the largest batch needs.
 PLAN = """
 import json, sys, jax
+from eaugjax._base.precision import precision
 from eaugjax.cli import main
 from eaugjax.inference.default import searcher
 searcher.is_accelerator = lambda device: True
 searcher.memory_of = lambda device: 15e9
 seen = {}
 run = searcher.Searcher._search
+def needs(program, design, job, lanes):
+    batch = jax.tree.map(lambda x: x[None].repeat(lanes, 0) if lanes > 1 else x, job)
+    with precision("float64"):
+        plan = program.lower(design, *batch).compile().memory_analysis()
+    size = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+    return f"{size / 1e9:.1f} GB for {lanes} response(s)"
 def planned(self, room, jobs):
     if jobs:
+        axes = self.space.candidates.axes
+        lanes = self.lanes(searcher.Room(1, axes), 10_000)
+        glances = jax.vmap(searcher.glance, (None, 0)) if lanes > 1 else searcher.glance
+        seen["glance"] = needs(jax.jit(glances), self.design, jobs[0][:1], lanes)
         lanes = self.lanes(room, 10_000)
-        rows = min(room.rows, room.slots * self.space.candidates.axes)
-        batch = jax.tree.map(lambda x: x[None].repeat(lanes, 0) if lanes > 1 else x, jobs[0])
-        plan = searcher.program(rows, lanes).lower(self.design, *batch).compile().memory_analysis()
-        size = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
-        seen[f"{room.slots} slots"] = f"{size / 1e9:.1f} GB for {lanes} response(s)"
+        program = searcher.program(min(room.rows, room.slots * axes), lanes)
+        seen[f"{room.slots} slots"] = needs(program, self.design, jobs[0], lanes)
     return run(self, room, jobs)
 searcher.Searcher._search = planned
 main(sys.argv[1:])
