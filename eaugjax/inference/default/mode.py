@@ -121,9 +121,9 @@ class Mode:
         self._metrics: dict[int, Metric] = {}
 
     def in_rows(self) -> "Mode":
-        """The same mode, with the user's rows as its coordinates if they are independent.
+        """The same mode, with the user's rows as its coordinates.
 
-        In those coordinates it cannot be given a background.
+        A background or a whitener correlates the rows, so a mode with either stays as it is.
         """
         candidates, spectrum, _ = self.space
         if self.background or spectrum.whitener is not None:

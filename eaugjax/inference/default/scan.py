@@ -97,6 +97,7 @@ def _piece_tests(
     count = members.sum(1, keepdims=True)
     spread_weight = (1 - _SINGLE_WEIGHT) * ((count > 1) & (rank[:, None] > 0))
     single_weights = _SINGLE_WEIGHT * members / jnp.maximum(count, 1)
+    # The terms come before the gather. Inside it, the compiler would compute them one by one.
     terms = jax.tree.map(
         lambda of_axes, of_columns: jnp.column_stack([of_axes, of_columns[design.table]]),
         Terms.of(log_spread),

@@ -1,4 +1,10 @@
-"""Running the search for many responses on one device, with as much room as each one needs."""
+"""Running the search for many responses on one device, with as much room as each one needs.
+
+A large job starts with a glance, which settles the responses that have no effects. The others are
+searched in the smallest room, and move on to the next if their model fills it. Responses that one
+call of a program handles side by side are its *lanes*. The modes are handed on in *turns*, so that
+the caller can finish with some before the next ones take memory.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -107,9 +113,10 @@ class Searcher:
         else:  # lanes copy their states at each visit, which must cost less than a product does
             is_worth_it = self.design_bytes > _CPU_LANES * self.lane_bytes(room)
             most = _CPU_LANES if is_worth_it and count >= _CPU_LANES else 1
-        return self._fitting(room, most)
+        return self._lanes_that_fit(room, most)
 
-    def _fitting(self, room: Room, most: int) -> int:
+    def _lanes_that_fit(self, room: Room, most: int) -> int:
+        """The largest power of 2, up to ``most``, that the device's memory allows."""
         fitting = _LANES_SHARE * memory_of(self._home) / self.lane_bytes(room)
         return 1 << max(int(min(most, fitting)).bit_length() - 1, 0)
 
@@ -127,6 +134,7 @@ class Searcher:
             return to_host(run(self.design, *arguments))
 
     def _search(self, room: Room, jobs: list[tuple[Response, Model]]) -> Iterator[Found]:
+        """The mode of each response, from the model that it is paired with."""
         room = room._replace(rows=min(room.rows, room.slots * self.space.candidates.axes))
         lanes = self.lanes(room, len(jobs))
         run = program(room.rows, lanes)
@@ -135,8 +143,9 @@ class Searcher:
         return self._in_lanes(run, jobs, lanes)
 
     def _glance(self, responses: list[Response]) -> Iterator[tuple[Found, bool]]:
+        """Each response's model with no effects, and whether that is its mode."""
         most = _MOST_LANES if is_accelerator(self._home) else _GLANCES
-        lanes = self._fitting(Room(slots=1, rows=self.space.candidates.axes), most)
+        lanes = self._lanes_that_fit(Room(slots=1, rows=self.space.candidates.axes), most)
         return self._in_lanes(_glances, [(response,) for response in responses], lanes)
 
     def _padded(self, response: Response) -> Response:
@@ -149,7 +158,7 @@ class Searcher:
         return self._call(_scan_alone, (self._padded(response), np.asarray(background)))
 
     def _found(self, responses: list[Response]) -> Iterator[tuple[int, Found]]:
-        """Each response's position and mode, from those that need the least room on."""
+        """Each response's position and mode. Those that need the least room come first."""
         waiting = dict.fromkeys(range(len(responses)), _NO_MODEL)
         # A glance must repay its compiling, and the copies that fill its lanes.
         if not self.space.candidates.workload.light and len(responses) >= _CPU_LANES:
@@ -175,7 +184,8 @@ class Searcher:
         turn: dict[int, Mode] = {}
         held = 0
         for index, found in self._found(list(map(self._padded, responses))):
-            turn[index] = Mode(self.space, responses[index], found, Y[index] / (sigmas[index] or 1))
+            y_in_rows = Y[index] / (sigmas[index] or 1)  # scaled as in ``_response``
+            turn[index] = Mode(self.space, responses[index], found, y_in_rows)
             held += found.slots.log_odds.size
             if held >= _HELD_ODDS:
                 yield turn

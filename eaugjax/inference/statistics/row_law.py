@@ -82,8 +82,8 @@ class RowLaw:
         logs -= top
         chances = np.exp(logs, out=logs)
         total = chances.sum(0)
-        chances *= terms
-        mean = chances.sum(0) / total
-        variance = np.einsum("vsr,vsr->sr", chances, terms) / total - mean**2
+        weighted = np.multiply(chances, terms, out=chances)
+        mean = weighted.sum(0) / total
+        variance = np.einsum("vsr,vsr->sr", weighted, terms) / total - mean**2
         curvature = np.maximum(variance.sum(1), np.finfo(float).eps)
         return np.sum(top + np.log(total), axis=1), mean.sum(1), curvature

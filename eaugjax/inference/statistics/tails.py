@@ -5,7 +5,7 @@ from scipy.special import betainc, betaincc, betaln, logsumexp, ndtri_exp, roots
 
 KNOWN_SCALE = 1e9  # the degrees of freedom of a sigma that is not estimated
 _UNDERFLOW = 1e-280
-_MOST_MIRRORED = 1e6  # for b, up to which the mirrored form keeps ten digits
+_MOST_MIRRORED = 1e6  # for b, up to which the mirrored form keeps ten digits of a small tail
 _NODES, _NODE_WEIGHTS = roots_laguerre(32)
 _LARGEST_P = 0.999  # in a combination, or one p-value of 1 would outweigh all the others
 _BELOW_ONE = 1 - 1e-15
